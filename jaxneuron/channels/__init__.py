@@ -1,0 +1,47 @@
+"""Ion channels: modules that add a current to a `Membrane`."""
+
+from ..core.currents import AbstractCurrent, Drift, Gate
+from ..core.numerics import linoid
+from .base import AbstractGatedChannel, Leak
+from .calcium import CalciumPool, LCalcium, TCalcium, nernst
+from .hodgkin_huxley import HHPotassium, HHSodium, ReducedPotassium, ReducedSodium
+from .mainen_sejnowski import MSCalciumPotassium, MSPotassium, MSSodium
+from .morris_lecar import MLCalcium, MLPotassium
+from .ncs import NCSKa, NCSKahp, NCSKm
+from .pospischil import MCurrent, TraubPotassium, TraubSodium
+from .wang_buzsaki import WBPotassium, WBSodium
+from .wilson import WilsonAHP, WilsonCalcium, WilsonPotassium, WilsonSodium
+
+__all__ = [
+    "AbstractCurrent",
+    "AbstractGatedChannel",
+    "CalciumPool",
+    "Drift",
+    "Gate",
+    "HHPotassium",
+    "HHSodium",
+    "LCalcium",
+    "Leak",
+    "MCurrent",
+    "MLCalcium",
+    "MLPotassium",
+    "MSCalciumPotassium",
+    "MSPotassium",
+    "MSSodium",
+    "NCSKa",
+    "NCSKahp",
+    "NCSKm",
+    "ReducedPotassium",
+    "ReducedSodium",
+    "TCalcium",
+    "TraubPotassium",
+    "TraubSodium",
+    "WBPotassium",
+    "WBSodium",
+    "WilsonAHP",
+    "WilsonCalcium",
+    "WilsonPotassium",
+    "WilsonSodium",
+    "linoid",
+    "nernst",
+]

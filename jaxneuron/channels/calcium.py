@@ -1,0 +1,85 @@
+"""Calcium channels, the pool they fill, and the Nernst equation."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from ..core.component import Parameter, Scalar, parameter
+from ..core.currents import AbstractCurrent, Gate, Signals, State
+from ..core.numerics import bounded_exp, linoid, sigmoid
+from .base import AbstractGatedChannel, conductance
+
+_GAS_CONSTANT_OVER_FARADAY = 0.08617333262  # mV per kelvin
+
+
+def nernst(inside: Scalar, outside: Scalar, valence: int = 1, celsius: Scalar = 37.0) -> Scalar:
+    """The reversal potential in mV of an ion with these concentrations, in any one unit."""
+    return _GAS_CONSTANT_OVER_FARADAY * (celsius + 273.15) / valence * jnp.log(outside / inside)
+
+
+class CalciumPool(AbstractCurrent):
+    """Calcium under the membrane. Carries no current; publishes `"calcium"` in mM.
+
+    `Ca' = max(0, influx * I_Ca) + (rest - Ca) / tau`, with inward current positive.
+    """
+
+    influx: Parameter = parameter(5.182e-7, "mM/(ms pA)", sign="non-negative")
+    tau: Parameter = parameter(5.0, "ms", sign="positive")
+    rest: Parameter = parameter(2.4e-4, "mM", sign="positive")
+
+    def _relaxation(self, signals: Signals) -> Gate:
+        entry = jnp.maximum(0.0, self.influx * signals.get("calcium_current", 0.0))
+        return Gate.from_tau(self.rest + self.tau * entry, self.tau)
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        return {"calcium": self._relaxation(signals).steady}
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        return {"calcium": self._relaxation(signals)}
+
+    def publish(self, state: State) -> dict[str, Scalar]:
+        return {"calcium": state["calcium"]}
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return 0.0
+
+
+class LCalcium(AbstractGatedChannel):
+    """High-threshold calcium, `q^2 r`, with a fixed reversal; `phi` multiplies the rates."""
+
+    g: Parameter = conductance(17.0)
+    reversal: Parameter = parameter(120.25, "mV")
+    phi: Parameter = parameter(1.0, sign="positive")
+    ion: ClassVar[str | None] = "calcium"
+
+    def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        q = Gate.from_rates(0.209 * linoid((-27 - v) / 3.8), 0.94 * bounded_exp((-75 - v) / 17))
+        r = Gate.from_rates(0.000457 * bounded_exp((-13 - v) / 50), 0.0065 * sigmoid((15 + v) / 28))
+        return {"q": q.faster(self.phi), "r": r.faster(self.phi)}
+
+    def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return state["q"] ** 2 * state["r"]
+
+
+class TCalcium(AbstractGatedChannel):
+    """Low-threshold calcium, `s_inf^2 u`. Needs a `CalciumPool`.
+
+    It reverses at `reversal + 13.32 ln(outside / Ca)` mV, so `reversal` is an offset.
+    """
+
+    g: Parameter = conductance(40.0)
+    outside: Parameter = parameter(2.0, "mM", sign="positive")
+    ion: ClassVar[str | None] = "calcium"
+
+    def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        z = v + 2
+        slow = (211.4 + bounded_exp((z + 113.2) / 5)) * sigmoid(-(z + 84) / 3.2)
+        return {"u": Gate.from_tau(sigmoid(-(z + 81) / 4), (30.8 + slow) / 3**1.2)}
+
+    def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return sigmoid((v + 59) / 6.2) ** 2 * state["u"]
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        inside = jnp.maximum(signals["calcium"], 1e-12)
+        reversal = self.reversal + 13.32 * jnp.log(self.outside / inside)
+        return self.conductance(state, v, signals) * (reversal - v)

@@ -1,0 +1,1 @@
+"""What every other layer stands on: parameters, currents, errors and small numerics."""

@@ -1,0 +1,64 @@
+"""How a model tells `fit` where to look for its parameters."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The bounds of one fitted parameter.
+
+    Attributes:
+        low: The lower bound.
+        high: The upper bound.
+        log: Search evenly in the logarithm.
+        convert: If given, the bounds apply to some easier quantity `x`, and the parameter is
+            `convert(model, x)`, evaluated after the parameters listed before it are set.
+    """
+
+    low: float
+    high: float
+    log: bool = False
+    convert: Callable[[Any, Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.low) and math.isfinite(self.high) and self.low < self.high):
+            raise InputError(f"Bounds must be finite and rising, not {self.low} to {self.high}.")
+        if self.log and self.low <= 0:
+            raise InputError(f"Logarithmic bounds must be positive, but start at {self.low}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """What the training data looks like, so that bounds can be scaled to it.
+
+    Attributes:
+        current: The spread of the input in pA.
+        firing_current: The typical input shortly before a spike, in pA.
+        rest: The resting potential in mV.
+        shortest_interval: The shortest time between two spikes, in ms.
+    """
+
+    current: float
+    firing_current: float
+    rest: float
+    shortest_interval: float
+
+    def rheobase(self, convert: Callable[[Any, Any], Any]) -> Range:
+        """A range over the current, in pA, at which a model starts to fire."""
+        return Range(-3 * self.current, self.firing_current + 4 * self.current, convert=convert)
+
+    def refractory(self) -> Range:
+        return Range(0.0, min(self.shortest_interval, 30.0))
+
+
+def around(value: float, factor: float, positive: bool) -> Range:
+    """Bounds for a parameter of which only the present value is known."""
+    if positive and value > 0:
+        return Range(value / factor, value * factor, log=True)
+    reach = max(abs(value), 1.0) * (factor - 1) / 3
+    return Range(max(value - reach, 0.0) if positive else value - reach, value + reach)

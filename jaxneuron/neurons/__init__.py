@@ -1,0 +1,1 @@
+"""The membrane, the abstract models and the catalogue of presets."""

@@ -1,0 +1,95 @@
+"""Every named model."""
+
+from collections.abc import Callable
+from functools import partial
+
+from ..core.errors import unknown
+from . import presets
+from .base import AbstractNeuron
+from .integrate_and_fire import LIF, MAT, AdEx
+from .izhikevich import Izhikevich
+from .oscillators import FitzHughNagumo, HindmarshRose
+from .patterns import PATTERN_NAMES, pattern
+from .rulkov import Rulkov
+
+_wilson, _pospischil, _mainen = presets.wilson, presets.pospischil, presets.mainen_sejnowski
+
+# A family's bare name means its first preset.
+_CATALOGUE: dict[str, tuple[str, Callable[[], AbstractNeuron]]] = {
+    "hodgkin-huxley": ("Squid axon (1952)", presets.hodgkin_huxley),
+    "hodgkin-huxley:reduced": ("Two-variable reduction", partial(presets.hodgkin_huxley, True)),
+    "wang-buzsaki": ("Fast-spiking hippocampal interneuron (1996)", presets.wang_buzsaki),
+    "wang-buzsaki:cond-exp": ("With two synapses, as in NEST", presets.wang_buzsaki_cond_exp),
+    "wilson:rs": (
+        "Polynomial cortical cell (1999), regular spiking",
+        partial(_wilson, 0.1, 5, 4.2),
+    ),
+    "wilson:fs": ("Fast spiking", partial(_wilson, 0.25, 0, 1.5)),
+    "wilson:cb": ("Continuous bursting", partial(_wilson, 2.25, 9.5, 4.2)),
+    "wilson:ib1": ("One burst, then single spikes", partial(_wilson, 0.8, 4, 4.2)),
+    "wilson:ib2": ("A long burst, then more", partial(_wilson, 1.2, 3.4, 4.2)),
+    "wilson:chattering": ("A known poor match to chattering", partial(_wilson, 2.25, 9.5, 4.2, 3)),
+    "pospischil:rs": (
+        "Minimal cortical cell (2008), regular spiking",
+        partial(_pospischil, 96, (0.1, -70), 5, -70, g_m=0.07),
+    ),
+    "pospischil:fs": ("Fast spiking", partial(_pospischil, 67, (0.15, -70), 10, -70)),
+    "pospischil:ib": (
+        "Intrinsic bursting",
+        partial(_pospischil, 96, (0.01, -85), 5, -84, g_m=0.03, g_l=0.17),
+    ),
+    "pospischil:lts": (
+        "Low-threshold spiking",
+        partial(_pospischil, 96, (0.01, -85), 5, -84, g_m=0.03, g_t=0.4),
+    ),
+    "traub": ("The cell of the COBAHH benchmark (Brette et al. 2007)", presets.traub),
+    "mainen-sejnowski": ("Two-compartment cortical cell (1996), rho 165", _mainen),
+    "mainen-sejnowski:steady": ("rho 50", partial(_mainen, 50)),
+    "mainen-sejnowski:adapting": ("rho 140", partial(_mainen, 140)),
+    "mainen-sejnowski:bursting": ("rho 200", partial(_mainen, 200)),
+    "morris-lecar:class-1": (
+        "Barnacle muscle (1981); firing starts at a fold",
+        partial(presets.morris_lecar, 4.0, 12.0, 17.4, 1 / 15),
+    ),
+    "morris-lecar:class-2": (
+        "Firing starts at a Hopf point",
+        partial(presets.morris_lecar, 4.4, 2.0, 30.0, 0.04),
+    ),
+    "ncs": ("NeoCortical Simulator cell with Km, Ka and Kahp", presets.ncs),
+    "izhikevich:rs": ("Simple model (2003), regular spiking", Izhikevich),
+    "izhikevich:fs": ("Fast spiking", partial(Izhikevich, a=0.1, d=2)),
+    "izhikevich:ib": ("Intrinsic bursting", partial(Izhikevich, c=-55, d=4)),
+    "izhikevich:ch": ("Chattering", partial(Izhikevich, c=-50, d=2)),
+    "izhikevich:lts": ("Low-threshold spiking", partial(Izhikevich, b=0.25, d=2)),
+    "izhikevich:tc": ("Thalamo-cortical", partial(Izhikevich, b=0.25, d=0.05)),
+    "rulkov:rs": ("Two-variable map (2004), regular spiking", Rulkov),
+    "rulkov:ib": ("Intrinsic bursting", partial(Rulkov, alpha=4.1, sigma=-0.036, beta=0.33)),
+    "rulkov:fs": ("Fast spiking", partial(Rulkov, alpha=3.8, beta=0.1, y_fixed=-2.9, g_hp=0.1)),
+    "lif": ("Leaky integrate-and-fire", partial(LIF, refractory=2.0)),
+    "adex": ("Adaptive exponential integrate-and-fire (2005)", AdEx),
+    "mat": ("Multi-timescale adaptive threshold (2009)", partial(MAT, refractory=2.0)),
+    "fitzhugh-nagumo": ("Cubic relaxation oscillator (1961)", FitzHughNagumo),
+    "hindmarsh-rose": ("Three-variable burster (1984)", HindmarshRose),
+    **{
+        f"izhikevich:{name}": (
+            "A pattern of 2004, at its published Euler step",
+            lambda name=name: pattern(name).model,
+        )
+        for name in PATTERN_NAMES
+    },
+}
+
+
+def models() -> dict[str, str]:
+    """Every model name, with a line on each."""
+    return {name: description for name, (description, _) in _CATALOGUE.items()}
+
+
+def model(name: str) -> AbstractNeuron:
+    """The named model, such as `"wang-buzsaki"` or `"izhikevich:fs"`."""
+    families = {full.partition(":")[0]: full for full in reversed(_CATALOGUE)}
+    key = name.strip().lower()
+    key = families.get(key, key)
+    if key not in _CATALOGUE:
+        raise unknown("model", name, dict.fromkeys([*reversed(families), *_CATALOGUE]))
+    return _CATALOGUE[key][1]()

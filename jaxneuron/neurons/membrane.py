@@ -1,0 +1,165 @@
+"""A conductance-based cell composed from channels, and further compartments of one."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..core.component import Parameter, Scalar, parameter, slots
+from ..core.currents import (
+    AbstractCurrent,
+    Currents,
+    Gate,
+    Signals,
+    State,
+    all_kinetics,
+    settled,
+    shared_signals,
+    sped_up,
+    total_current,
+)
+from ..core.errors import InputError
+from ..core.numerics import stable_root
+from ..core.search import Range, Scales, around
+from ..stimuli.base import Drive
+from ..synapses import GapJunction
+from ..synapses.base import AbstractSynapse
+from .base import AbstractODENeuron, read_out_space
+
+
+class Membrane(AbstractODENeuron):
+    """`capacitance * V' = sum of currents + input`.
+
+    Attributes:
+        capacitance: In pF.
+        spike_threshold: A spike is an upward crossing of this voltage.
+        spike_rule: With `"peak"`, a spike is instead a local maximum above `spike_threshold`.
+        v_start: If given, runs start here with gates at steady state, not at rest.
+    """
+
+    capacitance: Parameter = parameter(100.0, "pF", sign="positive")
+    spike_threshold: Parameter = parameter(-20.0, "mV")
+    spike_rule: Literal["crossing", "peak"] = eqx.field(default="crossing", static=True)
+    v_start: Parameter = parameter(None, "mV")
+
+    def __check_init__(self) -> None:
+        if self.spike_rule not in ("crossing", "peak"):
+            raise InputError(f"spike_rule is 'crossing' or 'peak', not {self.spike_rule!r}.")
+
+    @property
+    def inputs(self) -> Currents:
+        return {n: c for n, c in self.currents.items() if isinstance(c, AbstractSynapse)}
+
+    @property
+    def channels(self) -> Currents:
+        """The currents that are not synapses."""
+        return {n: c for n, c in self.currents.items() if not isinstance(c, AbstractSynapse)}
+
+    @property
+    def physiological(self) -> bool:
+        return all(part.physiological for part in self.channels.values())
+
+    def signals(self, state: State) -> Signals:
+        """What the channels share, such as calcium."""
+        return shared_signals(self.channels, state, state["v"])
+
+    def clamped(self, v: Scalar) -> State:
+        """The channels' state after a long time at `v`."""
+        return {"v": v} | settled(self.channels, v)
+
+    def steady_current(self, v: Scalar) -> Scalar:
+        """The channels' total current after a long time at `v`. Positive depolarises."""
+        state = self.clamped(v)
+        return total_current(self.channels, state, v, self.signals(state)) + 0 * v
+
+    def start(self, current: Scalar) -> State:
+        if not self.channels:
+            return {"v": -65.0}
+        return self.clamped(stable_root(lambda v: self.steady_current(v) + current, -85.0, 6.0))
+
+    def stated_start(self) -> State | None:
+        return None if self.v_start is None else self.clamped(self.v_start)
+
+    def equations(self, state: State, current: Scalar) -> State:
+        ionic = total_current(self.channels, state, state["v"], self.signals(state))
+        return {"v": (ionic + current) * (1 / self.capacitance)}
+
+    def kinetics(self, state: State, drive: Drive) -> dict[str, Any]:
+        laws = all_kinetics(self.channels, state, state["v"], self.signals(state))
+        return sped_up(laws, 1 / self.time_scale) | super().kinetics(state, drive)
+
+    def threshold(self, state: State) -> Scalar:
+        return state["v"] - self.spike_threshold
+
+    def spike_condition(self, state: State, drive: Drive) -> Scalar:
+        if self.spike_rule == "crossing":
+            return self.threshold(state)
+        return jnp.minimum(self.threshold(state), -self.own_derivative(state, drive)["v"])
+
+    def forced_spike(self, state: State) -> State:
+        return state | {"v": self.spike_threshold + 1e-3 + 0 * state["v"]}
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        """The conductances; where the channels are curve fits, everything that shapes firing."""
+        own = [slot for slot in slots(self) if slot.name.partition(".")[0] in self.channels]
+        conductances = {s.name: float(s.value) for s in own if s.name.endswith(".g")}
+        if self.physiological:
+            return {name: around(g, 5.0, True) for name, g in conductances.items() if g > 0}
+        largest = max(conductances.values())
+        taus = {s.name: float(s.value) for s in own if s.name.endswith(".tau")}
+        rest = float(self.with_parameters(offset=0.0).start(0.0)["v"])
+        balanced = {
+            name: Range(0.6 * g, 1.6 * g, log=True)
+            for name, g in conductances.items()
+            if name not in taus and name.replace(".g", ".tau") not in taus
+        }
+        return {
+            "capacitance": Range(0.3 * self.capacitance, 100 * float(self.capacitance), log=True),
+            **{
+                name: Range(0.5 * g, 1.5 * g, log=True)
+                if g == largest
+                else Range(1e-4 * largest, 2 * largest, log=True)
+                for name, g in conductances.items()
+                if name not in balanced
+            },
+            **{name: Range(tau / 30, tau * 10, log=True) for name, tau in taus.items()},
+            "time_scale": Range(0.1, 10.0, log=True),
+            "gain": Range(30 / scales.current, 30_000 / scales.current, log=True),
+            "offset": scales.rheobase(
+                lambda model, current: -model.steady_current(rest + 5) - model.gain * current
+            ),
+            **read_out_space(),
+        }
+
+
+class Compartment(AbstractCurrent):
+    """Another membrane, joined to the one that holds it by a gap junction of `g` nS.
+
+    Its variables appear under its name in the state, and it may hold compartments in turn.
+    """
+
+    membrane: Membrane
+    g: Parameter = parameter(100.0, "nS", sign="positive")
+
+    def _drive(self, v: Scalar) -> Drive:
+        conductance, reversal = GapJunction(self.g).transmit({}, v)
+        return Drive(conductance * reversal, conductance)
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        def balance(own: Scalar) -> Scalar:
+            return self.membrane.steady_current(own) + self.g * (v - own)
+
+        own = stable_root(balance, v, 6.0)
+        return self.membrane.clamped(own) | settled(self.membrane.inputs, own)
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Any]:
+        drive = self._drive(v)
+        rate = self.membrane.own_derivative(state, drive)["v"]
+        # Any positive rate gives the same derivative; the coupling's own keeps long steps stable.
+        coupling = jnp.minimum(self.g / self.membrane.capacitance, 500.0)
+        return self.membrane.kinetics(state, drive) | {
+            "v": Gate(state["v"] + rate / coupling, coupling)
+        }
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return self.g * (state["v"] - v)

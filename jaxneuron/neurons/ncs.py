@@ -1,0 +1,103 @@
+"""The cell of the NeoCortical Simulator, version 5."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
+from ..core.component import Parameter, Scalar, parameter
+from ..core.currents import Currents, State, all_kinetics, shared_signals, total_current
+from ..synapses.base import AbstractSynapse
+from .base import AbstractMapNeuron
+
+_FLOOR_MV = -80.0
+_TEMPLATE = (
+    -38, -35, -30, -20, -7, 15, 30, 20, 7, -8, -16, -22, -28, -33, -37, -40, -43, -45, -47, -49, -50
+)  # fmt: skip
+
+
+class NCSCell(AbstractMapNeuron):
+    """A leaky membrane with channels, a threshold, a spike template and calcium.
+
+    It ticks every `dt` ms as NCS does, which makes it a map: calcium decays; gates take an Euler
+    step; the voltage plays its template or takes an Euler step with the new gates.
+
+    Attributes:
+        g_rest: The leak `1 / R_MEMBRANE` towards `v_rest`.
+        g_leak: A second leak, towards `leak_reversal`.
+        template: The voltages played from the tick of a spike on, one per tick.
+        calcium_tau: 0 means that calcium never decays.
+    """
+
+    capacitance: Parameter = parameter(75.0, "pF", sign="positive")
+    g_rest: Parameter = parameter(5.0, "nS", sign="positive")
+    v_rest: Parameter = parameter(-60.0, "mV")
+    g_leak: Parameter = parameter(0.0, "nS", sign="non-negative")
+    leak_reversal: Parameter = parameter(0.0, "mV")
+    v_threshold: Parameter = parameter(-40.0, "mV")
+    template: Parameter = parameter(_TEMPLATE, "mV", ndim=1)
+    calcium_initial: Parameter = parameter(0.0, "nM", sign="non-negative")
+    calcium_increment: Parameter = parameter(0.0, "nM")
+    calcium_tau: Parameter = parameter(0.0, "ms", sign="non-negative")
+    dt: Parameter = parameter(0.1, "ms", sign="positive")
+
+    @property
+    def tick(self) -> Scalar:
+        return self.dt
+
+    @property
+    def inputs(self) -> Currents:
+        return {n: c for n, c in self.currents.items() if isinstance(c, AbstractSynapse)}
+
+    @property
+    def channels(self) -> Currents:
+        """The currents that are not synapses."""
+        return {n: c for n, c in self.currents.items() if not isinstance(c, AbstractSynapse)}
+
+    def start(self, current: Scalar) -> State:
+        """NCS's stated start, whatever the input."""
+        signals = {"calcium": self.calcium_initial / NANOMOLAR_PER_MILLIMOLAR}
+        state: State = {"v": self.v_rest, "calcium": self.calcium_initial, "unplayed": 0.0}
+        for name, channel in self.channels.items():
+            steady = channel.initial_state(self.v_rest, signals)
+            state[name] = {g: getattr(channel, f"{g}_initial", x) for g, x in steady.items()}
+        return state
+
+    def update(self, state: State, current: Scalar) -> tuple[State, Any]:
+        v, template = state["v"], jnp.asarray(self.template)
+        tau = jnp.where(self.calcium_tau > 0, self.calcium_tau, jnp.inf)
+        calcium = state["calcium"] * jnp.clip(1 - self.dt / tau, 0.0, 1.0)
+        given = {"calcium": calcium / NANOMOLAR_PER_MILLIMOLAR}
+        signals = shared_signals(self.channels, state, v, given)
+        gates = {
+            name: {
+                gate: jnp.clip(
+                    state[name][gate] + self.dt * law.derivative(state[name][gate]), 0, 1
+                )
+                for gate, law in laws.items()
+            }
+            for name, laws in all_kinetics(self.channels, state, v, signals).items()
+        }
+        leaks = self.g_rest * (self.v_rest - v) + self.g_leak * (self.leak_reversal - v)
+        total = leaks + total_current(self.channels, gates, v, signals) + current
+        free = jnp.maximum(v + self.dt * total / self.capacitance, _FLOOR_MV)
+        unplayed = jax.lax.stop_gradient(state["unplayed"])
+        playing = unplayed > 0
+        fired = ~playing & (free >= self.v_threshold)
+        played = template[jnp.where(playing, len(template) - unplayed, 0).astype(int)]
+        return gates | {
+            "v": jnp.where(playing | fired, played, free),
+            "calcium": calcium + jnp.where(fired, self.calcium_increment, 0.0),
+            "unplayed": jnp.where(fired, len(template) - 1.0, jnp.maximum(unplayed - 1, 0.0)),
+        }, fired
+
+    def threshold(self, state: State) -> Scalar:
+        return state["v"] - self.v_threshold
+
+    def forced_spike(self, state: State) -> State:
+        return state | {
+            "v": jnp.asarray(self.template)[0],
+            "calcium": state["calcium"] + self.calcium_increment,
+            "unplayed": len(self.template) - 1.0,
+        }

@@ -1,0 +1,117 @@
+"""Published conductance-based cells, each composed from reusable channels."""
+
+import math
+
+from .. import channels as ch
+from ..channels.mainen_sejnowski import TEMPERATURE_FACTOR
+from ..synapses import ExponentialConductance
+from .membrane import Compartment, Membrane
+from .ncs import NCSCell
+
+
+def hodgkin_huxley(reduced: bool = False) -> Membrane:
+    sodium = ch.ReducedSodium() if reduced else ch.HHSodium()
+    potassium = ch.ReducedPotassium() if reduced else ch.HHPotassium()
+    return Membrane(currents={"na": sodium, "k": potassium, "leak": ch.Leak(30.0, -54.387)})
+
+
+def wang_buzsaki() -> Membrane:
+    return Membrane(currents={"na": ch.WBSodium(), "k": ch.WBPotassium(), "leak": ch.Leak()})
+
+
+def wang_buzsaki_cond_exp() -> Membrane:
+    """NEST's `wb_cond_exp`. Excitation depolarises; older listings have its sign wrong."""
+    synapses = {
+        "excitatory": ExponentialConductance(0.2, 0.0),
+        "inhibitory": ExponentialConductance(10.0, -75.0),
+    }
+    return Membrane(
+        spike_threshold=-55.0,
+        spike_rule="peak",
+        refractory=2.0,
+        v_start=-65.0,
+        currents=wang_buzsaki().currents | synapses,
+    )
+
+
+def wilson(g_t: float, g_h: float, tau_r: float, speed: float = 1.0) -> Membrane:
+    currents = {
+        "na": ch.WilsonSodium(),
+        "k": ch.WilsonPotassium(tau=tau_r),
+        "t": ch.WilsonCalcium(g=10 * g_t, tau=14 / speed),
+        "ahp": ch.WilsonAHP(g=10 * g_h, tau=45 / speed),
+    }
+    return Membrane(capacitance=10.0, currents=currents)
+
+
+def pospischil(
+    diameter: float,
+    leak: tuple[float, float],
+    g_k: float,
+    v_start: float,
+    g_m: float = 0.0,
+    g_l: float = 0.0,
+    g_t: float = 0.0,
+) -> Membrane:
+    """Densities are in mS/cm2, so at 1 uF/cm2 each is nS per pF."""
+    size = math.pi * diameter**2 / 100
+    currents: dict[str, ch.AbstractCurrent] = {
+        "na": ch.TraubSodium(50 * size),
+        "k": ch.TraubPotassium(g_k * size),
+        "leak": ch.Leak(leak[0] * size, leak[1]),
+    }
+    if g_m:
+        currents["m"] = ch.MCurrent(g_m * size)
+    if g_l:
+        currents["l"] = ch.LCalcium(g_l * size)
+    if g_t:
+        currents |= {"t": ch.TCalcium(g_t * size), "pool": ch.CalciumPool(5.182e-5 / size)}
+    return Membrane(capacitance=size, v_start=v_start, currents=currents)
+
+
+def traub() -> Membrane:
+    currents = {
+        "na": ch.TraubSodium(20_000.0, 50.0, -63.0),
+        "k": ch.TraubPotassium(6_000.0, -90.0, -63.0),
+        "leak": ch.Leak(10.0, -60.0),
+    }
+    return Membrane(capacitance=200.0, currents=currents)
+
+
+def mainen_sejnowski(rho: float = 165.0) -> Membrane:
+    """`rho` is the dendrite's area over the soma's 100 um2."""
+    soma_area, area = 100.0, 100.0 * rho
+    per_density = TEMPERATURE_FACTOR * 1e-3  # pS/um2 times um2, in nS
+    dendrite = {
+        "leak": ch.Leak(area / 100 / 30, -70.0),
+        "na": ch.MSSodium(15 * area * per_density),
+        "km": ch.MSPotassium(0.1 * area * per_density, -90.0, -30.0, 0.009, 0.009),
+        "kca": ch.MSCalciumPotassium(3 * area * per_density),
+        "ca": ch.LCalcium(0.3 * area * per_density, 140.0, TEMPERATURE_FACTOR),
+        "pool": ch.CalciumPool(5.182e-4 * 100 / area, 200.0, 1e-4),
+    }
+    currents = {
+        "na": ch.MSSodium(30_000 * soma_area * per_density),
+        "kv": ch.MSPotassium(1_500 * soma_area * per_density),
+        "dendrite": Compartment(Membrane(0.0075 * area, currents=dendrite), 100.0),
+    }
+    return Membrane(0.0075 * soma_area, currents=currents)
+
+
+def morris_lecar(g_ca: float, v_half: float, slope: float, phi: float) -> Membrane:
+    """Rinzel and Ermentrout's (1998) sets, scaled so that 1 uA/cm2 is 100 pA."""
+    currents = {
+        "ca": ch.MLCalcium(100 * g_ca),
+        "k": ch.MLPotassium(v_half=v_half, slope=slope, phi=phi),
+        "leak": ch.Leak(200.0, -60.0),
+    }
+    return Membrane(capacitance=2000.0, spike_threshold=0.0, currents=currents)
+
+
+def ncs() -> NCSCell:
+    return NCSCell(
+        calcium_initial=100.0,
+        calcium_increment=300.0,
+        calcium_tau=70.0,
+        currents={"km": ch.NCSKm(), "ka": ch.NCSKa(), "kahp": ch.NCSKahp()},
+    )

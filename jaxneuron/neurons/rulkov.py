@@ -1,0 +1,135 @@
+"""The map of Rulkov, Timofeev and Bazhenov (2004)."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from ..core.component import Parameter, Scalar, parameter
+from ..core.currents import State
+from ..core.search import Range, Scales
+from ..stimuli.base import Drive
+from ..synapses import RulkovSynapse
+from .base import AbstractMapNeuron, held_share, read_out_space
+
+
+class Rulkov(AbstractMapNeuron):
+    """A two-variable map with one iteration per 0.495 ms. Its `x` is the state's `"v"`.
+
+    The spike is the one iteration that resets `x` to -1; testing only whether the previous `x`
+    was positive would count it twice. The voltage is `50 x - 15` mV. The `ib` preset uses
+    Wells's `mu`, since the paper's 0.001 does not give the paper's figure.
+
+    Attributes:
+        y_fixed: If given, `y` stays at this value, as in the fast-spiking cell.
+        g_hp: Size of the hyperpolarising term `H` after a spike; 0 turns it off.
+        rho: If given, the decay of the refractory variable `q`, which weakens the slow input.
+        synaptic_floor: `beta` times the summed input of Rulkov synapses is held above this.
+        synaptic_ceiling: And below this. Neither limit applies to injected current.
+    """
+
+    alpha: Parameter = parameter(3.65, sign="positive")
+    mu: Parameter = parameter(5e-4, sign="non-negative")
+    sigma: Parameter = parameter(0.06)
+    beta: Parameter = parameter(0.133)
+    s: Parameter = parameter(1.0)
+    y_fixed: Parameter = parameter(None)
+    beta_hp: Parameter = parameter(0.5)
+    gamma_hp: Parameter = parameter(0.6)
+    g_hp: Parameter = parameter(0.0)
+    rho: Parameter = parameter(None)
+    synaptic_floor: Parameter = parameter(-1e-4, finite=False)
+    synaptic_ceiling: Parameter = parameter(0.1, finite=False)
+    # x turns positive, peaks on the next iteration, and that one is the spike.
+    firing_delay: ClassVar[float] = 1.5
+
+    @property
+    def tick(self) -> Scalar:
+        return 0.495
+
+    def own_voltage(self, state: State) -> Scalar:
+        return 50 * state["v"] - 15
+
+    def arrival_voltage(self, state: State) -> Scalar:
+        # The map synapse uses x of the iteration in which the presynaptic cell fired.
+        return self.voltage({"v": state["previous"]})
+
+    def start(self, current: Scalar) -> State:
+        if self.y_fixed is None:
+            x = jnp.minimum(self.sigma + self.s * current - 1, 1 - jnp.sqrt(self.alpha))
+            x = jnp.minimum(x, 0.0)
+            y = x - self.alpha / (1 - x) - self.beta * current
+        else:
+            y = self.y_fixed
+            u = y + self.beta * current
+            gap = (u - 1) ** 2 - 4 * self.alpha
+            x = (1 + u - jnp.where(gap > 0, jnp.sqrt(jnp.where(gap > 0, gap, 1.0)), 0.0)) / 2
+        state = {"v": x, "previous": x, "y": y, "H": 0.0, "quiet": 0.0}
+        return state if self.rho is None else state | {"q": 0.0}
+
+    def stated_start(self) -> State | None:
+        if self.y_fixed is None:
+            return None
+        return self.start(0.0) | {"v": -1.0, "previous": -1.0}
+
+    def update_under(self, state: State, drive: Drive) -> tuple[State, Any]:
+        current = self.received(state, drive)
+        limited = [
+            value
+            for name, value in self.input_currents(state, drive).items()
+            if isinstance(self.inputs[name], RulkovSynapse)
+        ]
+        if not limited:
+            return self.update(state, current)
+        fast = self.beta * self.gain * sum(limited)
+        excess = fast - jnp.clip(fast, self.synaptic_floor, self.synaptic_ceiling)
+        return self.update(state, current, excess)
+
+    def update(self, state: State, current: Scalar, excess: Scalar = 0.0) -> tuple[State, Any]:
+        x, y = state["v"], state["y"]
+        u = y + self.beta * current + self.beta_hp * state["H"] - excess
+        rising = x <= 0
+        fired = ~rising & ((x >= self.alpha + u) | (state["previous"] > 0))
+        free, quiet = held_share(state["quiet"], self.period)
+        below = self.alpha / (1 - jnp.minimum(x, 0.0)) + u
+        below = jnp.where(state["quiet"] > 0, x + free * (below - x), below)
+        s = self.s if self.rho is None else self.s * (1 - state["q"])
+        if self.y_fixed is None:
+            y = y + self.mu * (self.sigma + s * current - (x + 1))
+        after = {
+            "v": jnp.where(rising, below, jnp.where(fired, -1.0, self.alpha + u)),
+            "previous": x,
+            "y": y,
+            "H": self.gamma_hp * state["H"] - jnp.where(fired, self.g_hp, 0.0),
+            "quiet": jnp.where(fired, self.refractory, quiet),
+        }
+        if self.rho is not None:
+            after["q"] = self.rho * state["q"] + jnp.where(fired, 1.0, 0.0)
+        return after, fired
+
+    def threshold(self, state: State) -> Scalar:
+        return state["v"]
+
+    def forced_spike(self, state: State) -> State:
+        peak = jnp.maximum(self.alpha + state["y"], 0.1)
+        return state | {"v": peak, "previous": jnp.full_like(peak, 0.1)}
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        def offset(model: "Rulkov", current: Scalar) -> Scalar:
+            if model.y_fixed is None:
+                onset = (2 - jnp.sqrt(model.alpha) - model.sigma) / model.s
+            else:
+                onset = (1 - 2 * jnp.sqrt(model.alpha) - model.y_fixed) / model.beta
+            return onset - model.gain * current
+
+        slow = {"mu": Range(1e-4, 0.5, log=True), "beta": Range(0.01, 10.0, log=True)}
+        return {
+            "alpha": Range(2.0, 7.0),
+            **(slow if self.y_fixed is None else {}),
+            "g_hp": Range(0.003, 10.0, log=True),
+            "gamma_hp": Range(0.002, 0.8, log=True, convert=lambda _, loss: 1 - loss),
+            "time_scale": Range(0.25, 5.0, log=True),
+            "refractory": scales.refractory(),
+            "gain": Range(0.01 / scales.current, 5 / scales.current, log=True),
+            "offset": scales.rheobase(offset),
+            **read_out_space(),
+        }

@@ -1,0 +1,1 @@
+"""Running a neuron: Diffrax solvers, resets, and batches over devices."""

@@ -1,0 +1,109 @@
+"""Spreading independent cells over blocks and devices."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from ..core.component import is_traced, slots
+
+AXIS = "cells"
+
+# Blocks of this many cells keep a step's working set in a CPU's first-level cache.
+CPU_BLOCK = 256
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def is_outermost(tree: PyTree) -> bool:
+    """Whether no `jit`, `vmap` or `grad` surrounds this call."""
+    return not is_traced((tree, jax.lax.neg(np.int32(0))))
+
+
+def mesh_of(devices: Sequence[Any]) -> Mesh | None:
+    return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+
+
+def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` with everything but arrays static, and CPU tuning wherever JAX accepts it."""
+
+    @functools.wraps(function)
+    def combined(arrays: Any, rest: Any) -> Any:
+        return function(*eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0])))
+
+    plain = jax.jit(combined, static_argnums=1)
+    tuned = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        # Only an outermost jit takes compiler options.
+        chosen = tuned if on_cpu() and is_outermost(arrays) else plain
+        return chosen(arrays, (tuple(leaves), structure))
+
+    return call
+
+
+def map_cells(
+    function: Callable[[Any, Any], PyTree],
+    varying: PyTree,
+    shared: PyTree,
+    mesh: Mesh | None,
+    block: int | None,
+) -> PyTree:
+    """`function(one of varying, shared)` along the first axis, of any length, on every device."""
+    size = len(jax.tree.leaves(varying)[0])
+    devices = 1 if mesh is None else mesh.size
+    per_device = math.ceil(size / devices)
+    blocks = 1 if block is None else math.ceil(per_device / block)
+    width = math.ceil(per_device / blocks)
+    padding = devices * blocks * width - size
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def in_blocks(x: Any) -> Any:
+        x = jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]) if padding else x
+        return x.reshape(devices * blocks, width, *x.shape[1:])
+
+    def on_device(varying: Any, arrays: Any) -> Any:
+        one_block = jax.vmap(lambda one: function(one, eqx.combine(arrays, rest)))
+        return jax.lax.map(one_block, varying)
+
+    run = on_device
+    if mesh is not None:
+        split, whole = PartitionSpec(AXIS), PartitionSpec()
+        run = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        )
+    outputs = run(jax.tree.map(in_blocks, varying), arrays)
+    return gathered(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], outputs), mesh)
+
+
+def gathered(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Across several processes, give every one the whole result."""
+    if mesh is None or jax.process_count() == 1:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def split_batch(tree: PyTree, shape: tuple[int, ...]) -> tuple[PyTree, PyTree]:
+    """The batched parameters, flattened to one leading axis, and the others."""
+    structure, varying, shared = jax.tree.structure(tree), [], []
+    for slot in slots(tree):
+        own = np.shape(slot.value)[len(slot.batch_shape) :]
+        flat = None
+        if slot.batch_shape:
+            flat = jnp.broadcast_to(slot.value, shape + own).reshape(math.prod(shape), *own)
+        varying.append(flat)
+        shared.append(None if slot.batch_shape else slot.value)
+    return jax.tree.unflatten(structure, varying), jax.tree.unflatten(structure, shared)

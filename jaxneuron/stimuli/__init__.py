@@ -1,0 +1,1 @@
+"""Inputs to a neuron. They add with `+`, and array parameters make a batch."""

@@ -1,0 +1,28 @@
+"""Synapses: modules that add a current to any neuron, as channels do."""
+
+from .base import AbstractGradedSynapse, AbstractSpikingSynapse
+from .decaying import (
+    NMDA,
+    AlphaConductance,
+    DoubleExponentialConductance,
+    ExponentialConductance,
+    ExponentialCurrent,
+    RulkovSynapse,
+)
+from .graded import GapJunction, WangBuzsakiSynapse, WilsonSynapse
+from .waveform import WaveformSynapse
+
+__all__ = [
+    "NMDA",
+    "AbstractGradedSynapse",
+    "AbstractSpikingSynapse",
+    "AlphaConductance",
+    "DoubleExponentialConductance",
+    "ExponentialConductance",
+    "ExponentialCurrent",
+    "GapJunction",
+    "RulkovSynapse",
+    "WangBuzsakiSynapse",
+    "WaveformSynapse",
+    "WilsonSynapse",
+]

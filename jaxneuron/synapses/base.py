@@ -1,0 +1,42 @@
+"""The two kinds of synapse: driven by spikes, or by the presynaptic voltage."""
+
+import abc
+
+from ..core.component import Scalar
+from ..core.currents import AbstractCurrent, Signals, State
+
+
+class AbstractSynapse(AbstractCurrent):
+    """A current that comes from another cell."""
+
+
+class AbstractSpikingSynapse(AbstractSynapse):
+    """A synapse that spikes arrive at. Arrivals add, so one state serves all of a cell's inputs."""
+
+    @abc.abstractmethod
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        """The state just after spikes of this total weight arrive at a membrane at `v` mV."""
+
+    def initial_terminal(self) -> State:
+        """What each presynaptic terminal remembers, for short-term plasticity."""
+        return {}
+
+    def release(self, terminal: State, time: Scalar) -> tuple[State, Scalar]:
+        """The terminal after a spike at `time` ms, and the factor on that spike's weight."""
+        return terminal, 1.0
+
+
+class AbstractGradedSynapse(AbstractSynapse):
+    """A synapse that follows the presynaptic voltage, given as the signal `"presynaptic"`."""
+
+    @abc.abstractmethod
+    def transmit(self, state: State, presynaptic: Scalar) -> tuple[Scalar, Scalar]:
+        """The conductance in nS, and the voltage in mV that it pulls towards."""
+
+    def presynaptic(self, v: Scalar, signals: Signals) -> Scalar:
+        """The presynaptic voltage; with no partner, one that releases nothing."""
+        return signals.get("presynaptic", -200.0)
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        conductance, reversal = self.transmit(state, self.presynaptic(v, signals))
+        return conductance * (reversal - v)

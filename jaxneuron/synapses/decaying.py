@@ -1,0 +1,134 @@
+"""Synapses whose response to a spike is made of exponentials."""
+
+import math
+
+import jax.numpy as jnp
+
+from ..core.component import Parameter, Scalar, parameter
+from ..core.currents import Gate, Signals, State
+from ..core.numerics import bounded_exp
+from .base import AbstractSpikingSynapse
+
+
+class ExponentialConductance(AbstractSpikingSynapse):
+    """The conductance jumps by the weight (nS) and decays with `tau`."""
+
+    tau: Parameter = parameter(5.0, "ms", sign="positive")
+    reversal: Parameter = parameter(0.0, "mV")
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        return {"g": 0.0}
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        return {"g": Gate.from_tau(0.0, self.tau)}
+
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        return {"g": state["g"] + weight}
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return state["g"] * (self.reversal - v)
+
+
+class ExponentialCurrent(AbstractSpikingSynapse):
+    """The current jumps by the weight (pA) and decays with `tau`."""
+
+    tau: Parameter = parameter(5.0, "ms", sign="positive")
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        return {"current": 0.0}
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        return {"current": Gate.from_tau(0.0, self.tau)}
+
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        return {"current": state["current"] + weight}
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return state["current"]
+
+
+class _AbstractTwoStage(AbstractSpikingSynapse):
+    """Two filters in a row; unlike a difference of exponentials, sound when their taus meet."""
+
+    def _stages(self) -> tuple[Scalar, Scalar, Scalar]:
+        """The time constant of each filter, and the reversal potential."""
+        raise NotImplementedError
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        return {"drive": 0.0, "g": 0.0}
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        rise, decay, _ = self._stages()
+        return {"drive": Gate.from_tau(0.0, rise), "g": Gate.from_tau(state["drive"], decay)}
+
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        rise, decay, _ = self._stages()
+        # At its peak g equals the drive, which by then has fallen by exp(-peak time / rise).
+        excess = rise / decay - 1
+        near = jnp.abs(excess) < 1e-3
+        safe = jnp.where(near, 1.0, excess)
+        fall = jnp.where(near, 1 - excess / 2 + excess**2 / 3, jnp.log1p(safe) / safe)
+        return state | {"drive": state["drive"] + weight * math.e**fall}
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return state["g"] * (self._stages()[2] - v)
+
+
+class AlphaConductance(_AbstractTwoStage):
+    """The conductance `weight (t / tau) exp(1 - t / tau)`, which peaks at the weight (nS)."""
+
+    tau: Parameter = parameter(2.0, "ms", sign="positive")
+    reversal: Parameter = parameter(0.0, "mV")
+
+    def _stages(self) -> tuple[Scalar, Scalar, Scalar]:
+        return self.tau, self.tau, self.reversal
+
+
+class DoubleExponentialConductance(_AbstractTwoStage):
+    """A conductance with separate rise and decay, which peaks at the weight (nS)."""
+
+    tau_rise: Parameter = parameter(0.5, "ms", sign="positive")
+    tau_decay: Parameter = parameter(5.0, "ms", sign="positive")
+    reversal: Parameter = parameter(0.0, "mV")
+
+    def _stages(self) -> tuple[Scalar, Scalar, Scalar]:
+        return self.tau_rise, self.tau_decay, self.reversal
+
+
+class NMDA(_AbstractTwoStage):
+    """A slow double exponential under the magnesium block of Jahr and Stevens (1990)."""
+
+    tau_rise: Parameter = parameter(2.0, "ms", sign="positive")
+    tau_decay: Parameter = parameter(100.0, "ms", sign="positive")
+    reversal: Parameter = parameter(0.0, "mV")
+    magnesium: Parameter = parameter(1.0, "mM", sign="non-negative")
+
+    def _stages(self) -> tuple[Scalar, Scalar, Scalar]:
+        return self.tau_rise, self.tau_decay, self.reversal
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        block = 1 + self.magnesium / 3.57 * bounded_exp(-0.062 * v)
+        return super().current(state, v, signals) / block
+
+
+class RulkovSynapse(AbstractSpikingSynapse):
+    """The map synapse `I[n+1] = gamma I[n] - g (x[n] - x_rp) z[n]`, with the weight as `g`.
+
+    `gamma` is the decay in 0.495 ms, and `x` is read from the voltage as `(V + 15) / 50`. The
+    defaults are excitatory; `gamma=0.96, x_rp=-1.1` is inhibitory.
+    """
+
+    gamma: Parameter = parameter(0.6, sign="positive")
+    x_rp: Parameter = parameter(0.0)
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        return {"current": 0.0}
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        return {"current": Gate(0.0, -jnp.log(self.gamma) / 0.495)}
+
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        return {"current": state["current"] - weight * ((v + 15) / 50 - self.x_rp)}
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return state["current"]

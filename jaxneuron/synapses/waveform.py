@@ -1,0 +1,62 @@
+"""The NeoCortical Simulator's synapse: a sampled conductance with short-term plasticity."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.component import Parameter, Scalar, parameter
+from ..core.currents import Drift, Signals, State
+from .base import AbstractSpikingSynapse
+
+_LONG_AGO = -1e9
+
+
+def _sample(values: Float[Array, " samples"], position: Array) -> Array:
+    return jnp.interp(position, jnp.arange(len(values), dtype=float), values, right=0.0)
+
+
+class WaveformSynapse(AbstractSpikingSynapse):
+    """Each arrival plays `weight * u * R * waveform` nS, and arrivals add.
+
+    With D the time since the terminal's last spike, `u = use + (1 - use) u exp(-D / tau_F)`,
+    then `R = 1 + (R (1 - u) - 1) exp(-D / tau_D)`. A time constant of 0 turns its effect off.
+    The waveform has a sample every `dt` ms and is interpolated linearly.
+    """
+
+    waveform: Parameter = parameter(ndim=1)
+    dt: Parameter = parameter(0.1, "ms", sign="positive")
+    reversal: Parameter = parameter(0.0, "mV")
+    use: Parameter = parameter(1.0, sign="positive")
+    tau_facilitation: Parameter = parameter(0.0, "ms", sign="non-negative")
+    tau_depression: Parameter = parameter(0.0, "ms", sign="non-negative")
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        # `planned` holds the conductance still to come, from the moment when `age` was 0.
+        return {"age": 0.0, "planned": jnp.zeros(len(self.waveform))}
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Drift]:
+        return {"age": Drift(1.0), "planned": Drift(0.0)}
+
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        ahead = jnp.arange(len(self.waveform), dtype=float) + state["age"] / self.dt
+        planned = _sample(state["planned"], ahead) + weight * self.waveform
+        # Resampling smooths a little, so it happens only when something arrives.
+        arrived = weight != 0
+        return {
+            "age": jnp.where(arrived, 0.0, state["age"]),
+            "planned": jnp.where(arrived, planned, state["planned"]),
+        }
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return _sample(state["planned"], state["age"] / self.dt) * (self.reversal - v)
+
+    def initial_terminal(self) -> State:
+        return {"u": 0.0, "R": 1.0, "last_spike": _LONG_AGO}
+
+    def release(self, terminal: State, time: Scalar) -> tuple[State, Scalar]:
+        def remaining(tau: Scalar) -> Scalar:
+            decay = jnp.exp((terminal["last_spike"] - time) / jnp.where(tau > 0, tau, 1.0))
+            return jnp.where(tau > 0, decay, 0.0)
+
+        u = self.use + (1 - self.use) * terminal["u"] * remaining(self.tau_facilitation)
+        resources = 1 + (terminal["R"] * (1 - u) - 1) * remaining(self.tau_depression)
+        return {"u": u, "R": resources, "last_spike": time}, u * resources
