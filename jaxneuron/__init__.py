@@ -25,6 +25,20 @@ _HOMES = {
     "solve.simulate": ["simulate"],
     "solve.solvers": ["DampedMidpoint", "StaggeredExponential"],
     "solve.trace": ["Trace"],
+    "calibrate.fit": ["fit"],
+    "calibrate.kinetics": ["fit_channel"],
+    "calibrate.netlet": ["netlet"],
+    "calibrate.protocol": ["Protocol"],
+    "calibrate.recording": ["Recording", "Sweep"],
+    "calibrate.result": ["FitResult"],
+    "calibrate.scores": ["coincidence_factor", "score"],
+    "calibrate.search": ["Effort"],
+    "calibrate.spikes": ["detect_spikes"],
+    "io.export": ["export"],
+    "io.model_file": ["load", "save"],
+    "io.ncs": ["read_ncs", "read_ncs_waveform", "write_ncs"],
+    "io.recordings.read": ["read"],
+    "io.recordings.write": ["as_recording", "to_neo", "to_pandas", "write"],
 }
 _PACKAGES = ["analysis", "channels", "network", "synapses"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -88,7 +88,7 @@ class AbstractNeuron(Component):
             "refractory": scales.refractory(),
             "gain": Range(0.02 / scales.current, 200 / scales.current, log=True),
             "offset": scales.rheobase(lambda model, current: -model.gain * current),
-            **read_out_space(),
+            **read_out_space(scales),
         }
 
     @property
@@ -225,8 +225,8 @@ class AbstractODENeuron(AbstractNeuron):
 class AbstractMapNeuron(AbstractNeuron):
     """A neuron that moves in iterations of its own clock, which no solver setting changes."""
 
-    firing_delay: ClassVar[float] = 0.0
-    """Mean iterations from `threshold` crossing zero to the time given to the spike."""
+    fires_after_threshold: ClassVar[bool] = False
+    """Whether `threshold` turns positive one or two iterations before the spike."""
 
     @property
     @abc.abstractmethod
@@ -256,5 +256,13 @@ def held_share(quiet: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
     return jnp.where(over, 1 - quiet / step, 0.0), jnp.where(over, 0.0, quiet - step)
 
 
-def read_out_space() -> dict[str, Range]:
-    return {"voltage_scale": Range(0.01, 100.0, log=True), "voltage_offset": Range(-400.0, 400.0)}
+def read_out_space(scales: Scales) -> dict[str, Range]:
+    """Bounds on the voltage read-out. The offset is searched as the resting potential it gives."""
+
+    def offset(model: AbstractNeuron, rest: Scalar) -> Scalar:
+        return rest - model.voltage_scale * model.own_voltage(model.start(model.offset))
+
+    return {
+        "voltage_scale": Range(0.01, 30.0, log=True),
+        "voltage_offset": Range(scales.rest - 25, scales.rest + 25, convert=offset),
+    }

@@ -13,8 +13,8 @@ from .base import AbstractODENeuron
 
 def _passive_space(scales: Scales) -> dict[str, Range]:
     return {
-        "g_leak": Range(scales.current / 300, scales.current, log=True),
-        "capacitance": Range(0.5, 100.0, log=True, convert=lambda model, tau: tau * model.g_leak),
+        "g_leak": Range(scales.current / 300, 3 * scales.current, log=True),
+        "capacitance": Range(0.3, 200.0, log=True, convert=lambda model, tau: tau * model.g_leak),
         "v_rest": Range(scales.rest - 25, scales.rest + 25),
     }
 
@@ -117,10 +117,10 @@ class AdEx(AbstractODENeuron):
         return _passive_space(scales) | {
             "v_threshold": _above_rest(0.5, 50.0),
             "slope": Range(0.3, 12.0, log=True),
-            "cutoff": Range(1.0, 5.0),
+            "cutoff": Range(1.0, 6.0),
             "tau_w": Range(1.0, 1000.0, log=True),
-            "a": Range(0.3, 12.0, log=True, convert=lambda model, x: (x - 1) * model.g_leak),
-            "b": Range(scales.current / 300, scales.current * 10, log=True),
+            "a": Range(0.2, 40.0, log=True, convert=lambda model, x: (x - 1) * model.g_leak),
+            "b": Range(scales.current / 300, scales.current * 50, log=True),
             "v_reset": _below_threshold(),
             "refractory": scales.refractory(),
         }

@@ -65,14 +65,19 @@ class Izhikevich(AbstractODENeuron):
         return fold - 0.04 * jnp.maximum(v_fold - v_hopf, 0.0) ** 2
 
     def search_space(self, scales: Scales) -> dict[str, Range]:
+        """Good fits lie far from the presets, along directions in which parameters scale together."""
+
+        def input_size(model: "Izhikevich") -> Scalar:
+            return jnp.abs(model.gain) * scales.current
+
         return {
-            "a": Range(0.001, 3.0, log=True),
-            "b": Range(-1.0, 5.0),
-            "c": Range(-160.0, -40.0),
-            "d": Range(0.02, 500.0, log=True),
-            "time_scale": Range(0.1, 20.0, log=True),
+            "time_scale": Range(0.1, 300.0, log=True),
             "refractory": scales.refractory(),
-            "gain": Range(0.3 / scales.current, 300 / scales.current, log=True),
+            "gain": Range(0.2, 100.0, True, lambda m, speed: speed * m.time_scale / scales.current),
+            "a": Range(0.5, 1000.0, True, lambda m, tau: m.time_scale / tau),
+            "b": Range(-2.5, 3.0, False, lambda m, x: x * jnp.sqrt(1 + input_size(m) / 10)),
+            "c": Range(10.0, 600.0, True, lambda m, depth: m.v_peak - depth),
+            "d": Range(0.005, 50.0, True, lambda m, x: x * input_size(m)),
             "offset": scales.rheobase(lambda model, current: model.onset() - model.gain * current),
-            **read_out_space(),
+            **read_out_space(scales),
         }

@@ -105,30 +105,29 @@ class Membrane(AbstractODENeuron):
         conductances = {s.name: float(s.value) for s in own if s.name.endswith(".g")}
         if self.physiological:
             return {name: around(g, 5.0, True) for name, g in conductances.items() if g > 0}
-        largest = max(conductances.values())
         taus = {s.name: float(s.value) for s in own if s.name.endswith(".tau")}
-        rest = float(self.with_parameters(offset=0.0).start(0.0)["v"])
-        balanced = {
-            name: Range(0.6 * g, 1.6 * g, log=True)
-            for name, g in conductances.items()
-            if name not in taus and name.replace(".g", ".tau") not in taus
-        }
+        gated = {name: g for name, g in conductances.items() if name[:-1] + "tau" in taus}
+        largest = max(gated.values(), default=1.0)
+        rest = float(self.start(0.0)["v"])
+        # The strongest current must stay in balance with the instantaneous ones to give a spike.
+        strong, weak = Range(0.8 * largest, 1.6 * largest), Range(largest / 3e3, largest, log=True)
         return {
-            "capacitance": Range(0.3 * self.capacitance, 100 * float(self.capacitance), log=True),
+            "capacitance": Range(0.1 * self.capacitance, 30 * self.capacitance, log=True),
+            **{name: strong if g == largest else weak for name, g in gated.items()},
+            "time_scale": Range(0.05, 40.0, log=True),
+            # `time_scale` sets the strongest current's time constant; the others are in real time.
             **{
-                name: Range(0.5 * g, 1.5 * g, log=True)
-                if g == largest
-                else Range(1e-4 * largest, 2 * largest, log=True)
-                for name, g in conductances.items()
-                if name not in balanced
+                name[:-1] + "tau": Range(0.5, 1000.0, True, lambda m, tau: tau / m.time_scale)
+                for name, g in gated.items()
+                if g < largest
             },
-            **{name: Range(tau / 30, tau * 10, log=True) for name, tau in taus.items()},
-            "time_scale": Range(0.1, 10.0, log=True),
-            "gain": Range(30 / scales.current, 30_000 / scales.current, log=True),
+            "gain": Range(
+                0.2, 100.0, True, lambda m, x: x * m.capacitance * m.time_scale / scales.current
+            ),
             "offset": scales.rheobase(
                 lambda model, current: -model.steady_current(rest + 5) - model.gain * current
             ),
-            **read_out_space(),
+            **read_out_space(scales),
         }
 
 

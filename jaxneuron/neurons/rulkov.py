@@ -39,8 +39,7 @@ class Rulkov(AbstractMapNeuron):
     rho: Parameter = parameter(None)
     synaptic_floor: Parameter = parameter(-1e-4, finite=False)
     synaptic_ceiling: Parameter = parameter(0.1, finite=False)
-    # x turns positive, peaks on the next iteration, and that one is the spike.
-    firing_delay: ClassVar[float] = 1.5
+    fires_after_threshold: ClassVar[bool] = True
 
     @property
     def tick(self) -> Scalar:
@@ -121,9 +120,9 @@ class Rulkov(AbstractMapNeuron):
                 onset = (1 - 2 * jnp.sqrt(model.alpha) - model.y_fixed) / model.beta
             return onset - model.gain * current
 
-        slow = {"mu": Range(1e-4, 0.5, log=True), "beta": Range(0.01, 10.0, log=True)}
+        slow = {"mu": Range(3e-5, 0.5, log=True), "beta": Range(0.01, 10.0, log=True)}
         return {
-            "alpha": Range(2.0, 7.0),
+            "alpha": Range(1.05, 7.0),
             **(slow if self.y_fixed is None else {}),
             "g_hp": Range(0.003, 10.0, log=True),
             "gamma_hp": Range(0.002, 0.8, log=True, convert=lambda _, loss: 1 - loss),
@@ -131,5 +130,5 @@ class Rulkov(AbstractMapNeuron):
             "refractory": scales.refractory(),
             "gain": Range(0.01 / scales.current, 5 / scales.current, log=True),
             "offset": scales.rheobase(offset),
-            **read_out_space(),
+            **read_out_space(scales),
         }

@@ -55,14 +55,14 @@ def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def map_cells(
+def map_blocks(
     function: Callable[[Any, Any], PyTree],
     varying: PyTree,
     shared: PyTree,
     mesh: Mesh | None,
     block: int | None,
 ) -> PyTree:
-    """`function(one of varying, shared)` along the first axis, of any length, on every device."""
+    """`function(block of varying, shared)` along the first axis, of any length, on every device."""
     size = len(jax.tree.leaves(varying)[0])
     devices = 1 if mesh is None else mesh.size
     per_device = math.ceil(size / devices)
@@ -76,8 +76,7 @@ def map_cells(
         return x.reshape(devices * blocks, width, *x.shape[1:])
 
     def on_device(varying: Any, arrays: Any) -> Any:
-        one_block = jax.vmap(lambda one: function(one, eqx.combine(arrays, rest)))
-        return jax.lax.map(one_block, varying)
+        return jax.lax.map(lambda part: function(part, eqx.combine(arrays, rest)), varying)
 
     run = on_device
     if mesh is not None:

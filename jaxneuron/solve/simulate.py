@@ -18,7 +18,7 @@ from ..neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Step
 from .adaptive import run_adaptive
-from .batching import CPU_BLOCK, is_outermost, map_cells, mesh_of, on_cpu, split_batch, tuned_jit
+from .batching import CPU_BLOCK, is_outermost, map_blocks, mesh_of, on_cpu, split_batch, tuned_jit
 from .fixed import run_fixed
 from .inputs import prepare
 from .maps import run_map
@@ -176,11 +176,14 @@ def run_cell(inputs: Any, method: Method, plan: Plan) -> tuple[Any, ...]:
 
 @tuned_jit
 def _run(inputs: Any, method: Method, plan: Plan, mesh: Any, block: int | None) -> Trace:
+    def run_block(block: Any, rest: Any) -> Any:
+        return jax.vmap(lambda one: run_cell(eqx.combine(one, rest[0]), rest[1], plan))(block)
+
     shape = batch_shape(inputs)
     if shape:
         varying, shared = split_batch(inputs, shape)
-        outputs = map_cells(
-            lambda one, rest: run_cell(eqx.combine(one, rest[0]), rest[1], plan),
+        outputs = map_blocks(
+            run_block,
             varying,
             (shared, method),
             mesh,

@@ -1,0 +1,99 @@
+"""Held-out scores of `jaxneuron fit`, as the median of several seeds, beside brian2modelfitting.
+
+    python benchmarks/calibration.py DATA [--models ...] [--seeds N] [--peer] [--real]
+
+DATA holds simulated/<cell>_train.npz and _test.npz, and for --real the raphe recordings. Each fit
+is a new process with an empty compilation cache, so its time includes compiling.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from environments import python_with
+
+import jaxneuron as jn
+
+CELLS = ("wang_buzsaki", "hodgkin_huxley", "pospischil_rs")
+PEER = ("numpy<1.24", "brian2==2.5.4", "cython<3", "setuptools<70", "brian2modelfitting")
+
+
+def timed_json(*command):
+    with tempfile.TemporaryDirectory() as scratch:
+        began = time.perf_counter()
+        done = subprocess.run(
+            list(map(str, command)),
+            cwd=scratch,
+            env=os.environ | {"XDG_CACHE_HOME": scratch},
+            check=True,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+    return json.loads(done.stdout.splitlines()[-1]), time.perf_counter() - began
+
+
+def ours(models, train, test, seed, window=2):
+    return timed_json(
+        sys.executable,
+        "-m",
+        "jaxneuron",
+        "fit",
+        *models,
+        "--to",
+        train,
+        "--test",
+        test,
+        "--seed",
+        seed,
+        "--window",
+        window,
+        "--json",
+    )
+
+
+def peer(train, test, seed):
+    python = python_with("brian2modelfitting", PEER, version="3.11")
+    script = Path(__file__).resolve().with_name("peers") / "fit_brian2.py"
+    found, seconds = timed_json(python, script, train, seed)
+    return jn.score(jn.Izhikevich(**found), jn.read(test)), seconds
+
+
+def show(label, runs):
+    scores = [run["coincidence"] for run, _ in runs]
+    each = " ".join(f"{score:.2f}" for score in scores)
+    slowest = max(seconds for _, seconds in runs)
+    print(f"| {label} | {statistics.median(scores):.2f} | {each} | {slowest:.0f} s |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=lambda text: Path(text).resolve())
+    parser.add_argument("--models", nargs="*", default=["izhikevich", "rulkov", "wilson", "adex"])
+    parser.add_argument("--cells", nargs="*", default=CELLS)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--peer", action="store_true", help="also run brian2modelfitting")
+    parser.add_argument("--real", action="store_true", help="also fit the raphe cells")
+    options = parser.parse_args()
+    print("| fit | median | each seed | slowest |\n|---|---|---|---|")
+    for cell in options.cells:
+        files = [options.data / "simulated" / f"{cell}_{part}.npz" for part in ("train", "test")]
+        for model in options.models:
+            show(f"{model}, {cell}", [ours([model], *files, seed) for seed in options.seeds])
+        if options.peer:
+            show(f"brian2modelfitting, {cell}", [peer(*files, seed) for seed in options.seeds])
+    for cell in ("DRN158_gaba", "DRN162_5ht") if options.real else ():
+        files = [
+            options.data / "recordings/raphe" / f"{cell}_{p}.abf" for p in ("training", "test")
+        ]
+        for model in ("izhikevich", "adex", "mat"):
+            show(f"{model}, {cell}", [ours([model], *files, seed, 4) for seed in options.seeds])
+
+
+if __name__ == "__main__":
+    main()

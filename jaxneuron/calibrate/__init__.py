@@ -1,0 +1,1 @@
+"""Calibration: data, protocols, losses, the search, scores and netlets."""

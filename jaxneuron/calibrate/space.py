@@ -1,0 +1,108 @@
+"""The fitted parameters, as a unit box."""
+
+import fnmatch
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.component import Component, slots
+from ..core.errors import InputError, unknown
+from ..core.search import Range, Scales, around
+from .recording import Sweep, smoothed
+
+
+class Space(eqx.Module):
+    """Maps a point of the unit box to a model."""
+
+    model: Any
+    low: Float[Array, " parameters"] | Any
+    high: Float[Array, " parameters"] | Any
+    axes: tuple[tuple[str, bool, Any], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Component, ranges: Mapping[str, Range]) -> "Space":
+        ends = [np.log([r.low, r.high]) if r.log else [r.low, r.high] for r in ranges.values()]
+        axes = tuple((name, r.log, r.convert) for name, r in ranges.items())
+        return cls(model, *np.array(ends, float).T, axes)
+
+    @property
+    def names(self) -> list[str]:
+        return [axis[0] for axis in self.axes]
+
+    def model_at(self, point: Float[Array, " parameters"] | Any) -> Any:
+        model, values = self.model, self.low + point * (self.high - self.low)
+        for index, (name, log, convert) in enumerate(self.axes):
+            value = jnp.exp(values[index]) if log else values[index]
+            model = model.with_parameters({name: convert(model, value) if convert else value})
+        return model
+
+    def present(self) -> Float[np.ndarray, " parameters"]:
+        """The point nearest the model as given; mid-range along converted axes."""
+        given = self.model.parameters()
+        values = np.array(
+            [np.log(max(given[name], 1e-30)) if log else given[name] for name, log, _ in self.axes]
+        )
+        point = np.clip((values - self.low) / (self.high - self.low), 0, 1)
+        return np.where([convert is None for _, _, convert in self.axes], point, 0.5)
+
+
+def chosen_ranges(
+    model: Component,
+    defaults: Mapping[str, Range],
+    free: Iterable[str] = (),
+    freeze: Iterable[str] = (),
+    bounds: Mapping[str, Range | tuple[float, float]] | None = None,
+) -> dict[str, Range]:
+    """The default ranges less `freeze`, plus `free` and `bounds`. Names may hold `*`."""
+    known = {slot.name: slot for slot in slots(model) if np.ndim(slot.value) == 0}
+
+    def matching(patterns: Iterable[str]) -> list[str]:
+        names = []
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            if not (found := fnmatch.filter(known, pattern)):
+                raise unknown(f"{type(model).__name__} parameter", pattern, known)
+            names += found
+        return names
+
+    frozen = matching(freeze)
+    ranges = {name: limits for name, limits in defaults.items() if name not in frozen}
+    for name in matching(free):
+        value, positive = float(known[name].value), bool(known[name].metadata.get("sign"))
+        ranges[name] = defaults.get(name) or around(value, 4.0 if positive else 2.5, positive)
+    for pattern, limits in (bounds or {}).items():
+        if not isinstance(limits, Range):
+            limits = Range(*limits, log=limits[0] > 0 and limits[1] > 10 * limits[0])
+        for name in matching(pattern):
+            if limits.convert is None:
+                model.with_parameters({name: limits.low})  # refuses a bound of the wrong sign
+            ranges[name] = limits
+    if not ranges:
+        raise InputError("Every parameter is frozen, so there is nothing to fit.")
+    # Converted axes come last, in their declared order, since they read the others.
+    order = {name: index for index, name in enumerate(defaults)}
+    by_need = sorted(ranges, key=lambda n: (ranges[n].convert is not None, order.get(n, -1)))
+    return {name: ranges[name] for name in by_need}
+
+
+def scales_of(sweeps: Sequence[Sweep]) -> Scales:
+    plain = [sweep for sweep in sweeps if sweep.conductance is None] or list(sweeps)
+    currents = np.concatenate([smoothed(s.current, s.dt, 1.0) for s in plain])
+    before_spikes = [
+        s.current[max(0, round((t - 10) / s.dt)) : round(t / s.dt) + 1].mean()
+        for s in plain
+        for t in s.spike_times[:200]
+    ]
+    if currents.std() == 0 and currents.mean() == 0:
+        raise InputError("The injected current is zero throughout, so there is nothing to fit to.")
+    voltages = [s.voltage for s in plain if s.voltage is not None]
+    intervals = np.concatenate([np.diff(s.spike_times) for s in sweeps])
+    return Scales(
+        current=float(max(currents.std(), 0.25 * np.abs(currents).mean())),
+        firing_current=max(float(np.median(before_spikes or [0.0])), 0.0),
+        rest=float(np.median([v[0] for v in voltages])) if voltages else -65.0,
+        shortest_interval=float(intervals.min()) if len(intervals) else 5.0,
+    )

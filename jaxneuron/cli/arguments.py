@@ -1,0 +1,135 @@
+"""The command line's grammar."""
+
+import argparse
+import math
+import re
+from typing import Any
+
+from .. import __version__
+
+_MODEL = "a name from `jaxneuron models`, a saved model.json, or an NCS .in file"
+_PICOAMPERES = {"": 1.0, "pa": 1.0, "na": 1e3, "ua": 1e6, "ma": 1e9, "a": 1e12}
+
+
+def number(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+    return value
+
+
+def current(text: str) -> float:
+    """pA, or any unit written after the number."""
+    match = re.fullmatch(r"(?i)\s*(.*?)\s*([pnum]?a)?\s*", text)
+    assert match is not None
+    return float(f"{number(match[1]) * _PICOAMPERES[(match[2] or '').lower()]:.15g}")
+
+
+def sweep_numbers(text: str) -> list[int]:
+    """`3`, `0,2` or `4-9`."""
+    spans = [[int(end) for end in part.split("-")] for part in text.split(",")]
+    if any(span[-1] > 10**6 for span in spans):
+        raise ValueError(text)
+    return [k for span in spans for k in range(span[0], span[-1] + 1)]
+
+
+def bound(text: str) -> tuple[str, tuple[float, float]]:
+    name, limits = text.split("=")
+    low, high = limits.split(":")
+    return name, (number(low), number(high))
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading recordings (each overrides a guess)").add_argument
+    add("--voltage-channel", metavar="NAME", help="its name, or its number from 0")
+    add("--current-channel", metavar="NAME", help="its name, or its number from 0")
+    add("--units", nargs="+", metavar="UNIT", help="one per channel or column, or one for all")
+    add("--rate", type=number, metavar="HZ", help="the sampling rate")
+    add("--sweeps", type=sweep_numbers, metavar="LIST", help="sweeps to keep, such as 0,2,5-9")
+    add("--threshold", type=number, metavar="MV", help="count crossings of this as spikes")
+    add("--junction-potential", type=number, default=0.0, metavar="MV", help="subtracted from V")
+    add("--steps", type=current, nargs="+", metavar="PA", help="a level per sweep, if no current")
+    add("--step-start", type=number, metavar="MS", help="when those steps begin")
+    add("--step-stop", type=number, metavar="MS", help="when they end")
+    add("--holding", type=current, default=0.0, metavar="PA", help="the level outside the steps")
+    add("--voltage-clamp", action=argparse.BooleanOptionalAction, help="the voltage is imposed")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="jaxneuron",
+        description="Simulate point neurons and calibrate cheap ones. Units: mV, ms, pA, nS, pF.",
+        epilog="Start with: jaxneuron fit izhikevich --to wang-buzsaki",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, models: Any = None, reads: bool = False) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        # Lets "-0.1nA" and "-1e2" be values, not flags.
+        sub._negative_number_matcher = re.compile(r"-\.?\d")
+        if models:
+            sub.add_argument(
+                "model", nargs=None if models == 1 else models, metavar="MODEL", help=_MODEL
+            )
+            sub.add_argument(
+                "--cell", metavar="NAME", help="the cell type to take from an NCS file"
+            )
+        sub.add_argument("--json", action="store_true", help="print JSON only")
+        if reads:
+            _add_reading(sub)
+        return sub.add_argument
+
+    window = {"type": number, "default": 2.0, "metavar": "MS", "help": "coincidence window (2)"}
+    seed = {"type": int, "default": 0, "metavar": "N", "help": "random seed (0)"}
+    plot = {"metavar": "FILE", "help": "write a figure: .png, .pdf or .svg"}
+
+    add = command("fit", "calibrate a model to a reference model or recordings", "+", reads=True)
+    add("--to", nargs="+", required=True, metavar="REFERENCE", help="a MODEL, or recordings")
+    add("--test", nargs="+", metavar="FILE", help="score on these; they never touch the fit")
+    add("--window", **window)
+    add("--seed", **seed)
+    add(
+        "--out", default="out", metavar="DIR", help="for model.json, scores.json, report.html (out)"
+    )
+    add("--free", nargs="+", default=[], metavar="NAME", help="also fit these parameters")
+    add("--freeze", nargs="+", default=[], metavar="NAME", help="leave these as they are")
+    add("--bound", nargs="+", type=bound, default=[], metavar="NAME=LOW:HIGH", help="set bounds")
+
+    add = command("simulate", "run a model under a step or a recorded current", 1, reads=True)
+    add("--step", type=current, nargs="+", metavar="PA", help="a sweep each; 0.1nA works too")
+    add("--start", type=number, default=0.0, metavar="MS", help="when the step begins (0)")
+    add("--stop", type=number, default=math.inf, metavar="MS", help="when it ends (never)")
+    add("--duration", type=number, metavar="MS", help="by default --stop + --start, or 1000")
+    add("--current", nargs="+", metavar="FILE", help="play the current of a recording")
+    add("--dt", type=number, metavar="MS", help="a fixed step; by default steps adapt")
+    add("--out", metavar="FILE", help="write the trace: .csv, .npz or .nwb")
+    add("--plot", **plot)
+
+    add = command("score", "score a model on recordings", 1, reads=True)
+    add("--on", nargs="+", required=True, metavar="FILE")
+    add("--window", **window)
+
+    add = command("inspect", "show what is read from a recording, and why", reads=True)
+    add("files", nargs="+", metavar="FILE")
+    add("--plot", **plot)
+
+    add = command("analyse", "rest, f-I curve, firing class and bifurcations of a model", 1)
+    add("--plot", **plot)
+
+    add = command(
+        "netlet", "calibrate a synapse so that a chain of cheap cells acts as the reference's", 1
+    )
+    add("--to", required=True, metavar="REFERENCE", help="a MODEL")
+    add("--cells", type=int, default=128, metavar="N", help="length of the chain (128)")
+    add("--seed", **seed)
+    add(
+        "--out", default="out", metavar="DIR", help="for model.json, netlet.json, report.html (out)"
+    )
+
+    add = command("export", "write a model for another simulator", 1)
+    add("--format", required=True, choices=["brian2", "neuroml", "nestml"])
+    add("--out", required=True, metavar="FILE")
+
+    command("models", "list every model name")
+    return top

@@ -1,0 +1,11 @@
+"""`jaxneuron export`."""
+
+from argparse import Namespace
+
+from ..io.export import export
+from .shared import Output, open_model
+
+
+def run(options: Namespace) -> Output:
+    export(open_model(options.model, options), options.format, options.out)
+    return {"format": options.format, "file": options.out}, f"Wrote {options.out}"

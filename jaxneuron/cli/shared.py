@@ -1,0 +1,107 @@
+"""What several commands do alike."""
+
+import contextlib
+import dataclasses
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..calibrate.recording import Recording
+from ..core.errors import InputError
+from ..io.model_file import load
+from ..io.ncs import read_ncs
+from ..io.recordings.raw import Options
+from ..io.recordings.read import read
+from ..neurons.base import AbstractNeuron
+from ..neurons.catalogue import model
+
+Output = tuple[dict[str, Any], str]
+
+
+def names_a_model(text: str) -> bool:
+    path = Path(text)
+    if path.suffix.lower() in (".json", ".in"):
+        return True
+    with contextlib.suppress(InputError):
+        return bool(model(text))
+    return not path.exists() and not path.suffix and len(path.parts) == 1
+
+
+def open_model(text: str, options: Namespace) -> AbstractNeuron:
+    suffix = Path(text).suffix.lower()
+    if suffix == ".json":
+        return load(text)
+    if suffix != ".in":
+        return model(text)
+    file = read_ncs(text)
+    if file.skipped:
+        print(f"Passed over these blocks: {', '.join(file.skipped)}.", file=sys.stderr)
+    return file.cell(options.cell)
+
+
+def open_recording(files: Sequence[str], options: Namespace, **overrides: Any) -> Recording:
+    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
+    return read(*files, **given | overrides)
+
+
+def check_folder(folder: str) -> None:
+    """Find out before a long run, not after it, that its results could not be written."""
+    nearest = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder}: results cannot be written there. Choose another --out.")
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[str, float], None]]:
+    """A function of the stage and the share done, which draws a bar if stderr is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda stage, share: None
+        return
+    from rich import console
+    from rich import progress as bars
+
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    with bars.Progress(*columns, console=console.Console(stderr=True), transient=True) as display:
+        task = display.add_task("working", total=1.0)
+        yield lambda stage, share: display.update(task, description=stage, completed=share)
+
+
+def save_plot(figure: Any, path: str) -> str:
+    from ..report import save_figure
+
+    save_figure(figure, path)
+    return f"Wrote {path}"
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
+    return "-" if value is None else str(value)
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [list(map(_cell, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def score_table(scores: dict[str, Any]) -> str:
+    keys = (
+        "coincidence",
+        "reliability",
+        "reference_rate_hz",
+        "model_rate_hz",
+        "subthreshold_error_mV",
+    )
+    header = ("input", "coincidence", "cell's own", "reference Hz", "model Hz", "error mV")
+    return table(
+        [header, *([kind, *(row[k] for k in keys)] for kind, row in scores["kinds"].items())]
+    )

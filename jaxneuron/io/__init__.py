@@ -1,0 +1,1 @@
+"""Files: recordings, saved models, NCS input files and exports."""

@@ -1,0 +1,105 @@
+"""`model.json`: a model as readable, versioned text. Loading it imports and evaluates nothing."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..core.component import Component
+from ..core.errors import InputError, unknown
+from ..neurons import catalogue  # noqa: F401  (defines every built-in class)
+from ..neurons.base import AbstractNeuron
+from .files import PathLike, read_text, write_text
+
+FORMAT, VERSION = "jaxneuron-model", 1
+_MOST_BYTES = 256 * 2**20
+
+
+def _type_name(cls: type) -> str:
+    return cls.__name__ if cls.__module__.startswith("jaxneuron.") else f"user:{cls.__name__}"
+
+
+def _subclasses(cls: type) -> Iterator[type]:
+    for child in cls.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, Component):
+        fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": _type_name(type(value)), **fields}
+    if isinstance(value, dict):
+        return {name: _encode(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(part) for part in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    if not hasattr(value, "dtype"):
+        raise InputError(f"A model holding a {type(value).__name__} cannot be saved as JSON.")
+    return _encode(np.asarray(value).tolist())
+
+
+def _decode(value: Any, classes: dict[str, type]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    parts = {name: _decode(part, classes) for name, part in value.items()}
+    if not isinstance(name := parts.get("type"), str):
+        return parts
+    del parts["type"]
+    if name.startswith("user:") and name not in classes:
+        raise InputError(f"It uses your class {name[5:]}. Define or import that before loading.")
+    if name not in classes:
+        raise unknown("type", name, classes)
+    fields = {field.name: field for field in dataclasses.fields(classes[name])}
+    for key, part in parts.items():
+        if key not in fields:
+            raise unknown(f"{name} field", key, fields)
+        if isinstance(part, bool) and "unit" in fields[key].metadata:
+            raise InputError(f"{name}.{key} must be a number, not {part}.")
+        if part is None and fields[key].default is not None:
+            raise InputError(f"{name}.{key} must have a value, not null.")
+        if isinstance(part, list) and fields[key].metadata.get("static"):
+            parts[key] = tuple(part)
+    return classes[name](**parts)
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    names = [name for name, _ in pairs]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The key {twice[0]!r} appears twice.")
+    return dict(pairs)
+
+
+def save(model: AbstractNeuron, path: PathLike) -> None:
+    """Write a model to a JSON file, atomically."""
+    document = {"format": FORMAT, "version": VERSION, "model": _encode(model)}
+    write_text(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
+
+
+def load(path: PathLike) -> AbstractNeuron:
+    """Read a model written by `save` or by a fit. Classes of your own must be defined first."""
+    text = read_text(path, _MOST_BYTES)
+    try:
+        document = json.loads(text, object_pairs_hook=_without_duplicates)
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise InputError(f'This is not a saved model: it lacks "format": "{FORMAT}".')
+        if document.get("version") != VERSION:
+            raise InputError(
+                f"Its format version is {document.get('version')!r}, but this jaxneuron reads "
+                f"version {VERSION}. Upgrade jaxneuron."
+            )
+        classes = {_type_name(cls): cls for cls in _subclasses(Component)}
+        model = _decode(document.get("model"), classes)
+        if not isinstance(model, AbstractNeuron):
+            raise InputError('Its "model" is not a neuron.')
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path}: {error}") from None
+    return model

@@ -1,0 +1,1 @@
+"""Reading and writing recordings. Each format yields raw channels; `choose` interprets them."""

@@ -1,0 +1,111 @@
+"""Writing traces, and handing them to Neo and pandas."""
+
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...calibrate.recording import Recording, Sweep
+from ...core.component import batch_shape
+from ...core.errors import InputError, optional_import
+from ...solve.batching import split_batch
+from ...solve.trace import Trace
+from ...stimuli.base import AbstractStimulus, AbstractWaveform
+from ...stimuli.synaptic import Conductance, Presynaptic
+from ..files import PathLike, replacing
+from .nwb import write_nwb
+from .stored import describe
+
+SUFFIXES = (".csv", ".npz", ".nwb")
+
+
+def as_recording(
+    trace: Trace, stimulus: AbstractStimulus | None, name: str = "simulation"
+) -> Recording:
+    """A simulation and the current that was injected, with one sweep for each cell of a batch."""
+    length, shape = len(trace.time), trace.status.shape
+    if length < 2:
+        raise InputError("A trace needs at least two samples. Lower sample_every.")
+    dt, cells = float(f"{float(trace.time[1]):.7g}"), trace.status.size
+    current = np.zeros((cells, length))
+    for term in () if stimulus is None else stimulus.terms():
+        if isinstance(term, Conductance | Presynaptic) or not isinstance(term, AbstractWaveform):
+            raise InputError(
+                f"A recording holds injected current only, not a {type(term).__name__}."
+            )
+        if batch_shape(term):
+            varying, shared = split_batch(term, shape)
+            current += jax.vmap(lambda v, s=shared: eqx.combine(v, s).sample(length * dt, dt))(
+                varying
+            )
+        else:
+            current += term.sample(length * dt, dt)
+    voltage, spikes = (np.reshape(x, (cells, -1)) for x in (trace.voltage, trace.spikes))
+    return Recording.from_arrays(dt=dt, current=current, voltage=voltage, spikes=spikes, name=name)
+
+
+def _columns(recording: Recording) -> dict[str, np.ndarray]:
+    """All sweeps end to end."""
+    sweeps: list[Sweep] = list(recording)
+    columns = {
+        "sweep": [np.full(len(sweep.current), k) for k, sweep in enumerate(sweeps)],
+        "time_ms": [np.round(sweep.time, 9) for sweep in sweeps],
+        "current_pA": [sweep.current for sweep in sweeps],
+    }
+    if voltages := [sweep.voltage for sweep in sweeps if sweep.voltage is not None]:
+        if len(voltages) < len(sweeps):
+            raise InputError("Sweeps with and without a voltage cannot share a table.")
+        columns["voltage_mV"] = voltages
+    if any(sweep.conductance is not None for sweep in sweeps):
+        columns["conductance_nS"] = [
+            0 * s.current if s.conductance is None else s.conductance for s in sweeps
+        ]
+    return {name: np.concatenate(parts) for name, parts in columns.items()}
+
+
+def write(recording: Recording, path: PathLike) -> None:
+    """Write CSV, NPZ or NWB, by the suffix and atomically. `read` gives the same sweeps back."""
+    if not isinstance(recording, Recording):
+        raise InputError("Expected a Recording. For a Trace, use jn.as_recording(trace, stimulus).")
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"{path}: traces are written as {', '.join(SUFFIXES)}.")
+    with replacing(path) as scratch:
+        if suffix == ".nwb":
+            return write_nwb(recording, scratch)
+        columns: dict[str, Any] = _columns(recording)
+        if suffix == ".csv":
+            header = f"# {describe(recording)}\n{','.join(columns)}"
+            table = np.column_stack(list(columns.values()))
+            formats = ["%d", "%.12g"] + ["%.17g"] * (len(columns) - 2)
+            return np.savetxt(scratch, table, formats, ",", header=header, comments="")
+        if len({(sweep.dt, len(sweep.current)) for sweep in recording}) == 1:
+            columns = {k: v.reshape(len(recording), -1) for k, v in columns.items() if k != "sweep"}
+            columns["time_ms"] = columns["time_ms"][0]
+        with scratch.open("wb") as file:
+            np.savez_compressed(file, jaxneuron=describe(recording), **columns)
+
+
+def to_pandas(recording: Recording) -> Any:
+    """A DataFrame with a row per sample and a sweep column."""
+    return optional_import("pandas", "pandas").DataFrame(_columns(recording))
+
+
+def to_neo(recording: Recording) -> Any:
+    """A Neo block with a segment per sweep."""
+    neo, units = optional_import("neo", "neo"), optional_import("quantities", "neo")
+    block = neo.Block(name=recording.name)
+    for sweep in recording:
+        segment = neo.Segment()
+        for name, unit in (("voltage", "mV"), ("current", "pA"), ("conductance", "nS")):
+            if (values := getattr(sweep, name)) is not None:
+                signal = neo.AnalogSignal(
+                    values, unit, sampling_period=sweep.dt * units.ms, name=name
+                )
+                segment.analogsignals.append(signal)
+        if sweep.spikes is not None:
+            segment.spiketrains.append(neo.SpikeTrain(sweep.spikes, sweep.duration, "ms"))
+        block.segments.append(segment)
+    return block

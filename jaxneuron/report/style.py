@@ -1,0 +1,68 @@
+"""The look of every figure."""
+
+import base64
+import io
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from ..core.errors import InputError
+from ..io.files import PathLike, replacing
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+REFERENCE, MODEL, INPUT = "#222222", "#D55E00", "#0072B2"
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook without pyplot and its global state."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def panels(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.4), **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes as a flat list."""
+    figure = _NotebookFigure(figsize=size, layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+def label(axes: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+    """Users' text may hold `$`, so none of it is read as mathematics."""
+    axes.set_xlabel(x or "", parse_math=False)
+    axes.set_ylabel(y or "", parse_math=False)
+    if title:
+        axes.set_title(title, loc="left", fontsize=10, parse_math=False)
+
+
+def legend(axes: Any, **options: Any) -> None:
+    for text in axes.legend(**{"frameon": False, "fontsize": 8, **options}).get_texts():
+        text.set_parse_math(False)
+
+
+def shades(count: int) -> Any:
+    return [matplotlib.colormaps["viridis"](0.85 * k / max(count - 1, 1)) for k in range(count)]
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def data_uri(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    with replacing(path) as scratch:
+        if scratch.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+            raise InputError(f"{path}: figures are written as .png, .pdf, .svg or .jpg.")
+        figure.savefig(scratch, dpi=130)
