@@ -209,6 +209,9 @@ def _fit_one(
         _require_spikes(data)
         objective = AnchoredLoss.of(training, fine if is_map or is_short else 2 * fine, window)
         default = Effort() if is_short else Effort(screened=1024, rounds=4, polish=25)
+        if is_short and not is_map and not cell.resets:
+            # A spike that the equations must shape themselves makes a far rougher landscape.
+            default = Effort(screened=4096, rounds=26, patience=8, polish=120)
     effort = effort or default
     # Single precision is twice as fast and ample for a search. A user's loss keeps the user's.
     with contextlib.nullcontext() if callable(loss) else jax.enable_x64(False):

@@ -19,8 +19,6 @@ Progress = Callable[[str, float], None]
 
 # One AVX-512 register of float32: a block's whole state then stays in cache.
 _BLOCK = 16
-# Rounds without progress after which a search ends early.
-_PATIENCE = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +31,7 @@ class Effort:
         rounds: Between rounds the worse starts are replaced by variations of the better.
         steps: Optimiser steps per round.
         polish: Generations of a last gradient-free search on the free-running model.
+        patience: Rounds without progress after which the descent ends early.
     """
 
     screened: int = 2048
@@ -40,6 +39,7 @@ class Effort:
     rounds: int = 12
     steps: int = 10
     polish: int = 80
+    patience: int = 4
 
     def __post_init__(self) -> None:
         if min(self.screened, self.starts, self.steps) < 1 or min(self.rounds, self.polish) < 0:
@@ -177,7 +177,7 @@ class Search:
         self.points, self.values = points[best], values[best]
 
     def descend(self) -> None:
-        rounds, steps = self.effort.rounds, self.effort.steps
+        rounds, steps, patience = self.effort.rounds, self.effort.steps, self.effort.patience
         for number in range(rounds):
             if number:
                 self._renew()
@@ -198,8 +198,8 @@ class Search:
                     self.curvature = curvature[np.argmin(values)]
                 points = moved
             self.visited.append((self.points, self.values))
-            history = [values.min() for _, values in self.visited[-1 - _PATIENCE :]]
-            if self.loss.is_stationary and number >= _PATIENCE and history[-1] > 0.995 * history[0]:
+            history = [values.min() for _, values in self.visited[-1 - patience :]]
+            if self.loss.is_stationary and number >= patience and history[-1] > 0.995 * history[0]:
                 break
 
     def _renew(self) -> None:

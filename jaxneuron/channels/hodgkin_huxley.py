@@ -2,16 +2,16 @@
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
-from ..core.numerics import bounded_exp, linoid, sigmoid
 from .base import AbstractGatedChannel, conductance
+from .squid_rates import exponential, linear_above, logistic
 
 
 def _sodium_activation(v: Scalar) -> Gate:
-    return Gate.from_rates(linoid(-(v + 40) / 10), 4 * bounded_exp(-(v + 65) / 18))
+    return Gate.from_rates(linear_above(v, -40, 10), 4 * exponential(v, -65, 18))
 
 
 def _potassium_activation(v: Scalar) -> Gate:
-    return Gate.from_rates(0.1 * linoid(-(v + 55) / 10), 0.125 * bounded_exp(-(v + 65) / 80))
+    return Gate.from_rates(0.1 * linear_above(v, -55, 10), 0.125 * exponential(v, -65, 80))
 
 
 class HHSodium(AbstractGatedChannel):
@@ -21,7 +21,7 @@ class HHSodium(AbstractGatedChannel):
     reversal: Parameter = parameter(50.0, "mV")
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        h = Gate.from_rates(0.07 * bounded_exp(-(v + 65) / 20), sigmoid((v + 35) / 10))
+        h = Gate.from_rates(0.07 * exponential(v, -65, 20), logistic(v, -35, 10))
         return {"m": _sodium_activation(v), "h": h}
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
@@ -50,7 +50,7 @@ class ReducedPotassium(AbstractGatedChannel):
 
     g: Parameter = conductance(3_600.0)
     reversal: Parameter = parameter(-77.0, "mV")
-    a: Parameter = parameter(1.04, sign="positive")
+    a: Parameter = parameter(1.0746, sign="positive")
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         n = _potassium_activation(v)
@@ -68,7 +68,7 @@ class ReducedSodium(AbstractGatedChannel):
 
     g: Parameter = conductance(12_000.0)
     reversal: Parameter = parameter(50.0, "mV")
-    b: Parameter = parameter(0.86)
+    b: Parameter = parameter(0.871)
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {}

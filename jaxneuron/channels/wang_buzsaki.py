@@ -2,8 +2,8 @@
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
-from ..core.numerics import bounded_exp, linoid, sigmoid
 from .base import AbstractGatedChannel, conductance
+from .squid_rates import exponential, linear_above, logistic
 
 
 class WBSodium(AbstractGatedChannel):
@@ -14,11 +14,11 @@ class WBSodium(AbstractGatedChannel):
     phi: Parameter = parameter(5.0, sign="positive")
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        h = Gate.from_rates(0.07 * bounded_exp(-(v + 58) / 20), sigmoid((v + 28) / 10))
+        h = Gate.from_rates(0.07 * exponential(v, -58, 20), logistic(v, -28, 10))
         return {"h": h.faster(self.phi)}
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        m = Gate.from_rates(linoid(-(v + 35) / 10), 4 * bounded_exp(-(v + 60) / 18))
+        m = Gate.from_rates(linear_above(v, -35, 10), 4 * exponential(v, -60, 18))
         return m.steady**3 * state["h"]
 
 
@@ -30,7 +30,7 @@ class WBPotassium(AbstractGatedChannel):
     phi: Parameter = parameter(5.0, sign="positive")
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        n = Gate.from_rates(0.1 * linoid(-(v + 34) / 10), 0.125 * bounded_exp(-(v + 44) / 80))
+        n = Gate.from_rates(0.1 * linear_above(v, -34, 10), 0.125 * exponential(v, -44, 80))
         return {"n": n.faster(self.phi)}
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:

@@ -60,7 +60,7 @@ class Component(eqx.Module):
     def __post_init__(self) -> None:
         for field in dynamic_fields(self):
             value = getattr(self, field.name)
-            if value is not None and not _holds_parts(value):
+            if value is not None and ("unit" in field.metadata or not _holds_parts(value)):
                 label = f"{type(self).__name__}.{field.name}"
                 object.__setattr__(self, field.name, _checked(label, value, field.metadata))
 
@@ -119,7 +119,7 @@ def is_traced(tree: Any) -> bool:
 
 def _holds_parts(value: Any) -> bool:
     if isinstance(value, tuple | list):
-        return bool(value) and all(isinstance(part, eqx.Module) for part in value)
+        return value == () or (bool(value) and all(isinstance(x, eqx.Module) for x in value))
     return isinstance(value, eqx.Module | dict)
 
 

@@ -22,14 +22,18 @@ def sigmoid(z: Scalar) -> Float[Array, ""]:
     return 1 / (1 + bounded_exp(-z))
 
 
-def linoid(z: Scalar) -> Float[Array, ""]:
-    """`z / (exp(z) - 1)`, finite in value and gradient at 0 and far from it."""
+def linoid(z: Scalar, exp_z: Scalar | None = None) -> Float[Array, ""]:
+    """`z / (exp(z) - 1)`, finite in value and gradient at 0 and far from it.
+
+    Pass `exp_z` if it is already known.
+    """
+    exp_z = bounded_exp(z) if exp_z is None else exp_z
     # The series reaches far enough that `exp(z) - 1` never cancels; expm1 is much slower.
     near = jnp.abs(z) < 0.25
     square = z * z
     tail = 1 / 30240 - square * (1 / 1209600 - square * (1 / 47900160))
     series = 1 - 0.5 * z + square * (1 / 12 - square * (1 / 720 - square * tail))
-    return jnp.where(near, series, z / jnp.where(near, 1.0, bounded_exp(z) - 1))
+    return jnp.where(near, series, z / jnp.where(near, 1.0, exp_z - 1))
 
 
 def value_and_slope(function: Callable[[Any], Any], x: Scalar) -> tuple[Any, Any]:
@@ -43,16 +47,20 @@ def stable_root(function: Callable[[Any], Any], start: Scalar, stride: float) ->
     Newton steps of at most `stride` follow the flow, so they pass no stable root on the way.
     """
 
-    def improve(_: Any, x: Array) -> Array:
-        value, slope = value_and_slope(function, x)
-        newton = -value / jnp.where(slope < 0, slope, -1.0)
-        move = jnp.where(slope < 0, newton, 0.4 * stride * jnp.sign(value))
-        return jax.lax.stop_gradient(x + jnp.clip(move, -stride, stride))
+    def solve(function: Callable[[Any], Any], x: Array) -> Array:
+        def improve(_: Any, x: Array) -> Array:
+            value, slope = value_and_slope(function, x)
+            newton = -value / jnp.where(slope < 0, slope, -1.0)
+            move = jnp.where(slope < 0, newton, 0.4 * stride * jnp.sign(value))
+            return x + jnp.clip(move, -stride, stride)
 
-    x = jax.lax.fori_loop(0, 48, improve, jax.lax.stop_gradient(jnp.asarray(start, float)))
-    value, slope = value_and_slope(function, x)
-    slope = jax.lax.stop_gradient(jnp.where(slope < 0, slope, -jnp.inf))
-    return x - (value - jax.lax.stop_gradient(value)) / slope
+        return jax.lax.fori_loop(0, 48, improve, x)
+
+    def divide(linear: Callable[[Any], Any], y: Array) -> Array:
+        slope = linear(jnp.ones_like(y))
+        return y / jnp.where(slope < 0, slope, -jnp.inf)
+
+    return jax.lax.custom_root(function, jnp.asarray(start, float), solve, divide)
 
 
 def select(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:

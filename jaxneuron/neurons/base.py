@@ -253,7 +253,7 @@ class AbstractMapNeuron(AbstractNeuron):
 def held_share(quiet: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
     """The share of a step that `quiet` ms of refractory time leave free, and what remains."""
     over = quiet < step
-    return jnp.where(over, 1 - quiet / step, 0.0), jnp.where(over, 0.0, quiet - step)
+    return jnp.where(over, 1 - quiet * (1 / step), 0.0), jnp.where(over, 0.0, quiet - step)
 
 
 def read_out_space(scales: Scales) -> dict[str, Range]:

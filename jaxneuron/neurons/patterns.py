@@ -17,7 +17,7 @@ class SteppedIzhikevich(AbstractMapNeuron):
     """An Izhikevich cell under the paper's scheme: Euler on `v`, then on `u`, then the reset.
 
     Some published patterns exist only at their step. Solved accurately (simulate `equations`
-    from `{"v": v0, "u": u0}`), the after-potential cell fires five times, the bistable one does
+    from `{"v": v0, "u": u0}`), the after-potential cell keeps firing, the bistable one does
     not switch off, and inhibition-induced bursting runs away.
     """
 

@@ -17,8 +17,11 @@ from ..core.component import is_traced, slots
 AXIS = "cells"
 
 # Blocks of this many cells keep a step's working set in a CPU's first-level cache.
-CPU_BLOCK = 256
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+CPU_BLOCK = 512
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
 
 
 def on_cpu() -> bool:
@@ -37,10 +40,10 @@ def mesh_of(devices: Sequence[Any]) -> Mesh | None:
 def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` with everything but arrays static, and CPU tuning wherever JAX accepts it."""
 
-    @functools.wraps(function)
     def combined(arrays: Any, rest: Any) -> Any:
         return function(*eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0])))
 
+    combined.__name__ = function.__name__
     plain = jax.jit(combined, static_argnums=1)
     tuned = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS)
 

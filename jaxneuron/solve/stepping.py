@@ -32,7 +32,7 @@ def resting_cell(neuron: Any, state: State) -> Cell:
 def crossing(before: Scalar, after: Scalar) -> Scalar:
     """The share of a step at which a quantity rises through zero; 0 if it starts above."""
     rises = (before < 0) & (after >= 0)
-    return jnp.where(rises, before / jnp.where(rises, before - after, -1.0), 0.0)
+    return jnp.where(rises, before, 0.0) / jnp.where(rises, before - after, -1.0)
 
 
 def free_step(

@@ -1,0 +1,112 @@
+"""Network speed: COBAHH beside Brian2, and lattices of Rulkov maps.
+
+python benchmarks/networks.py cobahh [--rates]
+python benchmarks/networks.py lattice SIDE [--picture FILE]
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from environments import python_with
+from peers import PACKAGES
+
+import jaxneuron as jn
+
+jax.config.update("jax_num_cpu_devices", 2)
+net = jn.network
+
+
+def cobahh(seed=0):
+    """Brette et al. (2007). Excitatory and inhibitory cells are one population of 4,000."""
+    rng = np.random.default_rng(seed)
+    cell = jn.model("traub").with_currents(
+        excitation=jn.synapses.ExponentialConductance(5.0, 0.0),
+        inhibition=jn.synapses.ExponentialConductance(10.0, -80.0),
+    )
+    start = {
+        "v": -65 + 5 * rng.standard_normal(4000),
+        "excitation": {"g": 40 + 15 * rng.standard_normal(4000)},
+        "inhibition": {"g": 200 + 120 * rng.standard_normal(4000)},
+    }
+    sources, targets = np.nonzero(rng.random((4000, 4000)) < 0.02)
+    projections = {
+        name: net.Projection("all", "all", name, net.edges(sources[own], targets[own]), weight)
+        for name, own, weight in (
+            ("excitation", sources < 3200, 6.0),
+            ("inhibition", sources >= 3200, 67.0),
+        )
+    }
+    cells = net.Population(cell.with_parameters(refractory=3.0), 4000, initial_state=start)
+    return net.Network({"all": cells}, projections)
+
+
+def lattice(side):
+    """Regular-spiking maps, a few of which fire on their own, under fast-spiking inhibition."""
+    rng = np.random.default_rng(0)
+    sigma = np.where(rng.random(side**2) < 0.001, 0.095, 0.06 + 0.02 * rng.random(side**2))
+    cells = net.Population(
+        jn.model("rulkov:rs").with_parameters(sigma=sigma), side**2, initial_state={"v": -0.92}
+    )
+    excite, inhibit = jn.synapses.RulkovSynapse(), jn.synapses.RulkovSynapse(0.96, -1.1)
+    return net.Network(
+        {"rs": cells, "fs": net.Population(jn.model("rulkov:fs"), (side // 2) ** 2)},
+        {
+            "rs-rs": net.Projection("rs", "rs", excite, net.lattice(2), 0.12),
+            "rs-fs": net.Projection("rs", "fs", excite, net.lattice(2), 0.15),
+            "fs-rs": net.Projection("fs", "rs", inhibit, net.lattice(1.5), 0.05),
+        },
+    )
+
+
+def timed(network, duration, **options):
+    for _ in range(2):
+        began = time.perf_counter()
+        activity = jax.block_until_ready(network.simulate(duration, **options))
+    return activity, time.perf_counter() - began
+
+
+def brian2(dt, seed):
+    script = Path(__file__).resolve().with_name("peers") / "cobahh_brian2.py"
+    output = subprocess.check_output([python_with("peers", PACKAGES), script, str(dt), str(seed)])
+    return json.loads(output.splitlines()[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("which", choices=["cobahh", "lattice"])
+    parser.add_argument("side", type=int, nargs="?", default=256)
+    parser.add_argument("--rates", action="store_true", help="compare rates at 0.01 ms, 3 networks")
+    parser.add_argument("--picture")
+    options = parser.parse_args()
+    if options.which == "lattice":
+        activity, seconds = timed(lattice(options.side), 1000.0)
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        rates = ", ".join(f"{name} {s.mean_rate():.1f} Hz" for name, s in activity.spikes.items())
+        print(f"{options.side**2} rs cells: {seconds:.2f} s per second, {memory:.2f} GB; {rates}")
+        if options.picture:
+            activity.spikes["rs"].plot_snapshots([100, 300, 600, 950]).savefig(options.picture)
+    elif options.rates:
+        for seed in range(3):
+            rate = cobahh(seed).simulate(1000.0, dt=0.01).spikes["all"].mean_rate()
+            print(
+                f"network {seed}: {rate:.1f} Hz; Brian2 {brian2(0.01, seed)['rate']:.1f} Hz",
+                flush=True,
+            )
+    else:
+        theirs = brian2(0.1, 0)
+        print(f"Brian2: {theirs['seconds']:.2f} s, {theirs['rate']:.1f} Hz")
+        for precision in (32, 64):
+            with jax.enable_x64(precision == 64):
+                activity, seconds = timed(cobahh(), 1000.0, dt=0.1)
+            rate, ratio = activity.spikes["all"].mean_rate(), theirs["seconds"] / seconds
+            print(f"float{precision}: {seconds:.2f} s, {rate:.1f} Hz, {ratio:.1f} times as fast")
+
+
+if __name__ == "__main__":
+    main()

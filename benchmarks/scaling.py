@@ -1,0 +1,89 @@
+"""What each model costs, and how time and memory grow.
+
+python benchmarks/scaling.py
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxneuron as jn
+
+jax.config.update("jax_num_cpu_devices", 2)
+HH = jn.model("hodgkin-huxley")
+
+
+def seconds(function, *arguments, **options):
+    times = []
+    for _ in range(3):
+        began = time.perf_counter()
+        jax.block_until_ready(function(*arguments, **options))
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def batch(model, level, cells, duration, dt):
+    step = jn.Step(level * np.linspace(1, 2, cells))
+    return seconds(jn.simulate, model, step, duration, dt=dt, sample_every=10.0)
+
+
+def gradient_of_a_minute():
+    def loss(g):
+        return jn.simulate(
+            HH.with_parameters({"na.g": g}), jn.Step(1000.0), 60_000.0, dt=0.025
+        ).voltage.mean()
+
+    jax.grad(loss)(12_000.0)
+    print(f"Gradient of 60 s: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+
+
+def model_costs():
+    print("| model | step ms | us per cell and second |\n|---|---|---|")
+    for name, level, dt in (
+        ("mainen-sejnowski", 100, 0.025),
+        ("hodgkin-huxley", 700, 0.025),
+        ("wilson", 400, 0.1),
+        ("izhikevich", 6, 0.1),
+        ("izhikevich", 6, 0.5),
+        ("rulkov", 0.05, 0.495),
+    ):
+        cost = batch(jn.model(name), level, 4096, 500.0, None if name == "rulkov" else dt)
+        print(f"| {name} | {dt} | {cost * 2e6 / 4096:.1f} |", flush=True)
+
+
+def growth(scratch):
+    base = batch(HH, 700, 2048, 100.0, 0.025)
+    print(f"10 times the cells: {batch(HH, 700, 20_480, 100.0, 0.025) / base:.1f} times the time")
+    print(f"10 times the duration: {batch(HH, 700, 2048, 1000.0, 0.025) / base:.1f}")
+    noise, runs, reads = jn.OUNoise(300.0, 400.0), [], []
+    for duration in (6000.0, 60_000.0):
+        runs.append(seconds(jn.simulate, HH, noise, duration))
+        sweep = jn.as_recording(jn.simulate(HH, noise, duration), noise)[0]
+        table, path = (
+            np.column_stack([sweep.time, sweep.current, sweep.voltage]),
+            scratch / "cell.csv",
+        )
+        np.savetxt(path, table, "%.3f", ",", header="time_ms,current_pA,voltage_mV")
+        reads.append(seconds(jn.read, path))
+    print(f"60 s of noise, adaptive: {runs[1]:.1f} s, {runs[1] / runs[0]:.1f} times 6 s")
+    print(f"Reading 60 s of text: {reads[1]:.1f} s, {reads[1] / reads[0]:.1f} times 6 s")
+
+
+def command_line():
+    for line in ("--help", "simulate hodgkin-huxley --step 1000 --duration 200"):
+        command = [sys.executable, "-m", "jaxneuron", *line.split()]
+        print(f"jaxneuron {line}: {seconds(subprocess.check_output, command):.2f} s")
+
+
+if __name__ == "__main__":
+    gradient_of_a_minute()
+    model_costs()
+    with tempfile.TemporaryDirectory() as folder:
+        growth(Path(folder))
+    command_line()

@@ -1,0 +1,33 @@
+"""Fit the cheap models to the detailed ones, and store each model with its scores.
+
+python fits/regenerate.py [MODEL REFERENCE]
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+
+import jaxneuron as jn
+
+PAIRS = [
+    *(
+        (cheap, detailed)
+        for cheap in ("izhikevich", "rulkov", "wilson")
+        for detailed in ("hodgkin-huxley", "wang-buzsaki")
+    ),
+    ("rulkov", "mainen-sejnowski"),
+]
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
+    for cheap, detailed in [sys.argv[1:]] if sys.argv[1:] else PAIRS:
+        result = jn.fit({cheap: jn.model(cheap)}, to=jn.model(detailed), reference_name=detailed)
+        print(result, flush=True)
+        folder = Path(__file__).parent / f"{cheap}-to-{detailed}"
+        jn.save(result.model, folder / "model.json")
+        scores = {
+            kind: round(row["coincidence"], 3) for kind, row in result.scores["kinds"].items()
+        }
+        (folder / "coincidence.json").write_text(json.dumps(scores, indent=2) + "\n")

@@ -1,0 +1,59 @@
+"""Models for other simulators."""
+
+import jinja2
+import numpy as np
+
+from ...analysis.excitability import single
+from ...core.errors import InputError, unknown
+from ...neurons.base import AbstractMapNeuron, AbstractNeuron
+from ..files import PathLike, write_text
+from .standard_cells import standard_cell
+from .symbolic import ARITHMETIC, equations_of, title_of
+
+_FORMS = {
+    "brian2": ARITHMETIC | {"gt": "int({} > {})"},
+    "neuroml": ARITHMETIC
+    | {"gt": "ceil(H({} - {}) - 0.5)", "pow": "({} ^ {})", "sqrt": "sqrt({})", "log": "ln({})"},
+    "nestml": ARITHMETIC | {"gt": "({} > {} ? 1.0 : 0.0)", "log": "ln({})"},
+}
+# Only numbers and names reduced to letters, digits and underscores reach these templates.
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("jaxneuron.io.export"),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters["plain"] = lambda value: np.format_float_positional(float(value), trim="0")
+
+
+def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
+    """Write a model, with its gain, offset, time scale, refractory time and read-out.
+
+    Args:
+        model: Any neuron without synapses, your own included.
+        format: `"brian2"` (a script), `"neuroml"` or `"nestml"`.
+        path: The file to write.
+    """
+    if format not in _FORMS:
+        raise unknown("format", format, _FORMS)
+    single(model)
+    try:
+        if any(
+            hasattr(part, "receive") or hasattr(part, "transmit") for part in model.inputs.values()
+        ):
+            raise InputError("it has synapses. Remove them and use the other simulator's own.")
+        if getattr(model, "spike_rule", "crossing") != "crossing":
+            raise InputError("it detects spikes as peaks. Use spike_rule='crossing'.")
+        if format == "neuroml" and isinstance(model, AbstractMapNeuron):
+            raise InputError(
+                "it is a map, and LEMS describes continuous time. Use brian2 or nestml."
+            )
+        equations = equations_of(model, _FORMS[format])
+    except InputError as error:
+        raise InputError(f"{type(model).__name__} cannot be written as {format}: {error}") from None
+    standard = standard_cell(model) if format == "neuroml" else None
+    template = _TEMPLATES.get_template(f"{format}.jinja")
+    write_text(
+        path, template.render(name=title_of(model), standard=standard, **equations._asdict())
+    )

@@ -1,0 +1,123 @@
+"""What a network run returns, and measures of it."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core.display import draw
+from ..core.errors import InputError
+
+
+class Spikes(eqx.Module):
+    """A population's spikes in the order they happened, to within one step.
+
+    Attributes:
+        cells: The index of each spike's cell, padded with -1.
+        times: Its time in ms, padded with infinity. Gradients flow through these.
+        count: How many spikes there were.
+    """
+
+    cells: Int[Array, " room"]
+    times: Float[Array, " room"]
+    count: Int[Array, ""]
+    size: int = eqx.field(static=True)
+    duration: float = eqx.field(static=True)
+
+    def events(self, start: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The cells and times of the spikes from `start` ms on, without padding."""
+        cells, times = (np.asarray(x)[: int(self.count)] for x in (self.cells, self.times))
+        return cells[times >= start], times[times >= start]
+
+    def trains(self) -> list[np.ndarray]:
+        """Each cell's spike times."""
+        cells, times = self.events()
+        order = np.argsort(cells, kind="stable")
+        return np.split(times[order], np.cumsum(np.bincount(cells, minlength=self.size))[:-1])
+
+    def first_times(self) -> Float[np.ndarray, " cells"]:
+        """Each cell's first spike, or infinity."""
+        first = np.full(self.size, np.inf)
+        np.minimum.at(first, *self.events())
+        return first
+
+    def mean_rate(self, start: float = 0.0) -> float:
+        """Spikes per cell and second from `start` ms on."""
+        return 1000 * len(self.events(start)[0]) / self.size / (self.duration - start)
+
+    def population_rate(self, width: float = 5.0) -> tuple[np.ndarray, np.ndarray]:
+        """The centres of bins of `width` ms, and the rate per cell in Hz in each."""
+        edges = np.arange(max(math.floor(self.duration / width), 1) + 1) * width
+        return edges[1:] - width / 2, np.histogram(self.events()[1], edges)[
+            0
+        ] * 1000 / width / self.size
+
+    def coherence(self, width: float = 1.0, start: float = 0.0) -> float:
+        """Wang and Buzsaki's kappa: the mean over pairs of shared bins of `width` ms; 1 is locked."""
+        cells, times = self.events(start)
+        bins, cells = np.divmod(
+            np.unique((times // width).astype(np.int64) * self.size + cells), self.size
+        )
+        weights = 1 / np.sqrt(np.bincount(cells)[cells])
+        shared = np.sum(np.bincount(bins, weights) ** 2) - np.sum(weights**2)
+        return float(shared / max(self.size * (self.size - 1), 1))
+
+    def wave_speed(self) -> float:
+        """Cells per ms of a wave from cell 0 along a chain; 0 if it fails to get through."""
+        return wave_speed(self.first_times())
+
+    def snapshot(self, time: float, memory: float = 10.0) -> np.ndarray:
+        """A square lattice at `time` ms: 1 where a cell has just fired, fading over `memory` ms."""
+        side = math.isqrt(self.size)
+        if side * side != self.size:
+            raise InputError(f"A snapshot needs a square number of cells, not {self.size}.")
+        cells, times = self.events(time - 5 * memory)
+        latest = np.full(self.size, -np.inf)
+        np.maximum.at(latest, cells[times <= time], times[times <= time])
+        return np.exp((latest - time) / memory).reshape(side, side)
+
+    def plot(self) -> Any:
+        """Draw the raster and the population rate."""
+        return draw("activity", {"": self})
+
+    def plot_snapshots(self, times: Any) -> Any:
+        """Draw the lattice at each of `times` ms."""
+        return draw("snapshots", self, times)
+
+    def animate(self, path: Any, every: float = 5.0) -> None:
+        """Write the lattice as a GIF with a frame every `every` ms."""
+        draw("animation", self, path, every)
+
+
+def wave_speed(first_times: np.ndarray) -> float:
+    """From the middle of the chain, clear of the kick at one end and the edge at the other."""
+    cells = np.arange(len(first_times) // 4, len(first_times) * 9 // 10)
+    if (
+        len(cells) < 2
+        or not np.isfinite(first_times[cells]).all()
+        or np.ptp(first_times[cells]) == 0
+    ):
+        return 0.0
+    return float(1 / np.polyfit(cells, first_times[cells], 1)[0])
+
+
+class Activity(eqx.Module):
+    """The result of `Network.simulate`.
+
+    Attributes:
+        time: Sample times in ms.
+        voltage: By population, (recorded cells, samples) in mV.
+        spikes: By population.
+        status: 0 unless the run failed.
+    """
+
+    time: Float[Array, " samples"]
+    voltage: dict[str, Float[Array, "cells samples"]]
+    spikes: dict[str, Spikes]
+    status: Int[Array, ""]
+
+    def plot(self) -> Any:
+        """Draw every population's raster and rate."""
+        return draw("activity", self.spikes)

@@ -1,0 +1,91 @@
+"""The same results on many devices and processes, and code that compiles for accelerators."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from test_network import delayed_network
+
+import jaxneuron as jn
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_batch_that_does_not_divide_evenly(dt):
+    step = jn.Step(np.linspace(5.0, 20.0, 601))
+    one, two = (
+        jn.simulate(jn.Izhikevich(), step, 20.0, dt=dt, devices=jax.devices()[:n]) for n in (1, 2)
+    )
+    assert len(two.voltage.devices()) == 2
+    np.testing.assert_allclose(one.spikes, two.spikes, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_one_process_result():
+    script = Path(__file__).with_name("distributed_script.py")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    runs = [
+        subprocess.Popen(
+            [sys.executable, script, *arguments], stdout=subprocess.PIPE, env=environment
+        )
+        for arguments in ([], [address, "0"], [address, "1"])
+    ]
+    try:
+        alone, *together = (
+            json.loads(run.communicate(timeout=240)[0].splitlines()[-1]) for run in runs
+        )
+    finally:
+        for run in runs:
+            run.kill()
+    for result in together:
+        assert (alone["devices"], result["devices"]) == (1, 2)
+        for key in ("batch", "network", "fit"):
+            np.testing.assert_allclose(result[key], alone[key], rtol=1e-4)
+
+
+def fit_step(points):
+    from jaxneuron.calibrate.losses import AnchoredLoss
+    from jaxneuron.calibrate.optimisers import levenberg_marquardt
+    from jaxneuron.calibrate.search import descent_step
+    from jaxneuron.calibrate.space import Space
+
+    sweep = jn.Sweep(0.1, np.full(500, 10.0), spikes=np.array([4.0, 25.0]))
+    space = Space.of(jn.Izhikevich(), {"a": jn.Range(0.01, 0.1), "d": jn.Range(1.0, 9.0)})
+    optimiser = levenberg_marquardt()
+    state = jax.vmap(optimiser.init)(points)
+    return descent_step(
+        AnchoredLoss.of([sweep], 0.1, 2.0), space, optimiser, points, state, 1.0, None
+    )[0]
+
+
+def network_run(weights):
+    network = eqx.tree_at(lambda n: n.weights["links"], delayed_network(), weights.ravel()[:5])
+    return network.simulate(1.0, throw=False).spikes["c"].times
+
+
+def simulation(levels, **options):
+    return jn.simulate(
+        jn.model("hodgkin-huxley"), jn.Step(levels), 5.0, throw=False, **options
+    ).voltage
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    "function", [simulation, lambda x: simulation(x, dt=0.025), fit_step, network_run]
+)
+def test_exports_for_accelerators(function, platform):
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(function), platforms=[platform])(
+            np.full((4, 2), 0.5, np.float32)
+        )
+    assert exported.platforms == (platform,)
+    assert "stablehlo.while" in exported.mlir_module()

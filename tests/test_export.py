@@ -1,0 +1,133 @@
+"""Exported models, run by the simulators they are written for."""
+
+import runpy
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxneuron as jn
+
+INTERFACE = {"time_scale": 1.4, "voltage_scale": 0.8, "voltage_offset": -9.0}
+# name: the model as a fit might leave it, and the mean and spread of a current that drives it
+CELLS = {
+    "izhikevich": (jn.Izhikevich(gain=0.05, offset=1.5, refractory=2.5, **INTERFACE), 200, 250),
+    "izhikevich-standard": (jn.Izhikevich(gain=0.05, offset=1.5, **INTERFACE), 200, 250),
+    "adex": (jn.AdEx(gain=1.5, offset=40.0, refractory=2.0, **INTERFACE), 700, 700),
+    "adex-standard": (jn.AdEx(refractory=2.0, cutoff=5.0), 1000, 1000),
+    "mat": (jn.MAT(refractory=2.0, beta=0.1), 600, 600),
+    "wilson": (jn.model("wilson").with_parameters(gain=2.0, offset=50.0, **INTERFACE), 300, 300),
+    "rulkov": (jn.Rulkov(gain=1e-3, offset=0.01, refractory=3.0, g_hp=0.1, **INTERFACE), 150, 250),
+}
+SAMPLE_MS = 4.0
+
+
+def noise(name, rows, samples):
+    _, mean, spread = CELLS[name]
+    return mean + spread * np.random.default_rng(5).standard_normal((rows, samples))
+
+
+def assert_same_spikes(name, current, theirs):
+    duration = current.shape[1] * SAMPLE_MS
+    ours = jn.simulate(CELLS[name][0], jn.Sampled(current, SAMPLE_MS), duration).spike_times()
+    ours, theirs = (
+        np.concatenate([t + k * duration for k, t in enumerate(side)]) for side in (ours, theirs)
+    )
+    assert len(ours) >= 15
+    assert jn.coincidence_factor(ours, theirs, duration * len(current), 0.5) >= 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["izhikevich", "adex", "wilson", "rulkov"])
+def test_brian2_reproduces_our_spikes(name, tmp_path):
+    pytest.importorskip("brian2").prefs.codegen.target = "numpy"
+    jn.export(CELLS[name][0], "brian2", tmp_path / "cell.py")
+    current = noise(name, 12, 40)
+    theirs = runpy.run_path(str(tmp_path / "cell.py"))["simulate"](current, SAMPLE_MS)
+    assert_same_spikes(name, current, theirs)
+
+
+def lems_simulation(cell, current):
+    inputs = range(len(current))
+    pulses = "".join(
+        f'<pulseGenerator id="p{k}" delay="{k * SAMPLE_MS}ms" duration="{SAMPLE_MS}ms" amplitude="{current[k]}pA"/>'
+        for k in inputs
+    )
+    wires = "".join(
+        f'<explicitInput target="cells[0]" input="p{k}" destination="synapses"/>' for k in inputs
+    )
+    return f"""<Lems><Target component="run"/>
+    <Include file="Cells.xml"/><Include file="Networks.xml"/><Include file="Simulation.xml"/>
+    <Include file="cell.nml"/>{pulses}
+    <network id="net"><population id="cells" component="{cell}" size="1"/>
+    {wires}</network>
+    <Simulation id="run" length="{len(current) * SAMPLE_MS}ms" step="0.005ms" target="net">
+    <EventOutputFile id="spikes" fileName="spikes.txt" format="TIME_ID">
+    <EventSelection id="0" select="cells[0]" eventPort="spike"/></EventOutputFile>
+    </Simulation></Lems>"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CELLS if name != "rulkov"])
+def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
+    validate = pytest.importorskip("neuroml.utils").validate_neuroml2
+    package = Path(pytest.importorskip("pyneuroml").__file__).parent
+    model = CELLS[name][0]
+    jn.export(model, "neuroml", tmp_path / "cell.nml")
+    is_standard = "<neuroml" in (tmp_path / "cell.nml").read_text()
+    assert is_standard == name.endswith("standard")
+    if is_standard:
+        validate(str(tmp_path / "cell.nml"))
+    if not shutil.which("java"):
+        pytest.skip("pyNeuroML's LEMS interpreter needs Java")
+    current = noise(name, 1, 160)
+    cell = f"jaxneuron_{type(model).__name__.lower()}"
+    (tmp_path / "run.xml").write_text(lems_simulation(cell, current[0]))
+    jar = next(package.glob("lib/jNeuroML*.jar"))
+    for arguments in [["-validate", "cell.nml"]] * is_standard + [["run.xml", "-nogui"]]:
+        done = subprocess.run(
+            ["java", "-jar", jar, *arguments], cwd=tmp_path, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stdout[-1500:] + done.stderr[:1500]
+    assert_same_spikes(name, current, [1000 * np.loadtxt(tmp_path / "spikes.txt")[:, 0]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["izhikevich", "adex", "wilson", "rulkov"])
+def test_nestml_passes_its_toolchain_checks(name, tmp_path):
+    frontend = pytest.importorskip("pynestml.frontend.pynestml_frontend")
+    from pynestml.utils.logger import Logger, LoggingLevel
+
+    model = CELLS[name][0]
+    jn.export(model, "nestml", tmp_path / "cell.nestml")
+    frontend.generate_target(str(tmp_path / "cell.nestml"), "NONE", str(tmp_path / "built"))
+    title = f"jaxneuron_{type(model).__name__.lower()}_neuron"
+    assert not Logger.get_messages(title, LoggingLevel.ERROR)
+
+
+@pytest.mark.parametrize(
+    ("name", "format", "reason"),
+    [
+        ("rulkov", "neuroml", "map"),
+        ("wang-buzsaki:cond-exp", "brian2", "synapses"),
+        ("ncs", "nestml", "table"),
+    ],
+)
+def test_what_cannot_be_expressed_is_refused(name, format, reason, tmp_path):
+    with pytest.raises(jn.InputError, match=reason):
+        jn.export(jn.model(name), format, tmp_path / "cell")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("format", ["brian2", "neuroml", "nestml"])
+def test_names_cannot_carry_code(format, tmp_path):
+    cell = jn.Membrane(
+        currents={'"""<b>;import os#': jn.channels.HHPotassium(), "leak": jn.channels.Leak()}
+    )
+    jn.export(cell, format, tmp_path / "cell")
+    text = (tmp_path / "cell").read_text()
+    assert "import_os" in text
+    assert "import os" not in text
+    assert "<b>" not in text

@@ -1,0 +1,113 @@
+"""Other people's recordings and simulations, against the counts that come with them."""
+
+import numpy as np
+import pytest
+from helpers import approx
+
+import jaxneuron as jn
+
+COUNTS = {
+    "raphe/DRN158_gaba_training.abf": [309],
+    "raphe/DRN162_5ht_training.abf": [294],
+    "abf/171116sh_0018.abf": [0, 0, 0, 0, 0, 0, 2, 3, 6, 8, 10, 12, 12, 14, 16, 16, 18],
+    "abf/171116sh_0016.abf": [0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4],
+    "abf/File_axon_5.abf": [0, 0, 0, 0, 0, 0, 2, 2, 3],
+    "nwb/*ME_9_CC.nwb": [0, 0, 0, 9, 21, 27, 33, 37, 42, 46],
+    "igor/X_IDrest_*": [0, 11, 21, 32, 37, 41],
+    "igor/X_APThreshold_ch1*": [18],
+    "text/*IDRest_10?.asc": [0, 14, 22, 29, 33],
+}
+
+
+def read(data, pattern, **options):
+    return jn.read(sorted((data / "recordings").glob(pattern)), **options)
+
+
+def counts(recording):
+    return [len(sweep.spikes) for sweep in recording]
+
+
+@pytest.mark.parametrize("pattern", COUNTS)
+def test_spike_counts(data, pattern):
+    assert counts(read(data, pattern)) == COUNTS[pattern]
+
+
+@pytest.mark.parametrize(
+    ("name", "sweep", "count"), [("171116sh_0019", 17, 2), ("190619B_0003", 6, 8), ("PYR2", 11, 8)]
+)
+def test_plateaus_and_block_are_not_spikes(data, name, sweep, count):
+    assert counts(read(data, f"abf/{name}.abf"))[sweep] == count
+
+
+def test_channels_are_chosen_by_unit_and_range(data):
+    (sweep,) = read(data, "abf/18425108.abf")
+    assert sweep.dt == 0.04 and np.median(sweep.voltage) == approx(-71, abs=1)
+    assert sweep.current.max() == approx(2500, rel=0.04)
+    assert read(data, "igor/X_IDrest_ch0_325.ibw")[0].holding == approx(-82, abs=3)
+
+
+@pytest.mark.parametrize("pattern", ["abf/PYR1.abf", "abf/PYR2.abf", "nwb/*PYR2.nwb"])
+def test_no_spike_leaks_into_the_current(data, pattern):
+    for sweep in read(data, pattern):
+        assert np.ptp(sweep.current[1000:10_000]) < 5
+
+
+def test_the_nwb_copy_has_the_same_spikes(data):
+    for a, b in zip(read(data, "abf/PYR2.abf"), read(data, "nwb/*PYR2.nwb"), strict=True):
+        np.testing.assert_allclose(a.spikes, b.spikes, atol=0.01)
+
+
+def test_a_table_without_header_needs_options(data):
+    options = {
+        "units": ["mV"],
+        "rate": 5000,
+        "steps": [150, 200, 300, 600],
+        "step_start": 100,
+        "step_stop": 900,
+    }
+    assert counts(read(data, "text/ca3*", **options)) == [0, 2, 5, 17]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "cause"),
+    [
+        ("abf/171116sh_0017.abf", "stimulus file is missing"),
+        ("abf/File_axon_3.abf", "No current was found.*--steps"),
+        ("abf/opto_aps_bad_units.abf", r"\(pA\).*--units"),
+        ("abf/171116sh_0011.abf", "voltage-clamp"),
+        ("abf/18702001-step.atf", "voltage clamp"),
+        ("nwb/*ST50_C.nwb", "voltage-clamp"),
+        ("text/ca3*", "--units"),
+    ],
+)
+def test_refusals(data, pattern, cause):
+    with pytest.raises(jn.InputError, match=cause):
+        jn.fit(jn.model("izhikevich"), read(data, pattern))
+
+
+@pytest.mark.parametrize(("cell", "reliability"), [("DRN158", 0.71), ("DRN162", 0.74)])
+def test_trial_to_trial_reliability(data, cell, reliability):
+    scores = jn.score(jn.LIF(), read(data, f"raphe/{cell}*test.abf"), window=4)
+    assert scores["reliability"] == approx(reliability, abs=0.015)
+
+
+@pytest.mark.parametrize("name", ["hodgkin-huxley", "wang-buzsaki", "pospischil:rs"])
+def test_our_cells_predict_brian2_s_under_noise(data, name):
+    recording = jn.read(
+        data / "simulated" / f"{name.replace('-', '_').replace(':', '_')}_train.npz"
+    )
+    assert jn.score(jn.model(name), recording, window=0.5)["coincidence"] > 0.98
+
+
+@pytest.mark.slow
+def test_a_real_cell_under_noise(data):
+    training, test = (read(data, f"raphe/DRN158*{part}.abf") for part in ("training", "test"))
+    assert (
+        jn.fit(jn.model("izhikevich"), training, test=test, window=4).scores["coincidence"] >= 0.30
+    )
+
+
+@pytest.mark.slow
+def test_a_real_cell_under_steps(data):
+    scores = jn.fit(jn.model("adex"), read(data, "abf/171116sh_0018.abf")).scores
+    np.testing.assert_allclose(scores["model_counts"], scores["reference_counts"], atol=2)

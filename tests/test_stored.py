@@ -1,0 +1,104 @@
+"""What users stored, and what they wrote against, must keep working."""
+
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxneuron as jn
+from jaxneuron.cli.arguments import parser
+
+SAMPLES = Path(__file__).parent / "samples"
+FITS = sorted((Path(__file__).parents[1] / "fits").glob("*-to-*"))
+
+
+def test_version_1_models():
+    cell = jn.load(SAMPLES / "model-v1-izhikevich.json")
+    assert (cell.a, cell.gain, cell.refractory) == (0.02, 0.1, 0.5)
+    spikes = jn.simulate(
+        cell.with_parameters(refractory=0.0), jn.Step(100.0, 10.0), 40.0
+    ).spike_times()
+    np.testing.assert_allclose(spikes, [13.4516, 30.5561], atol=1e-3)
+    nested = jn.load(SAMPLES / "model-v1-two-compartments.json")
+    assert nested.parameters()["dendrite.pool.tau"] == 200
+    assert nested.parameters()["ka.h_tau_values"].tolist() == [30, 80, 130, 180, 230]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz", "nwb"])
+def test_version_1_traces(suffix):
+    (sweep,) = jn.read(SAMPLES / f"trace-v1.{suffix}")
+    assert (sweep.dt, sweep.current.tolist(), sweep.spikes.tolist()) == (
+        0.5,
+        [0, 10, 10, 0],
+        [0.75],
+    )
+    np.testing.assert_allclose(sweep.voltage, [-70, -60, 20, -65])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_model_saved_by_an_editor(encoding, tmp_path):
+    text = (SAMPLES / "model-v1-izhikevich.json").read_text()
+    (tmp_path / "model.json").write_text(text.replace("\n", "\r\n"), encoding=encoding)
+    assert jn.load(tmp_path / "model.json").gain == 0.1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"Izhikevich"', '"os.system"', "Unknown type"),
+        ('"Izhikevich"', '"user:Mine"', "Define or import"),
+        ('"gain"', '"gian"', "Did you mean 'gain'"),
+        ('"gain": 0.1', '"gain": NaN', "NaN"),
+        ('"gain": 0.1', '"gain": "high"', "must be a number"),
+        ('"gain": 0.1', '"gain": {}', "must be a number"),
+        ('"gain": 0.1', '"gain": 0.1, "gain": 2', "twice"),
+    ],
+)
+def test_a_damaged_model_file(old, new, message, tmp_path):
+    (tmp_path / "model.json").write_text(
+        (SAMPLES / "model-v1-izhikevich.json").read_text().replace(old, new)
+    )
+    with pytest.raises(jn.InputError, match=f"model.json.*{message}"):
+        jn.load(tmp_path / "model.json")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FITS, ids=lambda folder: folder.name)
+def test_stored_fits_keep_their_scores_on_new_noise(folder):
+    from jaxneuron.calibrate.protocol import run_protocol
+
+    reference = jn.model(folder.name.partition("-to-")[2])
+    test = run_protocol(reference, jn.Protocol(kinds=["noise"]), seed=11)[2]
+    found = jn.score(jn.load(folder / "model.json"), jn.Recording(test))["coincidence"]
+    assert found > json.loads((folder / "coincidence.json").read_text())["noise"] - 0.12
+
+
+def public_surface():
+    """Each public name with its arguments and methods, and each command with its flags."""
+    surface = {}
+    for module in (jn, jn.analysis, jn.channels, jn.network, jn.synapses):
+        for name in module.__all__:
+            thing, key = getattr(module, name), f"{module.__name__}.{name}"
+            if dataclasses.is_dataclass(thing) or inspect.isfunction(thing):
+                arguments = inspect.signature(thing).parameters.values()
+                surface[key] = [
+                    f"{a.name}=" if a.kind == a.KEYWORD_ONLY else a.name for a in arguments
+                ]
+            else:
+                surface[key] = []
+    for name, command in parser()._subparsers._group_actions[0].choices.items():
+        surface[f"jaxneuron {name}"] = [f"{flag}=" for flag in command._option_string_actions]
+    return surface | {"models": [f"{name}=" for name in jn.models()]}
+
+
+def test_the_public_surface_only_grows():
+    now, promised = public_surface(), json.loads((SAMPLES / "public-surface.json").read_text())
+    assert now.keys() == promised.keys(), "a new public name is a promise: list it in the sample"
+    for name, arguments in promised.items():
+        in_order = [argument for argument in arguments if not argument.endswith("=")]
+        assert now[name][: len(in_order)] == in_order, name
+        assert set(arguments) <= set(now[name]), name
