@@ -96,9 +96,7 @@ def main(parts):
             measure(f"{name}_gradient", "hodgkin-huxley", 64, 1000, 0.025, 32)["run"]
             for name in ("jaxneuron", "jaxley")
         )
-        print(
-            f"\nGradient of 1 s for 64 cells: {ours:.3f} s; Jaxley {theirs:.3f} s; ratio {theirs / ours:.1f}"
-        )
+        print(f"\nGradient: {ours:.3f} s; Jaxley {theirs:.3f} s; ratio {theirs / ours:.1f}")
     if "precision" in parts:
         work_precision()
 

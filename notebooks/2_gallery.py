@@ -53,7 +53,7 @@ rulkov = gallery(stepped("rulkov", {"rs": 0.03, "ib": 0.015, "fs": 0.016}, 450.0
 
 # %% [markdown]
 # ## What a coarse step does
-# The paper's scheme snaps resets to the grid and is first order. Locating them removes most of the error.
+# The paper's scheme snaps resets to the grid and is first order. Locating them does far better.
 
 # %%
 cell, step, steps = jn.model("izhikevich:rs"), jn.Step(10.0), [0.5, 0.25, 0.1, 0.05]

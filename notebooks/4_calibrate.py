@@ -44,5 +44,6 @@ best = np.argmin(abs(counts - wanted))
 by_eye = jn.model("izhikevich:fs").with_parameters(gain=gains[best])
 print(f"{counts[best]} spikes against {wanted} under the step")
 print(
-    f"on new noise: {jn.score(by_eye, test)['coincidence']:.2f}; calibrated: {result.scores['coincidence']:.2f}"
+    f"on new noise: {jn.score(by_eye, test)['coincidence']:.2f}",
+    f"calibrated: {result.scores['coincidence']:.2f}",
 )

@@ -49,6 +49,7 @@ cells = net.Population(
 gaba = net.Projection("i", "i", synapses.WangBuzsakiSynapse(), net.all_to_all(), weight=1 / 99)
 activity = net.Network({"i": cells}, {"gaba": gaba}).simulate(500.0, dt=0.05)
 print(
-    f"{activity.spikes['i'].mean_rate(300.0):.0f} Hz, coherence {activity.spikes['i'].coherence(start=300.0):.2f}"
+    f"{activity.spikes['i'].mean_rate(300.0):.0f} Hz,",
+    f"coherence {activity.spikes['i'].coherence(start=300.0):.2f}",
 )
 activity.plot()

@@ -47,7 +47,7 @@ def test_one_step_in_three_units(run):
 
 def test_other_kinds_of_model(run, tmp_path):
     (tmp_path / "cell.in").write_text(CELL)
-    assert run("simulate cell.in --step 500 --duration 50")["spikes_ms"][0]
+    assert run("simulate cell.in --step 100 --duration 50")["spikes_ms"][0]
     assert len(run("simulate izhikevich:rebound-burst")["spikes_ms"][0]) == 7
     assert set(run("models")["models"]) == set(jn.models())
     run("export adex --format brian2 --out cell.py")
@@ -86,7 +86,8 @@ def test_mistakes_exit_with_2_and_a_message(line, message, capsys, tmp_path, mon
 
 def test_help_does_not_load_jax_and_importing_changes_no_setting():
     code = (
-        "import sys, jaxneuron.cli; jaxneuron.cli.parser().format_help(); assert 'jax' not in sys.modules;"
+        "import sys, jaxneuron.cli; jaxneuron.cli.parser().format_help();"
+        "assert 'jax' not in sys.modules;"
         "import jax; before = dict(jax.config.values); from jaxneuron import *;"
         "assert all(jax.config.values[k] == v for k, v in before.items());"
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"

@@ -52,7 +52,8 @@ def test_brian2_reproduces_our_spikes(name, tmp_path):
 def lems_simulation(cell, current):
     inputs = range(len(current))
     pulses = "".join(
-        f'<pulseGenerator id="p{k}" delay="{k * SAMPLE_MS}ms" duration="{SAMPLE_MS}ms" amplitude="{current[k]}pA"/>'
+        f'<pulseGenerator id="p{k}" delay="{k * SAMPLE_MS}ms" duration="{SAMPLE_MS}ms" '
+        f'amplitude="{current[k]}pA"/>'
         for k in inputs
     )
     wires = "".join(

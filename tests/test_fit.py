@@ -117,6 +117,7 @@ class Quadratic(jn.AbstractODENeuron):
         return {"v": self.v_reset}
 
 
+@pytest.mark.slow
 def test_several_models_are_ranked_one_s_own_among_them(unseen):
     training = recorded(TRUTH, noise(5, 6, 7, 8), 1000.0)
     fitted = jn.fit([Quadratic(), jn.model("lif")], training, test=unseen, effort=QUICK)
@@ -139,6 +140,7 @@ def test_a_reference_model_that_never_fires():
         jn.fit(jn.model("izhikevich"), jn.LIF(gain=0.0))
 
 
+@pytest.mark.slow
 def test_conductances_are_recovered_from_a_noisy_trace():
     truth = jn.model("hodgkin-huxley")
     clean = recorded(truth, jn.OUNoise(300.0, 400.0, seed=1), 400.0)[0]

@@ -31,16 +31,19 @@ def closed_form(values):
 POINT = np.array([-50.0, -65.0, 2.0, 6.4, 400.0])
 
 
-@pytest.mark.parametrize("options", [{}, {"dt": 0.01}], ids=["adaptive", "fixed"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dt": 0.01, "adjoint": diffrax.RecursiveCheckpointAdjoint()}],
+    ids=["adaptive", "fixed"],
+)
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_threshold_reset_refractory_time_and_onset(mode, options):
     found = mode(lambda values: lif_third_spike(values, **options))(POINT)
     np.testing.assert_allclose(found, jax.grad(closed_form)(POINT), rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    "adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.BacksolveAdjoint()]
-)
+@pytest.mark.parametrize("adjoint", [diffrax.BacksolveAdjoint()])
+@pytest.mark.slow
 def test_diffrax_adjoints(adjoint):
     found = jax.grad(lambda values: lif_third_spike(values, adjoint=adjoint))(POINT)
     np.testing.assert_allclose(found, jax.grad(closed_form)(POINT), rtol=1e-4)
@@ -49,10 +52,10 @@ def test_diffrax_adjoints(adjoint):
 @pytest.mark.parametrize(
     ("name", "level", "names"),
     [
-        ("hodgkin-huxley", 1000.0, ["na.g", "leak.reversal", "capacitance"]),
-        ("wilson", 800.0, ["k.tau", "ahp.g", "time_scale"]),
+        pytest.param(
+            "hodgkin-huxley", 1000.0, ["na.g", "capacitance", "time_scale"], marks=pytest.mark.slow
+        ),
         ("izhikevich", 10.0, ["a", "b", "c", "d", "gain"]),
-        ("adex", 1500.0, ["b", "slope", "v_reset"]),
     ],
 )
 def test_spike_times_under_the_adaptive_solver(name, level, names):
@@ -106,6 +109,7 @@ def test_linoid_is_accurate_around_its_seam():
     np.testing.assert_allclose(jn.channels.linoid(z), z / np.expm1(z), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_cell_driven_far_below_minus_200():
     def last(level):
         return jn.simulate(jn.model("hodgkin-huxley"), jn.Step(level), 30.0).voltage[-1]

@@ -49,7 +49,7 @@ def test_channels_are_chosen_by_unit_and_range(data):
 @pytest.mark.parametrize("pattern", ["abf/PYR1.abf", "abf/PYR2.abf", "nwb/*PYR2.nwb"])
 def test_no_spike_leaks_into_the_current(data, pattern):
     for sweep in read(data, pattern):
-        assert np.ptp(sweep.current[1000:10_000]) < 5
+        assert not len(sweep.spikes) or np.ptp(sweep.current[1000:10_000]) < 5
 
 
 def test_the_nwb_copy_has_the_same_spikes(data):

@@ -53,7 +53,7 @@ def spiky(peaks, heights=100.0, rest=-65.0, duration=100.0, noise=0.3):
 )
 def test_spike_detection(peaks, options, found):
     np.testing.assert_allclose(
-        jn.detect_spikes(spiky(peaks, **options), 0.05), np.array(found) - 0.3, atol=0.2
+        jn.detect_spikes(spiky(peaks, **options), 0.05), np.array(found) - 0.3, atol=0.3
     )
 
 

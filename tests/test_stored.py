@@ -1,6 +1,7 @@
 """What users stored, and what they wrote against, must keep working."""
 
 import dataclasses
+import functools
 import inspect
 import json
 from pathlib import Path
@@ -66,14 +67,18 @@ def test_a_damaged_model_file(old, new, message, tmp_path):
         jn.load(tmp_path / "model.json")
 
 
+@functools.cache
+def new_noise(reference):
+    from jaxneuron.calibrate.protocol import run_protocol
+
+    return jn.Recording(run_protocol(jn.model(reference), jn.Protocol(kinds=["noise"]), seed=11)[2])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("folder", FITS, ids=lambda folder: folder.name)
 def test_stored_fits_keep_their_scores_on_new_noise(folder):
-    from jaxneuron.calibrate.protocol import run_protocol
-
-    reference = jn.model(folder.name.partition("-to-")[2])
-    test = run_protocol(reference, jn.Protocol(kinds=["noise"]), seed=11)[2]
-    found = jn.score(jn.load(folder / "model.json"), jn.Recording(test))["coincidence"]
+    test = new_noise(folder.name.partition("-to-")[2])
+    found = jn.score(jn.load(folder / "model.json"), test)["coincidence"]
     assert found > json.loads((folder / "coincidence.json").read_text())["noise"] - 0.12
 
 

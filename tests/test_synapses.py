@@ -1,5 +1,6 @@
 """Each synapse against its closed form."""
 
+import diffrax
 import jax
 import numpy as np
 import pytest
@@ -14,7 +15,13 @@ METER = jn.Membrane(CAPACITANCE, currents={"leak": jn.channels.Leak(1e-6, -65.0)
 
 
 def measured(synapse, stimulus, dt=None):
-    trace = jn.simulate(METER.with_currents(s=synapse), stimulus, 30.0, dt=dt, sample_every=0.05)
+    # The meter's voltage moves by less than any tolerance, so adaptive steps need a limit.
+    options = (
+        {"dt": dt} if dt else {"stepsize_controller": diffrax.PIDController(1e-8, 1e-9, dtmax=0.02)}
+    )
+    trace = jn.simulate(
+        METER.with_currents(s=synapse), stimulus, 30.0, sample_every=0.05, **options
+    )
     return np.asarray(trace.time[:-1]) + 0.025, np.diff(trace.voltage) / 0.05 * CAPACITANCE
 
 

@@ -1,10 +1,10 @@
 """Tools to understand a cell. They work on any model, and every result has a `plot`."""
 
-from .bifurcations import bifurcations, rulkov_regions
+from .bifurcation_diagram import bifurcations, rulkov_regions
 from .clamp import gate_curves, voltage_clamp
+from .classes import classify, firing_class
 from .excitability import fi_curve, rebound, refractory_curve, resting_state, rheobase
-from .firing_class import classify, firing_class
-from .phase_plane import phase_plane
+from .plane import phase_plane
 
 __all__ = [
     "bifurcations",

@@ -83,7 +83,7 @@ def voltage_clamp(
     command = np.full((np.size(steps), round(duration / dt)), float(holding))
     command[:, round(start / dt) : round(stop / dt)] = np.reshape(steps, (-1, 1))
     run = eqx.filter_jit(jax.vmap(clamp_currents, (None, 0, None)))
-    currents, conductances = jax.device_get(run(as_membrane(subject), command, dt))
+    currents, conductances = jax.device_get(run(as_membrane(subject), jnp.asarray(command), dt))
     return Clamp(np.arange(command.shape[1]) * dt, command, currents, conductances)
 
 

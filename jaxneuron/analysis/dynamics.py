@@ -23,9 +23,7 @@ class System:
     """
 
     def __init__(self, model: AbstractNeuron) -> None:
-        self.model: Any = single(model).with_currents(
-            **{name: None for name in model.inputs if _is_synapse(model.inputs[name])}
-        )
+        self.model: Any = single(model).with_currents(**dict.fromkeys(model.synapses))
         self.is_map = isinstance(model, AbstractMapNeuron)
         state = jax.jit(lambda: self.model.initial_state(0.0))()
         self.rest, self.restore = ravel_pytree(state)
@@ -67,7 +65,3 @@ class System:
             return values
         period = float(self.model.period)
         return np.log(1 + values * period + 1e-300) / period
-
-
-def _is_synapse(part: Any) -> bool:
-    return hasattr(part, "receive") or hasattr(part, "transmit")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.classes import classify
 from ..analysis.excitability import ONSET, current_scale, probe, refractory_curve
-from ..analysis.firing_class import classify
 from ..core.errors import InputError
 from ..neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..solve.simulate import simulate
@@ -32,7 +32,8 @@ def cost(model: AbstractNeuron, current: float) -> dict[str, float]:
     return {"dt_ms": step, "us_per_cell_second": min(times) * 1e9 / _TIMED_MS / _CELLS}
 
 
-def _finite(values: Any) -> list[float | None]:
+def json_numbers(values: Any) -> list[float | None]:
+    """JSON has no infinity, so that becomes null."""
     return [float(value) if np.isfinite(value) else None for value in values]
 
 
@@ -46,7 +47,7 @@ def _curves(model: AbstractNeuron, levels: np.ndarray, class_at: float) -> dict[
         paired = refractory_curve(model)
         curves["refractory"] = {
             "interval_ms": paired.interval.tolist(),
-            "threshold_ratio": _finite(paired.threshold_ratio),
+            "threshold_ratio": json_numbers(paired.threshold_ratio),
         }
     except InputError:
         curves["refractory"] = None

@@ -135,7 +135,7 @@ class VoltageLoss(AbstractLoss):
 class UserLoss(AbstractLoss):
     """A function of one model that returns a number."""
 
-    function: Callable[[Any], Scalar]
+    function: Callable[[Any], Array]
     is_scalar: ClassVar[bool] = True
 
     def residuals(self, space: Space, points: Points, progress: Scalar) -> Residuals:
@@ -146,7 +146,7 @@ class UserLoss(AbstractLoss):
 
 
 class FreeRunning(eqx.Module):
-    """A smooth stand-in for the coincidence factor, less errors in spike count. Higher is better."""
+    """A smooth stand-in for the coincidence factor, less count errors. Higher is better."""
 
     tape: Tape
     targets: Targets

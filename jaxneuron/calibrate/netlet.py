@@ -127,9 +127,10 @@ def _verdict(scores: dict[str, Any]) -> list[str]:
         "at every weight tried" if failure["model"] is None else f"below {failure['model']:.3g} nS"
     )
     return [
-        f"{'Trust' if worst <= 0.15 else 'Do not trust'} it for wave speed: the worst of {len(rows)} held-out strengths is off by {worst:.0%}.",
+        f"{'Trust' if worst <= 0.15 else 'Do not trust'} it for wave speed: "
+        f"the worst of {len(rows)} held-out strengths is off by {worst:.0%}.",
         f"Spikes per cell are off by at most {counts:.1f}.",
-        f"Waves fail below {failure['reference']:.3g} nS in the reference, and {ours} in the model.",
+        f"Waves fail below {failure['reference']:.3g} nS in the reference, {ours} in the model.",
         f"The cheap chain ran {scores['speed_up']:.1f} times as fast.",
     ]
 

@@ -53,7 +53,7 @@ def _noise(mean: float, size: float, rng: np.random.Generator) -> Sweep:
 
 
 def _synaptic(kind: str, rest: float, size: float, rng: np.random.Generator) -> Sweep:
-    """Poisson trains through exponential conductances; if synchronous, excitation comes in volleys."""
+    """Poisson trains through conductances; if synchronous, excitation comes in volleys."""
     rate = np.full(_SAMPLES, 0.3 * _DT)
     if kind.startswith("synchronous"):
         rate = 0.2 * rate + 0.6 * _filtered(rng.poisson(0.04 * _DT, _SAMPLES), 1.0)

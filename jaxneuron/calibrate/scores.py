@@ -90,7 +90,7 @@ def same_input(a: Sweep, b: Sweep) -> bool:
     x, y = (smoothed(sweep.current, sweep.dt, 5.0) for sweep in (a, b))
     x, y = x[: len(y)], y[: len(x)]
     if a.kind == "noise" and min(x.std(), y.std()) > 0:
-        return np.std(x - y) < 0.15 * x.std() and abs(np.mean(x - y)) < 0.1 * x.std()
+        return bool(np.std(x - y) < 0.15 * x.std() and abs(np.mean(x - y)) < 0.1 * x.std())
     return bool(np.sqrt(np.mean((x - y) ** 2)) <= 0.01 * np.abs(x).max())
 
 
@@ -146,7 +146,9 @@ def _summary(pairs: Sequence[tuple[Sweep, Sweep]], window: float) -> dict[str, A
         else None,
         "reference_rate_hz": sum(counts[0]) / seconds,
         "model_rate_hz": sum(counts[1]) / seconds,
-        "rate_error": float(np.abs(np.subtract(*counts)).sum() / max(sum(counts[0]), 1)),
+        "rate_error": float(
+            np.abs(np.subtract(counts[0], counts[1])).sum() / max(sum(counts[0]), 1)
+        ),
         "first_spike_error_ms": float(np.median(delays)) if delays else None,
         "subthreshold_error_mV": _subthreshold_error(pairs),
         "reference_counts": counts[0],

@@ -166,7 +166,7 @@ class Search:
 
         self.report("screening", 0.0)
         count = max(self.effort.screened, self.effort.starts)
-        points = qmc.LatinHypercube(len(self.space.axes), seed=self.rng).random(count)
+        points = qmc.LatinHypercube(len(self.space.axes), rng=self.rng).random(count)
         points[0] = self.points[0]
         values = np.asarray(
             _values(self.loss, self.space, _floats(points), _floats(0.0), self.mesh)
@@ -203,7 +203,7 @@ class Search:
                 break
 
     def _renew(self) -> None:
-        """Replace the worse half by the better half, moved along differences between its members."""
+        """Replace the worse half by the better half, moved along differences within it."""
         order = np.argsort(self.values, kind="stable")
         kept = self.points[order[: (len(order) + 1) // 2]]
         count = len(order) - len(kept)
@@ -249,7 +249,7 @@ class Search:
         self.points = finalists[:1]
 
     def spread(self) -> np.ndarray:
-        """For each parameter, the share of its range covered by starts about as good as the best."""
+        """The share of each parameter's range covered by starts about as good as the best."""
         if not self.visited:
             return np.zeros(len(self.space.axes))
         points, values = (np.concatenate(side) for side in zip(*self.visited, strict=True))

@@ -27,7 +27,8 @@ class Space(eqx.Module):
     def of(cls, model: Component, ranges: Mapping[str, Range]) -> "Space":
         ends = [np.log([r.low, r.high]) if r.log else [r.low, r.high] for r in ranges.values()]
         axes = tuple((name, r.log, r.convert) for name, r in ranges.items())
-        return cls(model, *np.array(ends, float).T, axes)
+        low, high = np.array(ends, float).T
+        return cls(model, low, high, axes)
 
     @property
     def names(self) -> list[str]:

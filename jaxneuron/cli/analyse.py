@@ -4,9 +4,8 @@ import contextlib
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from .. import analysis
+from ..calibrate.characterise import json_numbers
 from ..core.errors import InputError
 from ..neurons.rulkov import Rulkov
 from .shared import Output, open_model, progress, save_plot, table
@@ -19,10 +18,6 @@ _REPORTED = (
     analysis.bifurcations,
 )
 _DRAWN_WHERE_THEY_APPLY = (analysis.phase_plane, analysis.voltage_clamp, analysis.gate_curves)
-
-
-def _listed(values: Any) -> list[float | None]:
-    return [float(value) if np.isfinite(value) else None for value in values]
 
 
 def _figure(model: Any, results: list[Any]) -> Any:
@@ -55,17 +50,17 @@ def run(options: Namespace) -> Output:
         "fold_pA": sorted(diagram.folds),
         "hopf_pA": sorted(diagram.hopfs),
         "cycle_fold_pA": sorted(diagram.cycle_folds),
-        "cycle_range_pA": _listed(cycle[[0, -1]]) if len(cycle) else [],
+        "cycle_range_pA": json_numbers(cycle[[0, -1]]) if len(cycle) else [],
     }
     curves = {
         "fi_curve": {
-            "current_pA": _listed(fi.current),
-            "up_hz": _listed(fi.up),
-            "down_hz": _listed(fi.down),
+            "current_pA": json_numbers(fi.current),
+            "up_hz": json_numbers(fi.up),
+            "down_hz": json_numbers(fi.down),
         },
         "refractory_curve": {
-            "interval_ms": _listed(refractory.interval),
-            "threshold_ratio": _listed(refractory.threshold_ratio),
+            "interval_ms": json_numbers(refractory.interval),
+            "threshold_ratio": json_numbers(refractory.threshold_ratio),
         },
     }
 

@@ -55,7 +55,7 @@ class Spikes(eqx.Module):
         ] * 1000 / width / self.size
 
     def coherence(self, width: float = 1.0, start: float = 0.0) -> float:
-        """Wang and Buzsaki's kappa: the mean over pairs of shared bins of `width` ms; 1 is locked."""
+        """Wang and Buzsaki's kappa: how often pairs share bins of `width` ms; 1 is locked."""
         cells, times = self.events(start)
         bins, cells = np.divmod(
             np.unique((times // width).astype(np.int64) * self.size + cells), self.size

@@ -42,7 +42,7 @@ def for_each_spike(
     size = len(fired)
 
     def apply(carry: Any, operands: Any, packed: Any, ranks: Array) -> Any:
-        return body(carry, operands, _positions(*packed, ranks, size), ranks)
+        return body(carry, operands, _positions(packed[0], packed[1], ranks, size), ranks)
 
     @jax.custom_jvp
     def run(carry: Any, operands: Any, packed: Any) -> Any:

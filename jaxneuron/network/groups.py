@@ -165,9 +165,10 @@ class Schedule(eqx.Module):
         if len(np.unique(steps.astype(np.int64) * source.size + cells)) < len(steps):
             raise InputError(f"A spike source fires twice within one step of {dt:g} ms. Lower dt.")
         busiest = int(np.unique(steps, return_counts=True)[1].max(initial=1))
-        columns = (steps, 2**31 - 1), (cells, 0), (np.maximum(position - steps, 0), 0)
         return cls(
-            *(np.pad(x, (0, busiest), constant_values=end) for x, end in columns),
+            np.pad(steps, (0, busiest), constant_values=2**31 - 1),
+            np.pad(cells, (0, busiest)),
+            np.pad(np.maximum(position - steps, 0), (0, busiest)),
             source.size,
             busiest,
         )

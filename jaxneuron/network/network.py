@@ -196,8 +196,8 @@ class Network(eqx.Module):
                 jax.block_until_ready(finite)
                 progress("simulating", min(done + chunk, samples) / samples)
         spikes = {
-            name: Spikes(*log, sizes[name], samples * per_sample * dt)
-            for name, log in common.logs.items()
+            name: Spikes(cells, times, count, sizes[name], samples * per_sample * dt)
+            for name, (cells, times, count) in common.logs.items()
         }
         full = jnp.any(jnp.array([s.count > len(s.times) for s in spikes.values()], bool))
         status = jnp.where(

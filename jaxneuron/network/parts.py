@@ -45,7 +45,7 @@ class Population(eqx.Module):
 
 
 class Poisson(Component):
-    """`size` sources, each firing at `rate` Hz from `start` until `stop` ms, once a step at most."""
+    """`size` sources, each firing at `rate` Hz from `start` to `stop` ms, once a step at most."""
 
     size: int = eqx.field(static=True)
     rate: Parameter = parameter(10.0, "Hz", sign="non-negative")

@@ -22,7 +22,7 @@ from ..core.errors import InputError, unknown
 from ..core.numerics import as_floats
 from ..core.search import Range, Scales, around
 from ..stimuli.base import Drive
-from ..synapses import AbstractSpikingSynapse
+from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
 
 INTERFACE = ("gain", "offset", "time_scale", "refractory", "voltage_scale", "voltage_offset")
 
@@ -52,6 +52,8 @@ class AbstractNeuron(Component):
     refractory: Parameter = parameter(0.0, "ms", sign="non-negative")
     voltage_scale: Parameter = parameter(1.0)
     voltage_offset: Parameter = parameter(0.0, "mV")
+    owns_channels: ClassVar[bool] = False
+    """Whether its channels are part of its own equations, and not inputs to them."""
 
     def __check_init__(self) -> None:
         if not isinstance(self.currents, dict):
@@ -94,7 +96,16 @@ class AbstractNeuron(Component):
     @property
     def inputs(self) -> Currents:
         """The currents that see the read-out voltage and enter through `gain`."""
-        return self.currents
+        return self.synapses if self.owns_channels else self.currents
+
+    @property
+    def synapses(self) -> Currents:
+        return {n: c for n, c in self.currents.items() if isinstance(c, AbstractSynapse)}
+
+    @property
+    def channels(self) -> Currents:
+        """The currents that are not synapses."""
+        return {n: c for n, c in self.currents.items() if not isinstance(c, AbstractSynapse)}
 
     def with_currents(self, **currents: AbstractCurrent | None) -> Self:
         """A copy with channels or synapses added, replaced, or removed by `None`."""
@@ -116,15 +127,14 @@ class AbstractNeuron(Component):
         return as_floats(own | settled(self.inputs, self.voltage(own)))
 
     def _input_signals(self, state: State, drive: Drive) -> dict[str, Any]:
-        shared = self._signals_for_inputs(state)
+        shared = shared_signals(self.inputs, state, self.voltage(state))
         partners = drive.presynaptic or {}
         return {
-            name: type(shared)(shared, presynaptic=partners[name]) if name in partners else shared
+            name: shared_signals({}, state, 0.0, {**shared, "presynaptic": partners[name]})
+            if name in partners
+            else shared
             for name in self.inputs
         }
-
-    def _signals_for_inputs(self, state: State) -> Any:
-        return shared_signals(self.inputs, state, self.voltage(state))
 
     def input_currents(self, state: State, drive: Drive) -> dict[str, Scalar]:
         v, signals = self.voltage(state), self._input_signals(state, drive)
@@ -217,6 +227,12 @@ class AbstractODENeuron(AbstractNeuron):
         """The time derivative of the whole state, per ms."""
         own = self.own_derivative(state, drive, mobility)
         return as_floats(own | derivatives(self.kinetics(state, drive), state))
+
+    def forced_spike(self, state: State) -> State:
+        if self.resets:
+            return super().forced_spike(state)
+        # Just over threshold, from where the equations finish the spike themselves.
+        return state | {"v": state["v"] - self.threshold(state) + 1e-3}
 
     def spike_condition(self, state: State, drive: Drive) -> Scalar:
         return self.threshold(state)

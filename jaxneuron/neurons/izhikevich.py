@@ -60,12 +60,12 @@ class Izhikevich(AbstractODENeuron):
 
     def onset(self) -> Scalar:
         """The input at which rest ends, in a fold or, where `b > a`, a Hopf point."""
-        slope, v_fold, fold = self._fold()
+        _, v_fold, fold = self._fold()
         v_hopf = (self.a * self.u_decay - self.linear) / 0.08
         return fold - 0.04 * jnp.maximum(v_fold - v_hopf, 0.0) ** 2
 
     def search_space(self, scales: Scales) -> dict[str, Range]:
-        """Good fits lie far from the presets, along directions in which parameters scale together."""
+        """Good fits lie far from the presets, where parameters scale together."""
 
         def input_size(model: "Izhikevich") -> Scalar:
             return jnp.abs(model.gain) * scales.current

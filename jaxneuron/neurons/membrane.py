@@ -1,6 +1,6 @@
 """A conductance-based cell composed from channels, and further compartments of one."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from ..core.component import Parameter, Scalar, parameter, slots
 from ..core.currents import (
     AbstractCurrent,
-    Currents,
     Gate,
     Signals,
     State,
@@ -23,7 +22,6 @@ from ..core.numerics import stable_root
 from ..core.search import Range, Scales, around
 from ..stimuli.base import Drive
 from ..synapses import GapJunction
-from ..synapses.base import AbstractSynapse
 from .base import AbstractODENeuron, read_out_space
 
 
@@ -41,19 +39,11 @@ class Membrane(AbstractODENeuron):
     spike_threshold: Parameter = parameter(-20.0, "mV")
     spike_rule: Literal["crossing", "peak"] = eqx.field(default="crossing", static=True)
     v_start: Parameter = parameter(None, "mV")
+    owns_channels: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.spike_rule not in ("crossing", "peak"):
             raise InputError(f"spike_rule is 'crossing' or 'peak', not {self.spike_rule!r}.")
-
-    @property
-    def inputs(self) -> Currents:
-        return {n: c for n, c in self.currents.items() if isinstance(c, AbstractSynapse)}
-
-    @property
-    def channels(self) -> Currents:
-        """The currents that are not synapses."""
-        return {n: c for n, c in self.currents.items() if not isinstance(c, AbstractSynapse)}
 
     @property
     def physiological(self) -> bool:
@@ -96,9 +86,6 @@ class Membrane(AbstractODENeuron):
             return self.threshold(state)
         return jnp.minimum(self.threshold(state), -self.own_derivative(state, drive)["v"])
 
-    def forced_spike(self, state: State) -> State:
-        return state | {"v": self.spike_threshold + 1e-3 + 0 * state["v"]}
-
     def search_space(self, scales: Scales) -> dict[str, Range]:
         """The conductances; where the channels are curve fits, everything that shapes firing."""
         own = [slot for slot in slots(self) if slot.name.partition(".")[0] in self.channels]
@@ -108,11 +95,11 @@ class Membrane(AbstractODENeuron):
         taus = {s.name: float(s.value) for s in own if s.name.endswith(".tau")}
         gated = {name: g for name, g in conductances.items() if name[:-1] + "tau" in taus}
         largest = max(gated.values(), default=1.0)
-        rest = float(self.start(0.0)["v"])
+        rest, size = float(self.start(0.0)["v"]), float(self.capacitance)
         # The strongest current must stay in balance with the instantaneous ones to give a spike.
         strong, weak = Range(0.8 * largest, 1.6 * largest), Range(largest / 3e3, largest, log=True)
         return {
-            "capacitance": Range(0.1 * self.capacitance, 30 * self.capacitance, log=True),
+            "capacitance": Range(0.1 * size, 30 * size, log=True),
             **{name: strong if g == largest else weak for name, g in gated.items()},
             "time_scale": Range(0.05, 40.0, log=True),
             # `time_scale` sets the strongest current's time constant; the others are in real time.

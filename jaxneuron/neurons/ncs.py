@@ -1,14 +1,13 @@
 """The cell of the NeoCortical Simulator, version 5."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import Currents, State, all_kinetics, shared_signals, total_current
-from ..synapses.base import AbstractSynapse
+from ..core.currents import State, all_kinetics, shared_signals, total_current
 from .base import AbstractMapNeuron
 
 _FLOOR_MV = -80.0
@@ -41,19 +40,11 @@ class NCSCell(AbstractMapNeuron):
     calcium_increment: Parameter = parameter(0.0, "nM")
     calcium_tau: Parameter = parameter(0.0, "ms", sign="non-negative")
     dt: Parameter = parameter(0.1, "ms", sign="positive")
+    owns_channels: ClassVar[bool] = True
 
     @property
     def tick(self) -> Scalar:
         return self.dt
-
-    @property
-    def inputs(self) -> Currents:
-        return {n: c for n, c in self.currents.items() if isinstance(c, AbstractSynapse)}
-
-    @property
-    def channels(self) -> Currents:
-        """The currents that are not synapses."""
-        return {n: c for n, c in self.currents.items() if not isinstance(c, AbstractSynapse)}
 
     def start(self, current: Scalar) -> State:
         """NCS's stated start, whatever the input."""

@@ -21,9 +21,6 @@ class FitzHughNagumo(AbstractODENeuron):
     def threshold(self, state: State) -> Scalar:
         return state["v"] - self.spike_threshold
 
-    def forced_spike(self, state: State) -> State:
-        return state | {"v": self.spike_threshold + 1e-3 + 0 * state["v"]}
-
     def start(self, current: Scalar) -> State:
         def clamped(v: Scalar) -> State:
             return {"v": v, "w": (v + self.a) / self.b}
@@ -56,9 +53,6 @@ class HindmarshRose(AbstractODENeuron):
 
     def threshold(self, state: State) -> Scalar:
         return state["v"] - self.spike_threshold
-
-    def forced_spike(self, state: State) -> State:
-        return state | {"v": self.spike_threshold + 1e-3 + 0 * state["v"]}
 
     def start(self, current: Scalar) -> State:
         def clamped(v: Scalar) -> State:

@@ -59,7 +59,9 @@ def model_table(model: Any) -> str:
     rows = [
         (
             name,
-            f"{np.array2string(np.asarray(value), precision=5, threshold=6)} {about.get('unit', '')}",
+            np.array2string(np.asarray(value), precision=5, threshold=6)
+            + " "
+            + about.get("unit", ""),
         )
         for name, value, about in slots(model)
     ]

@@ -204,7 +204,9 @@ def run_adaptive(
         now = now._replace(samples=blank, spikes=jnp.full(room, jnp.inf), count=zero, steps=zero)
         now = bounded_while(_going, _step, problem, now, plan.max_steps)
         outputs = (now.samples, now.spikes, now.status)
-        return _Progress(now.t - length, *now[1:6]), outputs
+        return now._replace(
+            t=now.t - length, samples=None, spikes=None, count=None, steps=None
+        ), outputs
 
     pieces = (jnp.zeros((), int),) * (len(waveforms) + len(arrivals))
     step_size, memory = method.begin(NeuronField(neuron, Drive()), state, plan.duration)

@@ -36,7 +36,7 @@ def run_fixed(
     arriving = {key: train.on_grid(dt, intervals * per_sample) for key, train in arrivals.items()}
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def step(carry: Any, _: None) -> Any:
+    def step(carry: Any, unused: None) -> Any:
         n, cell, frame = carry
         t0, t1 = n.astype(float) * dt, (n + 1).astype(float) * dt
         for (name, _), weights in arriving.items():

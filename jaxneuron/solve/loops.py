@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..core.numerics import select
 
-_BRANCHING = 32
+_BRANCHING = 182
 _STEPS_KEPT_WHOLE = 32_768
 
 

@@ -20,7 +20,7 @@ _MOST_ITERATIONS_PER_FRAME = 1024
 
 def ticks_until(time: Scalar, period: Scalar) -> Array:
     """How many iterations have ended by `time`, forgiving rounding."""
-    ratio = jax.lax.stop_gradient(time / period)
+    ratio = jax.lax.stop_gradient(jnp.asarray(time / period))
     return jnp.floor(ratio * (1 + 4 * jnp.finfo(ratio.dtype).eps) + 1e-6).astype(int)
 
 

@@ -91,7 +91,7 @@ class Method(eqx.Module):
 
     def attempt(
         self, field: NeuronField, state: State, h: Array, time: Array, memory: Any
-    ) -> tuple[State, Any, Array, Array, Any]:
+    ) -> tuple[State, Any, Any, Any, Any]:
         """A step: the state, its interpolant, whether to keep it, the next size, the memory."""
         after, error, path, result = solver_step(with_loop(self.solver, "lax"), field, state, h)
         solved = result == diffrax.RESULTS.successful

@@ -38,7 +38,9 @@ class AbstractStimulus(Component):
 
     def __radd__(self, other: Any) -> Self:
         """Lets the built-in `sum`, which starts from 0, add stimuli."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        if not isinstance(other, int) or other != 0:
+            return NotImplemented
+        return self
 
 
 class Sum(AbstractStimulus):
@@ -91,7 +93,7 @@ class AbstractPieces(AbstractWaveform):
 
     def at(self, t: Scalar) -> Scalar:
         # A clock tick that falls on an edge, give or take rounding, is past it.
-        nudged = t * (1 + 4 * jnp.finfo(jnp.result_type(float)).eps)
+        nudged = t * (1 + 4 * float(jnp.finfo(jnp.result_type(float)).eps))
         return self.value(self.piece_at(nudged), t)
 
     def seen_by_map(self, t0: Scalar, t1: Scalar) -> Scalar:

@@ -39,9 +39,7 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
         raise unknown("format", format, _FORMS)
     single(model)
     try:
-        if any(
-            hasattr(part, "receive") or hasattr(part, "transmit") for part in model.inputs.values()
-        ):
+        if model.synapses:
             raise InputError("it has synapses. Remove them and use the other simulator's own.")
         if getattr(model, "spike_rule", "crossing") != "crossing":
             raise InputError("it detects spikes as peaks. Use spike_rule='crossing'.")

@@ -9,7 +9,7 @@ from ...neurons.izhikevich import Izhikevich
 
 
 def _izhikevich(cell: Izhikevich) -> dict[str, tuple[Any, str]] | None:
-    """The 2007 form, which absorbs gain, offset, time scale and read-out but has no refractory time."""
+    """The 2007 form, which absorbs all of the interface except a refractory time."""
     with jax.enable_x64():
         rest = cell.initial_state()
         at_rest = abs(cell.equations(rest, cell.offset)["v"]) < 1e-6

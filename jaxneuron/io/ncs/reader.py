@@ -34,7 +34,8 @@ class _Draws:
         keyword, numbers = self.numbers[word]
         if len(numbers) > 2:
             raise keyword.fault(
-                f"expected a mean and perhaps a deviation, not {len(numbers)} numbers. The decimal mark is a point."
+                f"expected a mean and perhaps a deviation, not {len(numbers)} numbers. "
+                "The decimal mark is a point."
             )
         return self._drawn(numbers[0], numbers[1] if numbers[1:] else 0.0, keyword)
 

@@ -63,10 +63,7 @@ def _abf_command(abf: Any, channel: int, sweep: int, length: int, cache: dict) -
     import pyabf.waveform
 
     try:
-        if abf.abfVersion["major"] == 1:
-            header = abf._headerV1
-        else:
-            header = abf._dacSection
+        header = abf._headerV1 if abf.abfVersion["major"] == 1 else abf._dacSection
         if header.nWaveformEnable[channel] and header.nWaveformSource[channel] == 1:
             # pyABF would rebuild the table of all sweeps for each sweep.
             if ("epochs", channel) not in cache:

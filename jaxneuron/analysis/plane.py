@@ -19,7 +19,7 @@ from .figure import Drawable
 
 @dataclasses.dataclass(frozen=True)
 class PhasePlane(Drawable):
-    """The rates of change of `"v"` and `variable` on a grid; their zero lines are the nullclines."""
+    """The rates of `"v"` and `variable` on a grid; their zero lines are the nullclines."""
 
     variable: str
     current: float
