@@ -90,7 +90,7 @@ def main():
         rates = ", ".join(f"{name} {s.mean_rate():.1f} Hz" for name, s in activity.spikes.items())
         print(f"{options.side**2} rs cells: {seconds:.2f} s per second, {memory:.2f} GB; {rates}")
         if options.picture:
-            activity.spikes["rs"].plot_snapshots([100, 300, 600, 950]).savefig(options.picture)
+            activity.spikes["rs"].plot_snapshots([300, 500, 700, 950]).savefig(options.picture)
     elif options.rates:
         for seed in range(3):
             rate = cobahh(seed).simulate(1000.0, dt=0.01).spikes["all"].mean_rate()

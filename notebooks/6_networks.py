@@ -36,7 +36,7 @@ lattice = net.Network(
 )
 waves = lattice.simulate(1000.0).spikes["rs"]
 waves.animate("waves.gif", every=20.0)
-waves.plot_snapshots([100, 300, 600, 950])
+waves.plot_snapshots([300, 500, 700, 950])
 
 # %% [markdown]
 # ## Gamma

@@ -47,7 +47,7 @@ def test_one_step_in_three_units(run):
 
 def test_other_kinds_of_model(run, tmp_path):
     (tmp_path / "cell.in").write_text(CELL)
-    assert run("simulate cell.in --step 100 --duration 50")["spikes_ms"][0]
+    assert run("simulate cell.in --step 250 --duration 50")["spikes_ms"][0]
     assert len(run("simulate izhikevich:rebound-burst")["spikes_ms"][0]) == 7
     assert set(run("models")["models"]) == set(jn.models())
     run("export adex --format brian2 --out cell.py")

@@ -39,7 +39,7 @@ def test_two_wilson_cells_against_scipy():
 
     def field(_, y):
         release = ((y[0] > -0.1) - y[8]) / 2, (y[8] - y[9]) / 2
-        return *cell(*y[:4], 0.8), *cell(*y[4:8], -4 * y[9] * y[4]), *release
+        return *cell(*y[:4], 0.8), *cell(*y[4:8], -25 * y[9] * y[4]), *release
 
     def crossing(_, y):
         return y[4] + 0.2
@@ -52,7 +52,7 @@ def test_two_wilson_cells_against_scipy():
         field, (0, 100), [*rest, *rest, 0, 0], events=crossing, rtol=1e-9, atol=1e-10, max_step=0.05
     ).t_events[0]
     pair = net.Population(jn.model("wilson"), 2, jn.Step([800.0, 0.0]))
-    link = net.Projection("pair", "pair", syn.WilsonSynapse(40.0), net.edges([0], [1]))
+    link = net.Projection("pair", "pair", syn.WilsonSynapse(250.0), net.edges([0], [1]))
     spikes = net.Network({"pair": pair}, {"link": link}).simulate(100.0, dt=0.002).spikes["pair"]
     assert len(exact) >= 2
     np.testing.assert_allclose(spikes.trains()[1], exact, atol=0.05)

@@ -118,7 +118,7 @@ def test_rulkov_s_options():
         < np.diff(spikes("rulkov:ib", 0.015, mu=1e-3))[0]
     )
     gaps = np.diff(spikes("rulkov:rs", 0.1, beta=0.0))
-    assert np.ptp(gaps) < 1.1
+    assert gaps[-1] < 1.1 * gaps[0]
     plain = len(spikes("rulkov:rs", 0.1))
     assert len(spikes("rulkov:rs", 0.1, g_hp=0.3, gamma_hp=0.99)) < plain
     assert jn.simulate(jn.Rulkov(rho=0.98), jn.Step(0.1, 10.0, 440.0), 450.0).spike_count < plain

@@ -49,6 +49,7 @@ AS_SAVED = {
     "amperes": text("t (s) I (A) V (V)", (TIME / 1000, CURRENT * 1e-12, VOLTAGE / 1000), " "),
     "row of units": text("t\tI\tV\nms\tpA\tmV", separator="\t"),
     "swapped names": text("time (ms),Vm (pA),Im (mV)"),
+    "remarks": text().replace("\n", ",fine\n"),
     "old Mac": text().replace("\n", "\r"),
 }
 
@@ -101,6 +102,7 @@ FAULTS = {
     "no units": (text("t,I,V"), "--units"),
     "wrong unit": (text("t (ms),I (pA),V (V)"), "--units"),
     "ambiguous commas": (text().replace(".", ","), "columns|Line"),
+    "bad first cell": (text().replace("\n0,0,", "\nn/a,0,"), "Line 2: 'n/a'"),
     "word": (text().replace("\n30,100,", "\n30,oops,"), "Line 302: 'oops'"),
 }
 

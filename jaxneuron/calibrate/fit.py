@@ -208,7 +208,7 @@ def _fit_one(
     else:
         _require_spikes(data)
         objective = AnchoredLoss.of(training, fine if is_map or is_short else 2 * fine, window)
-        default = Effort() if is_short else Effort(screened=1024, rounds=4, polish=25)
+        default = Effort() if is_short else Effort(screened=1024, rounds=4, polish=20)
         if is_short and not is_map and not cell.resets:
             # A spike that the equations must shape themselves makes a far rougher landscape.
             default = Effort(screened=4096, rounds=26, patience=8, polish=120)

@@ -130,7 +130,7 @@ def run_protocol(
             ]
         return sweeps
 
-    parts = [part(0.0, 4), part(0.25, 2), part(0.5, 4)]
+    parts = [part(0.0, 3), part(0.25, 2), part(0.5, 3)]
     answered = iter(respond(reference, [sweep for sweeps in parts for sweep in sweeps]))
     training, validation, test = ([next(answered) for _ in sweeps] for sweeps in parts)
     return training, validation, test

@@ -89,7 +89,7 @@ def load(path: PathLike) -> AbstractNeuron:
         document = json.loads(text, object_pairs_hook=_without_duplicates)
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise InputError(f'This is not a saved model: it lacks "format": "{FORMAT}".')
-        if document.get("version") != VERSION:
+        if str(document.get("version")) not in (str(VERSION), f"{VERSION}.0"):
             raise InputError(
                 f"Its format version is {document.get('version')!r}, but this jaxneuron reads "
                 f"version {VERSION}. Upgrade jaxneuron."
