@@ -26,3 +26,4 @@ plugins:
             heading_level: 2
             docstring_options:
               warn_missing_types: false
+exclude_docs: make_figures.py

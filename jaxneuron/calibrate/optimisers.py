@@ -60,12 +60,12 @@ def evolve(
     elite = population // 4
     weights = np.log(elite + 0.5) - np.log(np.arange(1, elite + 1))
     weights /= weights.sum()
-    means = []
+    means, learning = [], np.clip(elite / len(mean) ** 2, 0.3, 0.6)
     for _ in range(generations):
         draws = rng.multivariate_normal(mean, covariance, population, check_valid="ignore")
-        draws = np.clip(draws, 0, 1)
+        draws = np.clip([mean, *draws[1:]], 0, 1)
         moves = draws[np.argsort(-merit(draws), kind="stable")[:elite]] - mean
-        covariance = 0.7 * covariance + 0.3 * (weights * moves.T) @ moves
+        covariance = (1 - learning) * covariance + learning * (weights * moves.T) @ moves
         mean = mean + weights @ moves
         means.append(mean)
     return np.array(means)
