@@ -33,7 +33,7 @@ def calibration():
 
 
 def patterns():
-    runpy.run_path(ROOT / "notebooks/2_gallery.py")["twenty"].savefig(
+    runpy.run_path(str(ROOT / "notebooks/2_gallery.py"))["twenty"].savefig(
         FIGURES / "patterns.png", dpi=80
     )
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from helpers import approx
@@ -42,7 +43,7 @@ def test_lif_against_its_closed_forms():
 
 
 def test_bistability_shows_in_the_fi_curve():
-    curve = analysis.fi_curve(HH, [500.0, 800.0, 1200.0])
+    curve = analysis.fi_curve(HH, [500.0, 680.0, 1800.0])
     assert (curve.up > 0).tolist() == [False, False, True]
     assert (curve.down > 0).tolist() == [False, True, True]
 
@@ -114,3 +115,10 @@ def test_phase_plane_of_fitzhugh_nagumo():
     v, w = np.meshgrid(plane.v, plane.other)
     np.testing.assert_allclose(plane.v_rate, v - v**3 / 3 - w + 0.5, atol=1e-9)
     np.testing.assert_allclose(plane.other_rate, 0.08 * (v + 0.7 - 0.8 * w), atol=1e-9)
+
+
+def test_a_float64_analysis_leaves_the_model_usable_in_float32():
+    cell = jn.model("morris-lecar")
+    with jax.enable_x64(False):
+        analysis.phase_plane(cell, 5000.0)
+        assert analysis.voltage_clamp(cell).total.dtype == np.float32

@@ -99,13 +99,14 @@ def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
 @pytest.mark.parametrize("name", ["izhikevich", "adex", "wilson", "rulkov"])
 def test_nestml_passes_its_toolchain_checks(name, tmp_path):
     frontend = pytest.importorskip("pynestml.frontend.pynestml_frontend")
+    from pynestml.cocos.co_cos_manager import CoCosManager
     from pynestml.utils.logger import Logger, LoggingLevel
 
-    model = CELLS[name][0]
-    jn.export(model, "nestml", tmp_path / "cell.nestml")
-    frontend.generate_target(str(tmp_path / "cell.nestml"), "NONE", str(tmp_path / "built"))
-    title = f"jaxneuron_{type(model).__name__.lower()}_neuron"
-    assert not Logger.get_messages(title, LoggingLevel.ERROR)
+    jn.export(CELLS[name][0], "nestml", tmp_path / "cell.nestml")
+    frontend.configure_front_end(str(tmp_path / "cell.nestml"), "NONE", str(tmp_path / "built"))
+    (parsed,) = frontend.get_parsed_models()
+    CoCosManager.check_cocos(parsed)
+    assert not Logger.get_messages(level=LoggingLevel.ERROR)
 
 
 @pytest.mark.parametrize(

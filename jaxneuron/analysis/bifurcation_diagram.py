@@ -10,9 +10,9 @@ import numpy as np
 from ..neurons.base import AbstractNeuron
 from ..neurons.rulkov import Rulkov
 from ..solve.simulate import simulate
-from ..stimuli.formulas import Ramp, Step
+from ..stimuli.formulas import Step
 from .dynamics import System
-from .excitability import current_scale
+from .excitability import current_scale, gliding
 from .figure import Drawable
 
 _POINTS, _BATCH, _SETTLE_MS = 500, 32, 1500.0
@@ -100,10 +100,7 @@ def _is_hopf(point: Any) -> bool:
 
 def _cycles(model: AbstractNeuron, currents: np.ndarray, firing: float) -> np.ndarray:
     """Rows of (keeps oscillating, lowest mV, highest mV) after a spell at `firing` pA."""
-    # Gliding to each current, not jumping, keeps the cell on its cycle while one exists.
-    stimulus = (
-        Step(firing, 0.0, 100.0) + Ramp(currents, 100.0, 400.0, firing) + Step(currents, 400.0)
-    )
+    stimulus = gliding(firing, currents)
     trace = simulate(model, stimulus, _SETTLE_MS + 1000, dt=0.02, sample_every=0.1, throw=False)
     before, late = np.split(np.asarray(trace.voltage)[:, -10_000:], 2, axis=1)
     spiking = np.asarray((trace.spikes > _SETTLE_MS + 400) & np.isfinite(trace.spikes)).any(axis=1)

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..core.component import Scalar
-from ..core.numerics import as_floats
+from ..core.numerics import as_floats, private_copy
 from ..neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..stimuli.base import Drive
 from .excitability import single
@@ -23,7 +23,7 @@ class System:
     """
 
     def __init__(self, model: AbstractNeuron) -> None:
-        self.model: Any = single(model).with_currents(**dict.fromkeys(model.synapses))
+        self.model: Any = private_copy(single(model).with_currents(**dict.fromkeys(model.synapses)))
         self.is_map = isinstance(model, AbstractMapNeuron)
         state = jax.jit(lambda: self.model.initial_state(0.0))()
         self.rest, self.restore = ravel_pytree(state)

@@ -14,7 +14,8 @@ from ..core.currents import State
 from ..core.errors import InputError
 from ..neurons.base import AbstractNeuron
 from ..solve.simulate import simulate
-from ..stimuli.formulas import Step
+from ..stimuli.base import AbstractStimulus
+from ..stimuli.formulas import Ramp, Step
 from .figure import Drawable
 
 ONSET, _LENGTH, _END, _BATCH = 50.0, 1000.0, 1050.0, 32
@@ -124,16 +125,17 @@ def fi_curve(model: AbstractNeuron, currents: Any = None) -> FICurve:
     if currents is None:
         currents = np.linspace(0, 3 * current_scale(model), _BATCH)
     currents = np.asarray(currents, float)
-    rising = _from_rest(model, currents)
-    falling = probe(model, (currents.max(), 0.0, 200.0), (currents, 200.0, _END))
+    options: Any = {"dt": 0.025, "sample_every": _END, "throw": False}
+    # Upward, each cell starts at its rest under the current if that is stable.
+    rising = simulate(single(model), None, _END, holding=currents, **options).spike_times()
+    falling = simulate(model, gliding(currents.max(), currents), _END, **options).spike_times()
     up, down = ([steady_rate(t, 450.0, _END) for t in trains] for trains in (rising, falling))
     return FICurve(currents, np.array(up), np.array(down))
 
 
-def _from_rest(model: AbstractNeuron, currents: np.ndarray) -> list[np.ndarray]:
-    """Each cell starts at its rest under the current if that is stable, else steps up to it."""
-    options = {"dt": 0.025, "sample_every": _END, "throw": False}
-    return simulate(single(model), None, _END, holding=currents, **options).spike_times()
+def gliding(firing: float, currents: np.ndarray) -> AbstractStimulus:
+    """From `firing` pA to each current by 400 ms. A jump could knock the cell off its cycle."""
+    return Step(firing, 0.0, 100.0) + Ramp(currents, 100.0, 400.0, firing) + Step(currents, 400.0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ import optax
 
 from ..analysis.excitability import single
 from ..core.errors import InputError, unknown
+from ..core.numerics import private_copy
 from ..core.search import Range
 from ..neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..solve.plan import positive
@@ -215,7 +216,10 @@ def _fit_one(
     effort = effort or default
     # Single precision is twice as fast and ample for a search. A user's loss keeps the user's.
     with contextlib.nullcontext() if callable(loss) else jax.enable_x64(False):
-        search, interrupted = Search(objective, space, effort, optimiser, seed, report), False
+        search, interrupted = (
+            Search(objective, private_copy(space), effort, optimiser, seed, report),
+            False,
+        )
         try:
             search.screen()
             search.descend()

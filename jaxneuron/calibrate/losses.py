@@ -162,7 +162,7 @@ class FreeRunning(eqx.Module):
 
     def __call__(self, space: Space, points: Points) -> Float[Array, " starts"]:
         tape, targets = self.tape, self.targets
-        first, last, count = _over_lanes(
+        (first, last, count), voltage = _over_lanes(
             lambda model, lane: run_free(model, lane, self.step), space, points, tape
         )
         earlier = jax.lax.cummax(jnp.where(count > 0, last, -jnp.inf), axis=1)
@@ -185,4 +185,9 @@ class FreeRunning(eqx.Module):
         chance = jnp.minimum(2 * window * (n_model / lasting[:, None])[:, None], 0.5) * wanted
         agreement = 2 * (matched - chance).sum(axis=(0, 1)) / (n_data + n_model).sum(axis=0)
         agreement /= 1 - chance.sum(axis=(0, 1)) / wanted.sum()
-        return agreement - 0.3 * jnp.abs(n_model - n_data).sum(axis=0) / n_data.sum()
+        # Spikes say nothing about the voltage's scale, which would drift without this term.
+        miss = jnp.log1p(((voltage - tape.voltage[..., None]) / 3.0) ** 2)
+        miss = jnp.einsum("lf,lfs->s", tape.voltage_weight, miss) / jnp.maximum(
+            tape.voltage_weight.sum(), 1.0
+        )
+        return agreement - 0.3 * jnp.abs(n_model - n_data).sum(axis=0) / n_data.sum() - 0.05 * miss

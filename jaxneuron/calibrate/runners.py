@@ -110,8 +110,8 @@ def run_anchored(model: Any, lane: Tape, h: float) -> tuple[Array, Array, Array]
     return jax.lax.scan(run_frame, start, lane._replace(holding=None))[1]
 
 
-def run_free(model: Any, lane: Tape, h: float) -> Frame:
-    """The spikes of each frame when the model runs on its own; NaN counts if it diverges."""
+def run_free(model: Any, lane: Tape, h: float) -> tuple[Frame, Array]:
+    """The spikes and the last voltage of each frame when the model runs on its own."""
     per_frame = lane.current.shape[-1]
 
     def step(carry: Any, inputs: Any) -> Any:
@@ -131,7 +131,7 @@ def run_free(model: Any, lane: Tape, h: float) -> Frame:
             Drive(frame.current, frame.conductance),
         )
         cell, spikes = jax.lax.scan(step, (cell, Frame.empty()), inputs)[0]
-        return cell, spikes._replace(count=spikes.count + 0 * cell.state["v"])
+        return cell, (spikes, model.voltage(cell.state))
 
     start = _begin(model, model.initial_state(lane.holding), lane)
     return jax.lax.scan(run_frame, start, lane._replace(holding=None))[1]

@@ -92,7 +92,9 @@ def _lane(lane: Sweep, step: float, per_frame: int, window: float, anchored: boo
     voltage = weight = np.zeros(len(starts))
     if lane.voltage is not None:
         voltage = np.interp(starts + length, lane.time, lane.voltage)
-        weight = lane.away_from_spikes(spikes, starts + length) & (time + length < 0)
+        weight = lane.away_from_spikes(spikes, starts + length) & (
+            (time + length < 0) | (not anchored)
+        )
     conductance = np.zeros_like(lane.current) if lane.conductance is None else lane.conductance
     tape = Tape(
         lane.holding,

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .component import Scalar
@@ -66,6 +67,11 @@ def stable_root(function: Callable[[Any], Any], start: Scalar, stride: float) ->
 def select(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` over two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def private_copy(tree: PyTree) -> PyTree:
+    """Fresh NumPy leaves, for use at another precision: JAX remembers an array's by identity."""
+    return jax.tree.map(np.array, tree)
 
 
 def as_floats(tree: PyTree) -> PyTree:

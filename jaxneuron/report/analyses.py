@@ -32,7 +32,7 @@ def _rebound(result: Any, axes: Any) -> None:
 def _firing_class(result: Any, axes: Any) -> None:
     draw_trace(axes, result.trace)
     label(
-        axes, "time (ms)", "voltage (mV)", f"{result.name.capitalize()} at {result.current:.3g} pA"
+        axes, "time (ms)", "voltage (mV)", f"{result.name.capitalize()} at {result.current:.4g} pA"
     )
 
 
@@ -80,6 +80,7 @@ def _bifurcations(result: Any, axes: Any) -> None:
     notable = np.concatenate([[0.0], result.cycle_current, result.hopfs])
     if np.ptp(notable):
         axes.set_xlim(notable.min() - 0.15 * np.ptp(notable), notable.max() + 0.1 * np.ptp(notable))
+    axes.locator_params(axis="x", nbins=5)
     label(axes, "current (pA)", "voltage (mV)", "Fixed points and firing cycle")
     legend(axes, ncols=2)
 
@@ -97,7 +98,7 @@ def _phase_plane(result: Any, axes: Any) -> None:
         axes,
         "v (mV, or the model's own unit)",
         result.variable,
-        f"Phase plane at {result.current:.3g} pA",
+        f"Phase plane at {result.current:.4g} pA",
     )
     legend(axes)
 

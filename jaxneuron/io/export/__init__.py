@@ -5,6 +5,7 @@ import numpy as np
 
 from ...analysis.excitability import single
 from ...core.errors import InputError, unknown
+from ...core.numerics import private_copy
 from ...neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..files import PathLike, write_text
 from .standard_cells import standard_cell
@@ -37,7 +38,7 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
     """
     if format not in _FORMS:
         raise unknown("format", format, _FORMS)
-    single(model)
+    model = private_copy(single(model))
     try:
         if model.synapses:
             raise InputError("it has synapses. Remove them and use the other simulator's own.")
