@@ -58,7 +58,7 @@ rulkov = gallery(stepped("rulkov", {"rs": 0.03, "ib": 0.015, "fs": 0.016}, 450.0
 # %%
 cell, step, steps = jn.model("izhikevich:rs"), jn.Step(10.0), [0.5, 0.25, 0.1, 0.05]
 exact = jn.simulate(cell, step, 200.0).spikes[3]
-euler = jn.pattern("tonic-spiking").model.with_parameters(d=8.0, dt=np.array(steps))
+euler = jn.pattern("tonic-spiking").model.with_parameters({"equations.d": 8.0}, dt=np.array(steps))
 figure, axes = plt.subplots(figsize=(5, 3), layout="constrained")
 axes.loglog(
     steps,

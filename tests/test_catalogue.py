@@ -35,6 +35,7 @@ batched = jax.jit(jax.vmap(run, (None, 0)))
 def test_invariants(name, tmp_path):
     model, level = jn.model(name), CURRENTS.get(name.partition(":")[0], 1500.0)
     trace = run(model, level)
+    assert len(model.parameters()) == len(jax.tree.leaves(model))
 
     if hasattr(model, "v0"):
         assert trace.voltage[0] == model.v0

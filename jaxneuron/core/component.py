@@ -91,7 +91,8 @@ def slots(tree: Any, name: str = "", metadata: Mapping[str, Any] | None = None) 
         for field in dynamic_fields(tree):
             value = getattr(tree, field.name)
             # A container adds nothing to a name: "na.g", not "currents.na.g".
-            inner = name if _holds_parts(value) else prefix + field.name
+            inline = isinstance(value, dict | tuple) or field.metadata.get("inline")
+            inner = name if inline else prefix + field.name
             yield from slots(value, inner, field.metadata)
     elif isinstance(tree, dict):
         for key in sorted(tree):

@@ -124,7 +124,7 @@ class Compartment(AbstractCurrent):
     Its variables appear under its name in the state, and it may hold compartments in turn.
     """
 
-    membrane: Membrane
+    membrane: Membrane = eqx.field(metadata={"inline": True})
     g: Parameter = parameter(100.0, "nS", sign="positive")
 
     def _drive(self, v: Scalar) -> Drive:
