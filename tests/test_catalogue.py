@@ -14,7 +14,7 @@ CURRENTS = {
 }  # fmt: skip
 STATED = {
     "wang-buzsaki:cond-exp": -65, "pospischil:rs": -70, "pospischil:fs": -70, "pospischil:ib": -84,
-    "pospischil:lts": -84, "ncs": -60, "rulkov:fs": -65,
+    "pospischil:lts": -84, "ncs": -60, "traub": -60, "rulkov:fs": -65,
 }  # fmt: skip
 
 

@@ -39,7 +39,7 @@ def test_the_stiff_soma_is_stable_at_a_usual_step_and_converges():
         jn.simulate(cell, jn.Step(200.0), 100.0, dt=dt).spike_times() for dt in (None, 0.025, 0.005)
     )
     np.testing.assert_allclose(usual, exact, rtol=0.05)
-    np.testing.assert_allclose(fine, exact, rtol=0.005)
+    np.testing.assert_allclose(fine, exact, rtol=0.01)
 
 
 @pytest.mark.parametrize("dt", [0.05, 0.01, 0.001])

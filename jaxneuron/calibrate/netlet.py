@@ -85,7 +85,7 @@ def _fit_synapse(
         waves = chains.run(gains * np.tile(weights, len(points)), candidates)
         misses = [
             np.log((wave.speed + 0.02 * goal.speed) / (1.02 * goal.speed)) ** 2
-            + 0.02 * np.log((wave.spikes_per_cell + 0.5) / (goal.spikes_per_cell + 0.5)) ** 2
+            + 0.002 * np.log((wave.spikes_per_cell + 0.5) / (goal.spikes_per_cell + 0.5)) ** 2
             for wave, goal in zip(waves, wanted * len(points), strict=True)
         ]
         # Two speeds cannot pin three numbers: of equal fits, prefer the reference's own synapse.

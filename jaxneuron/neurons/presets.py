@@ -75,7 +75,8 @@ def traub() -> Membrane:
         "k": ch.TraubPotassium(6_000.0, -90.0, -63.0),
         "leak": ch.Leak(10.0, -60.0),
     }
-    return Membrane(capacitance=200.0, currents=currents)
+    # It fires without input, so it has no rest to start from.
+    return Membrane(capacitance=200.0, v_start=-60.0, currents=currents)
 
 
 def mainen_sejnowski(rho: float = 165.0) -> Membrane:
