@@ -110,7 +110,11 @@ class Rulkov(AbstractMapNeuron):
 
     def forced_spike(self, state: State) -> State:
         peak = jnp.maximum(self.alpha + state["y"], 0.1)
-        return state | {"v": peak, "previous": jnp.full_like(peak, 0.1)}
+        y, x = state["y"], jnp.maximum(state["v"], 0.0)
+        if self.y_fixed is None:
+            # The iteration that would have climbed to the peak also lowers y.
+            y = y + jnp.where(x < peak, self.mu * (self.sigma - x - 1), 0.0)
+        return state | {"v": peak, "previous": jnp.full_like(peak, 0.1), "y": y}
 
     def search_space(self, scales: Scales) -> dict[str, Range]:
         def offset(model: "Rulkov", current: Scalar) -> Scalar:

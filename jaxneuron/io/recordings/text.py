@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"(?i)[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)
 # A spreadsheet's "#N/A" or "#DIV/0!" is a bad cell, not a comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
-_LINES_TO_SNIFF, _BLOCK = 400, 50_000
+_LINES_TO_SNIFF, _BLOCK = 400, 500
 
 
 class _Layout(NamedTuple):
