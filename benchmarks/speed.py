@@ -73,13 +73,13 @@ def work_precision():
     for (name, bits), colour in zip(
         {"jaxneuron": 32, **PEERS[job[0]]}.items(), colours, strict=True
     ):
-        rows = [measure(name, *job, dt, bits) for dt in (0.05, 0.025, 0.0125)]
+        rows = [measure(name, *job, dt, bits) for dt in (0.05, 0.025, 0.01)]
         points = [[error_ms(row, *job) for row in rows], [row["run"] for row in rows]]
         axes.loglog(*points, "o-", color=colour, label=f"{name}, float{bits}")
     axes.set(
         xlabel="error of the interspike interval (ms)",
         ylabel="run time (s)",
-        title="4,096 Hodgkin-Huxley cells; steps of 0.05, 0.025, 0.0125 ms",
+        title="4,096 Hodgkin-Huxley cells; steps of 0.05, 0.025, 0.01 ms",
     )
     axes.legend(frameon=False, fontsize=8)
     figure.savefig(HERE.parent / "docs/figures/work-precision.png", dpi=110)
