@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from peers import PACKAGES
 
 HERE = Path(__file__).resolve().parent
+STEPS = (0.025, 0.05, 0.1, 0.2)
 PEERS = {
     "hodgkin-huxley": {"brainpy": 32, "jaxley": 32, "brian2": 64, "neuron": 64, "nest": 64},
     "wang-buzsaki": {"brainpy": 32, "brian2": 64},
@@ -50,18 +51,31 @@ def error_ms(result, model, cells, duration):
     return np.mean([abs(gap.mean()) for gap in gaps if len(gap)])
 
 
+def ours_as_accurate(error, model, cells, duration, bits):
+    """Our run at the longest step whose error, and that of every shorter one, is no larger."""
+    found = None
+    for dt in STEPS:
+        row = measure("jaxneuron", model, cells, duration, dt, bits)
+        if error_ms(row, model, cells, duration) > error:
+            break
+        found = row | {"dt": dt}
+    return found
+
+
 def table(model, cells, duration, peers):
     print(f"\n{cells} x {model}, {duration} ms at 0.025 ms\n")
-    print(
-        "| simulator | bits | set-up s | run s | GB | error ms | run / ours |\n" + "|---" * 7 + "|"
-    )
+    print("| simulator | bits | set-up s | run s | GB | error ms | run / ours | at equal error |")
+    print("|---" * 8 + "|")
     for name, bits in [("jaxneuron", 32), ("jaxneuron", 64), *peers.items()]:
         ours, row = (
             measure(who, model, cells, duration, 0.025, bits) for who in ("jaxneuron", name)
         )
+        error = error_ms(row, model, cells, duration)
+        equal = name in peers and ours_as_accurate(error, model, cells, duration, bits)
         print(
             f"| {name} | {bits} | {row['setup']:.1f} | {row['run']:.3f} | {row['memory']:.2f} "
-            f"| {error_ms(row, model, cells, duration):.4f} | {row['run'] / ours['run']:.1f} |",
+            f"| {error:.4f} | {row['run'] / ours['run']:.1f} |",
+            f"{row['run'] / equal['run']:.1f} at {equal['dt']} ms |" if equal else "|",
             flush=True,
         )
 

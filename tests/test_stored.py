@@ -69,9 +69,10 @@ def test_a_damaged_model_file(old, new, message, tmp_path):
 
 @functools.cache
 def new_noise(reference):
-    from jaxneuron.calibrate.protocol import run_protocol
+    from jaxneuron.calibrate.protocol import answered, protocol_stimuli
 
-    return jn.Recording(run_protocol(jn.model(reference), jn.Protocol(kinds=["noise"]), seed=11)[2])
+    test = protocol_stimuli(jn.model(reference), jn.Protocol(kinds=["noise"]), seed=11)[2]
+    return jn.Recording(*answered(jn.model(reference), test))
 
 
 @pytest.mark.slow

@@ -111,3 +111,23 @@ def test_gradient_with_respect_to_arrival_time(dt):
         )
 
     assert jax.jit(jax.grad(charge))(1.003) == approx(-np.exp(-3.997 / 4), rel=2e-3)
+
+
+def test_depression_follows_its_recurrence_to_the_steady_state():
+    synapse, times = syn.DepressingConductance(0.1, use=0.3, tau_recovery=20.0), np.arange(60) * 5.0
+    cell, train = METER.with_currents(s=synapse), jn.SpikeTrain(times + 1, 2.0, to="s")
+    voltage = jn.simulate(cell, train, 300.0, sample_every=5.0, dt=0.01).voltage
+    released = np.diff(voltage) * CAPACITANCE / (2.0 * 0.1 * 65)
+    kept = np.exp(-5 / 20)
+    expected = [1, 1 - 0.3 * kept, (1 - kept) / (1 - 0.7 * kept)]
+    np.testing.assert_allclose(released[[0, 1, -1]], expected, rtol=2e-3)
+
+
+def test_plasticity_cannot_differ_between_a_projection_s_targets():
+    def build(synapse):
+        link = jn.network.Projection("a", "a", synapse, jn.network.all_to_all())
+        return jn.network.Network({"a": jn.network.Population(jn.LIF(), 2)}, {"link": link})
+
+    assert build(syn.DepressingConductance(tau=[2.0, 3.0])).sizes == {"a": 2}
+    with pytest.raises(jn.InputError, match="single values"):
+        build(syn.DepressingConductance(use=[0.2, 0.3]))

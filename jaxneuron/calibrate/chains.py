@@ -3,7 +3,6 @@
 import time
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from ..analysis.excitability import rheobase
@@ -11,11 +10,22 @@ from ..core.errors import InputError
 from ..network import Network, Population, Projection, edges
 from ..network.activity import wave_speed
 from ..neurons.base import AbstractMapNeuron, AbstractNeuron
+from ..solve.solvers import usual_step
 from ..stimuli.formulas import Step
-from ..synapses import ExponentialConductance
+from ..synapses import DepressingConductance
 
-RADIUS, DELAY_MS = 4, 1.0
-_MS_PER_CELL, _AFTER_FRONT_MS = 6.0, 100.0
+RADIUS, DELAY_SPREAD_MS = 4, 1.0
+_MS_PER_CELL, _AFTER_FRONT_MS, _LONGEST_DELAY_MS = 6.0, 100.0, 4.0
+
+
+class Coupling(NamedTuple):
+    """What joins a chain's cells. Any number in it may be an array with a value per chain."""
+
+    synapse: DepressingConductance
+    delay: Any
+    """The least delay; each cell adds its own share of `DELAY_SPREAD_MS`."""
+    gain: Any = 1.0
+    """Multiplies the weight."""
 
 
 class Wave(NamedTuple):
@@ -34,40 +44,41 @@ class Chains:
         pulse = rheobase(model, length=2.0)
         if pulse is None:
             raise InputError("No 2 ms pulse makes this cell fire, so no wave can be started.")
-        self.length, self.count, self.seconds = length, count, 0.0
-        self.dt = 0.025 if getattr(model, "physiological", False) else 0.1
-        if isinstance(model, AbstractMapNeuron):
-            self.dt = float(model.period)
+        self.model, self.length, self.count, self.seconds = model, length, count, 0.0
+        self.dt = float(model.period) if isinstance(model, AbstractMapNeuron) else usual_step(model)
         cells = np.arange(length * count)
         offsets = np.r_[-RADIUS:0, 1 : RADIUS + 1]
         sources, targets = np.repeat(cells, len(offsets)), (cells[:, None] + offsets).ravel()
         inside = sources // length == targets // length
-        kick = Step(np.where(cells % length < RADIUS, 2 * pulse, 0.0), 5.0, 7.0 + self.dt)
-        self.chain_of_synapse = sources[inside] // length
-        self.network = Network(
-            {"chain": Population(model, len(cells), kick)},
-            {
-                "wave": Projection(
-                    "chain",
-                    "chain",
-                    ExponentialConductance(),
-                    edges(sources[inside], targets[inside]),
-                    delay=DELAY_MS,
-                )
-            },
-        )
+        self.sources, self.targets = sources[inside], targets[inside]
+        # In a perfectly regular chain, a wave of maps locks to whole iterations per cell.
+        extra = DELAY_SPREAD_MS * np.random.default_rng(0).random(length)
+        self.extra_delay = np.tile(extra, count)
+        self.kick = Step(np.where(cells % length < RADIUS, 2 * pulse, 0.0), 5.0, 7.0 + self.dt)
 
-    def run(self, weights: Any, synapse: ExponentialConductance) -> list[Wave]:
-        """The wave in each chain, given a weight, and optionally synapse parameters, per chain."""
-        per_cell = {
-            k: np.repeat(np.resize(v, self.count), self.length)
-            for k, v in synapse.parameters().items()
-        }
-        network = eqx.tree_at(
-            lambda net: net.populations["chain"].model.currents["wave"],
-            self.network.with_weights(wave=np.resize(weights, self.count)[self.chain_of_synapse]),
-            synapse.with_parameters(per_cell),
+    def _network(self, weights: Any, coupling: Coupling) -> Network:
+        def per_cell(values: Any) -> np.ndarray:
+            return np.repeat(np.resize(values, self.count), self.length)
+
+        synapse, delay, gain = coupling
+        synapse = synapse.with_parameters(
+            tau=per_cell(synapse.tau), reversal=per_cell(synapse.reversal)
         )
+        # One idle synapse with the longest delay keeps the shapes, so no new delay recompiles.
+        wave = Projection(
+            "chain",
+            "chain",
+            synapse,
+            edges(np.append(self.sources, 0), np.append(self.targets, 0)),
+            np.append(per_cell(gain * weights)[self.sources], 0.0),
+            np.append((per_cell(delay) + self.extra_delay)[self.targets], _LONGEST_DELAY_MS),
+        )
+        cells = Population(self.model, self.length * self.count, self.kick)
+        return Network({"chain": cells}, {"wave": wave})
+
+    def run(self, weights: Any, coupling: Coupling) -> list[Wave]:
+        """The wave in each chain, given a weight per chain."""
+        network = self._network(weights, coupling)
         duration = _MS_PER_CELL * self.length + _AFTER_FRONT_MS
         began = time.perf_counter()
         spikes = network.simulate(
@@ -89,11 +100,11 @@ class Chains:
             for k, front in enumerate(first.reshape(self.count, -1))
         ]
 
-    def weakest(self, low: float, high: float, synapse: ExponentialConductance) -> float | None:
+    def weakest(self, low: float, high: float, coupling: Coupling) -> float | None:
         """The least weight between `low` and `high` at which a wave gets through."""
         for _ in range(2):
             weights = np.geomspace(low, high, self.count)
-            through = [wave.speed > 0 for wave in self.run(weights, synapse)]
+            through = [wave.speed > 0 for wave in self.run(weights, coupling)]
             if not any(through):
                 return None
             first = int(np.argmax(through))

@@ -10,6 +10,7 @@ from ..analysis.excitability import ONSET, current_scale, probe, refractory_curv
 from ..core.errors import InputError
 from ..neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..solve.simulate import simulate
+from ..solve.solvers import usual_step
 from ..stimuli.formulas import Step
 from .recording import Sweep
 from .space import Space
@@ -19,7 +20,7 @@ _CELLS, _TIMED_MS = 512, 100.0
 
 def cost(model: AbstractNeuron, current: float) -> dict[str, float]:
     """Measured microseconds per cell and simulated second, at the step usual for its kind."""
-    dt = 0.025 if getattr(model, "physiological", False) else 0.1
+    dt = usual_step(model)
     drive = Step(np.linspace(0.5, 1.5, _CELLS) * current)
     times = []
     for _ in range(4):

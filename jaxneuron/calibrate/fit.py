@@ -14,10 +14,11 @@ from ..core.numerics import private_copy
 from ..core.search import Range
 from ..neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..solve.plan import positive
+from ..solve.solvers import is_physiological, usual_step
 from .characterise import cost, parameter_table, side_by_side
 from .holdout import hold_out, same_noise
 from .losses import AnchoredLoss, FreeRunning, UserLoss, VoltageLoss
-from .protocol import Protocol, run_protocol
+from .protocol import Protocol, answered, protocol_stimuli
 from .recording import Recording, Sweep
 from .result import FitResult
 from .scores import compare, respond
@@ -160,7 +161,8 @@ def _divide(to: Any, test: list[Sweep] | None, protocol: Any, seed: int, ranked:
         stimuli: Any = protocol(to, seed)
         sweeps = respond(single(to), stimuli.current_clamp(need_response=False))
     else:
-        training, validation, own = run_protocol(single(to), protocol or Protocol(), seed)
+        parts = protocol_stimuli(single(to), protocol or Protocol(), seed)
+        training, validation, own = answered(to, *parts)
         how = "the test data you gave" if test else "other levels, rates and noise than were fitted"
         return _Data(training, validation, test or own, how)
     how = "the test data you gave"
@@ -193,11 +195,11 @@ def _fit_one(
     cell, training = space.model, data.training
     has_voltage = all(sweep.voltage is not None for sweep in training)
     if loss is None:
-        loss = "voltage" if getattr(cell, "physiological", False) and has_voltage else "anchored"
+        loss = "voltage" if is_physiological(cell) and has_voltage else "anchored"
     if not callable(loss) and loss not in ("anchored", "voltage"):
         raise unknown("loss", str(loss), ("anchored", "voltage"))
     is_map, is_short = isinstance(cell, AbstractMapNeuron), _duration(training) <= _SHORT_MS
-    fine = 0.025 if getattr(cell, "physiological", False) else 0.1
+    fine = usual_step(cell)
     if callable(loss):
         objective: Any = UserLoss(lambda model, loss=loss: loss(model, training))
         default = Effort(screened=256, starts=8, rounds=3, steps=60, polish=0)

@@ -162,11 +162,13 @@ class FreeRunning(eqx.Module):
 
     def __call__(self, space: Space, points: Points) -> Float[Array, " starts"]:
         tape, targets = self.tape, self.targets
-        (first, last, count), voltage = _over_lanes(
+        frames, voltage = _over_lanes(
             lambda model, lane: run_free(model, lane, self.step), space, points, tape
         )
+        count = frames.count
+        last = jnp.where(count == 2, frames.second, frames.first)
         earlier = jax.lax.cummax(jnp.where(count > 0, last, -jnp.inf), axis=1)
-        later = jax.lax.cummin(first, axis=1, reverse=True)
+        later = jax.lax.cummin(frames.first, axis=1, reverse=True)
         before = targets._replace(frame=jnp.maximum(targets.frame - 1, 0))
         after = targets._replace(frame=jnp.minimum(targets.frame + 1, count.shape[1] - 1))
         nearby = [

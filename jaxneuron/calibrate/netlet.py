@@ -11,16 +11,23 @@ from ..analysis.excitability import current_scale, single
 from ..core.display import draw
 from ..core.errors import InputError
 from ..neurons import catalogue
-from ..neurons.base import AbstractNeuron
-from ..synapses import ExponentialConductance
-from .chains import DELAY_MS, RADIUS, Chains, Wave
+from ..neurons.base import AbstractMapNeuron, AbstractNeuron
+from ..synapses import DepressingConductance
+from .chains import DELAY_SPREAD_MS, RADIUS, Chains, Coupling, Wave
 from .fit import fit
 from .optimisers import evolve
+from .protocol import Protocol, answered, protocol_stimuli, volleys
+from .recording import Recording
+from .scores import compare
 from .search import Progress
 
 FORMAT, VERSION = "jaxneuron-netlet", 1
 # Coupling strengths, as multiples of the weakest that carries a wave in the reference.
-_FITTED, _HELD_OUT = (1.5, 3.5), (1.25, 2.0, 2.7, 4.5)
+_FITTED, _HELD_OUT = (1.25, 4.5), (1.5, 2.0, 2.7, 3.5)
+# Without depression a chain never stops: it reverberates at hundreds of hertz behind the front.
+_REFERENCE = Coupling(DepressingConductance(tau=3.0), delay=1.5)
+# A map needs some three iterations to fire, which on a slow clock caps the speed of its waves.
+_MAP_PERIODS_MS = (0.15, 0.35)
 _SHORT, _CANDIDATES, _GENERATIONS = 40, 48, 14
 
 
@@ -34,13 +41,15 @@ class NetletResult:
         weight_gain: See `synapse`.
         scores: Everything in `netlet.json`.
         waves: The reference's and the model's wave at each held-out strength.
+        delay: The cheap synapse's delay in ms.
     """
 
     model: AbstractNeuron
-    synapse: ExponentialConductance
+    synapse: DepressingConductance
     weight_gain: float
     scores: dict[str, Any]
     waves: list[tuple[Wave, Wave]]
+    delay: float
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write `model.json`, `netlet.json` and `report.html`."""
@@ -58,52 +67,56 @@ def _is_preset(model: AbstractNeuron) -> bool:
     return any(eqx.tree_equal(model, catalogue.model(name)) for name in catalogue.models())
 
 
-def _synapse_at(
-    points: np.ndarray, reference: ExponentialConductance
-) -> tuple[Any, ExponentialConductance]:
-    """The weight gain and synapse; the middle of the box is the reference's own."""
-    gain, speed, shift = np.moveaxis(2 * points - 1, -1, 0)
-    return 10.0**gain, ExponentialConductance(
-        reference.tau * 8.0**speed, reference.reversal + 45 * shift
+def _calibrated(
+    model: AbstractNeuron, to: AbstractNeuron, weakest: float, seed: int, report: Progress
+) -> tuple[AbstractNeuron, float]:
+    """The cell fitted mostly to volleys, and tightly, since its latency sets a wave's speed."""
+    rng, tau = np.random.default_rng([seed, 2]), float(_REFERENCE.synapse.tau)
+    kinds = ("steps", "asynchronous synapses", "synchronous synapses")
+    training, _, test = protocol_stimuli(to, Protocol(kinds), seed)
+    waves = [volleys(weakest, tau, rng) for _ in range(24)]
+    training, test = map(Recording, answered(to, training + waves[:20], test[::2] + waves[20:]))
+    bounds = {}
+    if isinstance(model, AbstractMapNeuron) and float(model.tick) > _MAP_PERIODS_MS[1]:
+        bounds["time_scale"] = tuple(period / float(model.tick) for period in _MAP_PERIODS_MS)
+    fitted = fit(model, training, test=test, window=1.0, bounds=bounds, seed=seed, progress=report)
+    return fitted.model, compare(fitted.held_out, fitted.predicted, 2.0)["coincidence"]
+
+
+def _coupling_at(points: np.ndarray) -> Coupling:
+    """The middle of the box is the reference's own coupling."""
+    gain, speed, shift, lag = np.moveaxis(2 * points - 1, -1, 0)
+    synapse, delay, _ = _REFERENCE
+    synapse = synapse.with_parameters(
+        tau=synapse.tau * 8.0**speed, reversal=synapse.reversal + 45 * shift
     )
+    return Coupling(synapse, delay * (1 + lag), 10.0**gain)
 
 
-def _fit_synapse(
-    chains: Chains,
-    weights: np.ndarray,
-    wanted: list[Wave],
-    synapse: Any,
-    seed: int,
-    report: Progress,
-) -> np.ndarray:
-    """Spike counts and failures have no gradient, and three numbers need none."""
+def _fit_coupling(
+    chains: Chains, weights: np.ndarray, wanted: list[Wave], seed: int, report: Progress
+) -> Coupling:
+    """Spike counts and failures have no gradient, and four numbers need none."""
     tried: list[tuple[float, np.ndarray]] = []
 
     def merit(points: np.ndarray) -> np.ndarray:
         report("fitting the synapse", 0.6 + 0.3 * len(tried) / (_CANDIDATES * _GENERATIONS))
-        gains, candidates = _synapse_at(np.repeat(points, len(weights), axis=0), synapse)
-        waves = chains.run(gains * np.tile(weights, len(points)), candidates)
+        candidates = _coupling_at(np.repeat(points, len(weights), axis=0))
+        waves = chains.run(np.tile(weights, len(points)), candidates)
         misses = [
             np.log((wave.speed + 0.02 * goal.speed) / (1.02 * goal.speed)) ** 2
-            + 0.002 * np.log((wave.spikes_per_cell + 0.5) / (goal.spikes_per_cell + 0.5)) ** 2
+            + 0.02 * np.log((wave.spikes_per_cell + 0.5) / (goal.spikes_per_cell + 0.5)) ** 2
             for wave, goal in zip(waves, wanted * len(points), strict=True)
         ]
-        # Two speeds cannot pin three numbers: of equal fits, prefer the reference's own synapse.
-        values = -np.reshape(misses, (len(points), -1)).sum(axis=1) - 0.01 * np.sum(
-            (points - 0.5) ** 2, axis=1
-        )
+        # Of equal fits, prefer the one nearest the reference's own synapse.
+        distance = np.sum((points - 0.5) ** 2, axis=1)
+        values = -np.reshape(misses, (len(points), -1)).sum(axis=1) - 0.01 * distance
         tried.extend(zip(values, points, strict=True))
         return values
 
-    evolve(
-        merit,
-        np.full(3, 0.5),
-        0.04 * np.eye(3),
-        _GENERATIONS,
-        _CANDIDATES,
-        np.random.default_rng(seed),
-    )
-    return max(tried, key=lambda pair: pair[0])[1]
+    rng = np.random.default_rng(seed)
+    evolve(merit, np.full(4, 0.5), 0.04 * np.eye(4), _GENERATIONS, _CANDIDATES, rng)
+    return _coupling_at(max(tried, key=lambda pair: pair[0])[1])
 
 
 def _row(weight: float, reference: Wave, model: Wave) -> dict[str, Any]:
@@ -159,47 +172,51 @@ def netlet(
     report = progress or (lambda stage, share: None)
     if not 16 <= cells <= 10_000:
         raise InputError(f"A chain has 16 to 10,000 cells, not {cells}.")
-    cell_score = None
-    if _is_preset(single(model)) if calibrate is None else calibrate:
-        fitted = fit(model, to, seed=seed, progress=lambda stage, share: report(stage, 0.5 * share))
-        model, cell_score = fitted.model, fitted.scores["coincidence"]
-
-    report("running the reference", 0.5)
-    synapse, unit = ExponentialConductance(tau=3.0), current_scale(single(to)) / 65
-    short = Chains(to, _SHORT, 16)
-    weakest = short.weakest(0.05 * unit, 300 * unit, synapse)
+    report("running the reference", 0.0)
+    unit, short = current_scale(single(to)) / 65, Chains(to, _SHORT, 16)
+    weakest = short.weakest(0.05 * unit, 300 * unit, _REFERENCE)
     if weakest is None:
         raise InputError("No coupling strength makes the reference cells carry a wave.")
-    weights = weakest * np.array(_FITTED + _HELD_OUT)
-    wanted = short.run(weights[: len(_FITTED)], synapse)[: len(_FITTED)]
-    trials = Chains(model, _SHORT, len(_FITTED) * _CANDIDATES)
-    gain, cheap = _synapse_at(
-        _fit_synapse(trials, weights[: len(_FITTED)], wanted, synapse, seed, report), synapse
-    )
+    weights, seen = weakest * np.array(_FITTED + _HELD_OUT), len(_FITTED)
+    wanted = short.run(weights[:seen], _REFERENCE)[:seen]
+    cell_score = None
+    if _is_preset(single(model)) if calibrate is None else calibrate:
+        model, cell_score = _calibrated(
+            model, to, weakest, seed, lambda stage, share: report(stage, 0.1 + 0.5 * share)
+        )
+    trials = Chains(model, _SHORT, seen * _CANDIDATES)
+    cheap = _fit_coupling(trials, weights[:seen], wanted, seed, report)
 
     report("testing", 0.9)
     theirs, ours = (Chains(cell, cells, len(weights)) for cell in (to, model))
     for _ in range(2):  # the second run is timed without its compilation
-        waves = list(
-            zip(theirs.run(weights, synapse), ours.run(gain * weights, cheap), strict=True)
-        )
+        waves = list(zip(theirs.run(weights, _REFERENCE), ours.run(weights, cheap), strict=True))
     rows = [_row(weight, *pair) for weight, pair in zip(weights, waves, strict=True)]
-    fails = trials.weakest(0.05 * gain * weakest, 10 * gain * weakest, cheap)
+    fails = trials.weakest(0.05 * weakest, 10 * weakest, cheap)
     scores = {
         "format": FORMAT,
         "version": VERSION,
-        "chain": {"cells": cells, "radius": RADIUS, "delay_ms": DELAY_MS},
+        "chain": {
+            "cells": cells,
+            "radius": RADIUS,
+            "delay_ms": _REFERENCE.delay,
+            "delay_spread_ms": DELAY_SPREAD_MS,
+        },
         "cell_coincidence": cell_score,
         "synapse": {
-            "weight_gain": float(gain),
-            "tau_ms": float(cheap.tau),
-            "reversal_mV": float(cheap.reversal),
+            "weight_gain": float(cheap.gain),
+            "tau_ms": float(cheap.synapse.tau),
+            "reversal_mV": float(cheap.synapse.reversal),
+            "delay_ms": float(cheap.delay),
+            "use": float(cheap.synapse.use),
+            "tau_recovery_ms": float(cheap.synapse.tau_recovery),
         },
-        "fitted": rows[: len(_FITTED)],
-        "held_out": rows[len(_FITTED) :],
-        "failure_weight_nS": {"reference": weakest, "model": fails and fails / float(gain)},
+        "fitted": rows[:seen],
+        "held_out": rows[seen:],
+        "failure_weight_nS": {"reference": weakest, "model": fails},
         "speed_up": theirs.seconds / ours.seconds,
     }
+    scores["verdict"] = _verdict(scores)
     return NetletResult(
-        model, cheap, float(gain), scores | {"verdict": _verdict(scores)}, waves[len(_FITTED) :]
+        model, cheap.synapse, float(cheap.gain), scores, waves[seen:], float(cheap.delay)
     )

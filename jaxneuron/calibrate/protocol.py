@@ -64,6 +64,16 @@ def _synaptic(kind: str, rest: float, size: float, rng: np.random.Generator) -> 
     return Sweep(_DT, current, conductance=excitation + inhibition, kind=kind)
 
 
+def volleys(weight: float, tau: float, rng: np.random.Generator) -> Sweep:
+    """What a passing wave gives a cell: a few excitatory inputs in a row, of 0.4 to 6 weights."""
+    events = np.zeros(_SAMPLES)
+    for start in range(100, _SAMPLES, 2000):
+        size, gap = np.exp(rng.uniform(np.log([0.4, 0.4]), np.log([6.0, 5.0])))
+        events[start + round(gap / _DT) * np.arange(rng.integers(4, 9))] = size * weight
+    # They reverse at 0 mV, so they are pure conductance.
+    return Sweep(_DT, 0 * events, conductance=_filtered(events, tau), kind="volleys")
+
+
 def _step(level: float) -> Sweep:
     current = np.zeros(_SAMPLES)
     current[500:8500] = level
@@ -94,10 +104,10 @@ def _sizes_for_rates(
     ]
 
 
-def run_protocol(
+def protocol_stimuli(
     reference: AbstractNeuron, protocol: Protocol, seed: int
 ) -> tuple[list[Sweep], list[Sweep], list[Sweep]]:
-    """Training, validation and test sweeps. They share no level, rate or random draw."""
+    """Training, validation and test stimuli. They share no level, rate or random draw."""
     try:
         scale = current_scale(reference)
     except InputError:
@@ -130,7 +140,10 @@ def run_protocol(
             ]
         return sweeps
 
-    parts = [part(0.0, 3), part(0.25, 2), part(0.5, 3)]
-    answered = iter(respond(reference, [sweep for sweeps in parts for sweep in sweeps]))
-    training, validation, test = ([next(answered) for _ in sweeps] for sweeps in parts)
-    return training, validation, test
+    return part(0.0, 3), part(0.25, 2), part(0.5, 3)
+
+
+def answered(reference: AbstractNeuron, *parts: list[Sweep]) -> list[list[Sweep]]:
+    """Each list of stimuli with the reference's responses, all run as one batch."""
+    responses = iter(respond(reference, [sweep for sweeps in parts for sweep in sweeps]))
+    return [[next(responses) for _ in sweeps] for sweeps in parts]

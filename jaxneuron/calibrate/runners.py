@@ -9,8 +9,8 @@ from jaxtyping import Array
 from ..core.component import Scalar
 from ..core.numerics import as_floats, select
 from ..neurons.base import AbstractMapNeuron
-from ..solve.plan import Frame
 from ..solve.solvers import default_fixed_solver
+from ..solve.spike_log import Frame
 from ..solve.stepping import crossing, free_step, own_variables_at, resting_cell, spiking_step
 from ..stimuli.base import Drive
 from .tape import Tape

@@ -2,6 +2,7 @@
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
+from ..core.numerics import linoid_fraction, quotient
 from .base import AbstractGatedChannel, conductance
 from .squid_rates import exponential, linear_above, logistic
 
@@ -18,8 +19,9 @@ class WBSodium(AbstractGatedChannel):
         return {"h": h.faster(self.phi)}
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        m = Gate.from_rates(linear_above(v, -35, 10), 4 * exponential(v, -60, 18))
-        return m.steady**3 * state["h"]
+        opening, divisor = linoid_fraction((-35 - v) / 10, exponential(v, -35, 10))
+        m = quotient(opening, opening + 4 * exponential(v, -60, 18) * divisor)
+        return m**3 * state["h"]
 
 
 class WBPotassium(AbstractGatedChannel):

@@ -28,13 +28,30 @@ def linoid(z: Scalar, exp_z: Scalar | None = None) -> Float[Array, ""]:
 
     Pass `exp_z` if it is already known.
     """
-    exp_z = bounded_exp(z) if exp_z is None else exp_z
+    return jnp.divide(*linoid_fraction(z, bounded_exp(z) if exp_z is None else exp_z))
+
+
+def linoid_fraction(z: Scalar, exp_z: Scalar) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The numerator and denominator of `linoid`, for a caller that has its own division."""
     # The series reaches far enough that `exp(z) - 1` never cancels; expm1 is much slower.
     near = jnp.abs(z) < 0.25
     square = z * z
     tail = 1 / 30240 - square * (1 / 1209600 - square * (1 / 47900160))
     series = 1 - 0.5 * z + square * (1 / 12 - square * (1 / 720 - square * tail))
-    return jnp.where(near, series, z / jnp.where(near, 1.0, exp_z - 1))
+    return jnp.where(near, series, z), jnp.where(near, 1.0, exp_z - 1)
+
+
+@jax.custom_jvp
+def quotient(a: Scalar, b: Scalar) -> Scalar:
+    """`a / b`, whose value and slope together take one division where JAX's own take three."""
+    return a / b
+
+
+@quotient.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    (a, b), (da, db) = primals, tangents
+    inverse = 1 / b
+    return a * inverse, (da - a * inverse * db) * inverse
 
 
 def value_and_slope(function: Callable[[Any], Any], x: Scalar) -> tuple[Any, Any]:

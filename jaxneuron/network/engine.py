@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from ..solve.batching import AXIS, tuned_jit
-from .events import batch_for, for_each_spike
+from ..solve.events import batch_for, for_each_spike
 from .groups import Cells, Clock, Schedule, poisson_step
 from .links import GradedLink, SpikeLink
 from .parts import Poisson

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..core.currents import advanced
 from ..core.numerics import as_floats, select
-from .events import batch_for, for_each_spike
+from ..solve.events import batch_for, for_each_spike
 from .groups import Clock
 from .wiring import Table
 

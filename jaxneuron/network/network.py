@@ -90,8 +90,9 @@ class Network(eqx.Module):
             raise InputError(f"Expected a synapse from jn.synapses, not {synapse!r:.60}.")
         if name in target.model.currents:
             raise InputError("The target's model already has a current of this name.")
-        if synapse.initial_terminal() and batch_shape(synapse):
-            raise InputError("A synapse with short-term plasticity needs single values.")
+        released = jax.eval_shape(lambda: synapse.release(synapse.initial_terminal(), 0.0))
+        if any(leaf.shape for leaf in jax.tree.leaves(released)):
+            raise InputError("The parameters of short-term plasticity need single values.")
         check_per_cell(synapse, target.size)
         model = target.model.with_currents(**{name: synapse})
         groups[projection.target] = Population(

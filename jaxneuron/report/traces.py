@@ -39,8 +39,8 @@ def draw_trace(axes: Any, result: Any) -> None:
             *_envelope(time, voltages[row]), lw=0.8, color=colour if len(shown) > 1 else INPUT
         )
         fired = spikes[row][np.isfinite(spikes[row])]
-        place = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-        axes.plot(fired, np.full(len(fired), 0.99 - 0.025 * rank), "|", ms=4, color=colour, **place)
+        place = {"transform": axes.get_xaxis_transform()}
+        axes.plot(fired, np.full(len(fired), 0.98 - 0.025 * rank), "|", ms=4, color=colour, **place)
     axes.margins(x=0, y=0.08 + 0.025 * len(shown))
     label(axes, "time (ms)", "voltage (mV)")
 

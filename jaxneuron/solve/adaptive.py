@@ -17,7 +17,7 @@ from ..core.currents import State
 from ..core.numerics import as_floats, select, value_and_slope
 from ..neurons.base import AbstractODENeuron
 from ..stimuli.base import Drive
-from .inputs import Arrivals
+from .inputs import Arrivals, total_drive
 from .loops import any_cell, bounded_while, long_scan
 from .methods import Method
 from .plan import Plan
@@ -60,10 +60,7 @@ class _PieceDrive(eqx.Module):
     start: Array
 
     def __call__(self, t: Scalar) -> Drive:
-        drive = Drive()
-        for waveform, piece in zip(self.waveforms, self.pieces, strict=False):
-            drive = drive.plus(waveform.drive(waveform.value(piece, self.start + t)))
-        return drive
+        return total_drive(self.waveforms, lambda w, k: w.value(k, self.start + t), self.pieces)
 
 
 def _going(problem: _Problem, now: _Progress) -> Array:

@@ -12,7 +12,8 @@ from ..core.currents import State
 from ..neurons.base import AbstractODENeuron
 from .inputs import Arrivals, total_drive
 from .loops import long_scan
-from .plan import Frame, Plan, whole_steps
+from .plan import Plan, whole_steps
+from .spike_log import Frame
 from .stepping import resting_cell, spiking_step
 from .trace import Status
 

@@ -17,10 +17,11 @@ from ..stimuli.synaptic import Presynaptic, SpikeTrain
 from ..synapses import AbstractGradedSynapse
 
 
-def total_drive(waveforms: Any, value_of: Callable[[Any], Scalar]) -> Drive:
+def total_drive(waveforms: Any, value_of: Callable[..., Scalar], *columns: Any) -> Drive:
+    """The sum over waveforms of `value_of(waveform, its entry in each column)`."""
     drive = Drive()
-    for waveform in waveforms:
-        drive = drive.plus(waveform.drive(value_of(waveform)))
+    for waveform, *entries in zip(waveforms, *columns, strict=False):
+        drive = drive.plus(waveform.drive(value_of(waveform, *entries)))
     return drive
 
 

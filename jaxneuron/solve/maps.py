@@ -12,7 +12,8 @@ from ..core.currents import State
 from ..neurons.base import AbstractMapNeuron
 from .inputs import Arrivals, total_drive
 from .loops import bounded_while, long_scan
-from .plan import Frame, Plan
+from .plan import Plan
+from .spike_log import Frame
 from .trace import Status
 
 _MOST_ITERATIONS_PER_FRAME = 1024

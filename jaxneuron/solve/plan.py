@@ -2,10 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from typing import Any
 
 from ..core.component import Scalar
 from ..core.errors import InputError
@@ -21,6 +18,7 @@ class Plan:
     max_spikes: int
     max_steps: int
     record_states: bool
+    cells: int
 
     @property
     def samples(self) -> int:
@@ -56,34 +54,3 @@ def whole_steps(name: str, interval: float, dt: float) -> int:
             f"such as {max(steps, 1) * dt:g}."
         )
     return steps
-
-
-class Frame(NamedTuple):
-    """The first and last spike of a short stretch; far cheaper per step than a growing list."""
-
-    first: Any
-    last: Any
-    count: Any
-
-    @classmethod
-    def empty(cls) -> "Frame":
-        return cls(jnp.asarray(jnp.inf, float), jnp.asarray(jnp.inf, float), jnp.zeros((), float))
-
-    def add(self, fired: Any, time: Scalar) -> "Frame":
-        return Frame(
-            jnp.where(fired & (self.count == 0), time, self.first),
-            jnp.where(fired, time, self.last),
-            self.count + jnp.where(fired, 1.0, 0.0),
-        )
-
-    def spikes(self) -> tuple[Float[Array, " slots"], Any]:
-        """From stacked frames: the times in order among infinities, and whether any was lost."""
-        second = jnp.where(self.count > 1, self.last, jnp.inf)
-        return jnp.stack([self.first, second], axis=-1).ravel(), jnp.any(self.count > 2)
-
-
-def compact(times: Float[Array, " slots"], plan: Plan) -> tuple[Array, Int[Array, ""]]:
-    """The spikes of the run moved to the front of `max_spikes` slots, and their number."""
-    real = times <= plan.duration
-    place = jnp.where(real, jnp.cumsum(real.astype(jnp.int32)) - 1, plan.max_spikes)
-    return jnp.full(plan.max_spikes, jnp.inf).at[place].set(times, mode="drop"), jnp.sum(real)

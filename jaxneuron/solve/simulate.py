@@ -23,8 +23,9 @@ from .fixed import run_fixed
 from .inputs import prepare
 from .maps import run_map
 from .methods import Method
-from .plan import MOST_STEPS, Plan, compact, positive
+from .plan import MOST_STEPS, Plan, positive
 from .solvers import DampedMidpoint, StaggeredExponential, default_fixed_solver
+from .spike_log import compact
 from .start import starting_state
 from .trace import FAILURES, Status, Trace
 
@@ -85,6 +86,9 @@ def simulate(
         raise InputError(f"Expected a stimulus, such as jn.Step(100.0), not {stimulus!r:.60}.")
     duration = positive("duration", duration)
     dt = None if dt is None else positive("dt", dt)
+    held = None if holding is None else Step(holding)
+    inputs = jax.tree.map(as_array, (model, stimulus, held, initial_state))
+    shape = batch_shape(inputs)
     plan = Plan(
         duration,
         dt,
@@ -92,11 +96,9 @@ def simulate(
         math.ceil(max(duration, 16) if max_spikes is None else positive("max_spikes", max_spikes)),
         math.ceil(positive("max_steps", max_steps)),
         record_states,
+        math.prod(shape),
     )
-    held = None if holding is None else Step(holding)
-    inputs = jax.tree.map(as_array, (model, stimulus, held, initial_state))
-    shape = batch_shape(inputs)
-    _check_size(plan, math.prod(shape))
+    _check_size(plan)
 
     if solver is None:
         adapts = dt is None or isinstance(
@@ -116,14 +118,14 @@ def as_array(leaf: Any) -> Any:
     return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
 
-def _check_size(plan: Plan, cells: int) -> None:
-    if cells == 0:
+def _check_size(plan: Plan) -> None:
+    if plan.cells == 0:
         raise InputError("The batch is empty: some parameter is an array of length 0.")
-    if cells * max(plan.samples, plan.max_spikes) > _MOST_VALUES:
+    if plan.cells * max(plan.samples, plan.max_spikes) > _MOST_VALUES:
         raise InputError(
-            f"{cells} cell(s) for {plan.duration:g} ms, sampled every {plan.sample_every:g} ms, "
-            f"would return more than {_MOST_VALUES:.1e} values. Shorten the duration, or raise "
-            "sample_every and lower max_spikes."
+            f"{plan.cells} cell(s) for {plan.duration:g} ms, sampled every "
+            f"{plan.sample_every:g} ms, would return more than {_MOST_VALUES:.1e} values. "
+            "Shorten the duration, or raise sample_every and lower max_spikes."
         )
     if plan.duration / (plan.dt or 0.1) > MOST_STEPS:
         raise InputError(f"A run has at most {MOST_STEPS:.1e} steps. Shorten the duration.")
@@ -182,13 +184,7 @@ def _run(inputs: Any, method: Method, plan: Plan, mesh: Any, block: int | None) 
     shape = batch_shape(inputs)
     if shape:
         varying, shared = split_batch(inputs, shape)
-        outputs = map_blocks(
-            run_block,
-            varying,
-            (shared, method),
-            mesh,
-            block,
-        )
+        outputs = map_blocks(run_block, varying, (shared, method), mesh, block)
         outputs = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), outputs)
     else:
         outputs = run_cell(inputs, method, plan)

@@ -115,6 +115,15 @@ def default_fixed_solver(neuron: Any) -> diffrax.AbstractSolver:
     return StaggeredExponential() if isinstance(neuron, Membrane) else DampedMidpoint()
 
 
+def is_physiological(neuron: Any) -> bool:
+    return isinstance(neuron, Membrane) and neuron.physiological
+
+
+def usual_step(neuron: Any) -> float:
+    """The fixed step in ms that suits this kind of model."""
+    return 0.025 if is_physiological(neuron) else 0.1
+
+
 def solver_step(
     solver: diffrax.AbstractSolver, field: NeuronField, state: State, h: Scalar
 ) -> tuple[State, Any, Any, Any]:

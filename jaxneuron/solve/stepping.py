@@ -71,11 +71,13 @@ def spiking_step(
         return moved._replace(quiet=quiet), fired, when
     state = own_variables_at(neuron, cell.state, moved.state, when)
     state = as_floats(state | neuron.reset(state))
-    # One implicit Euler step per spike covers what is left and keeps second order overall.
+    # One damped Euler step per spike covers what is left and keeps second order overall. Damping
+    # by `h`, not `span`, is the same for every cell of a batch and saves each a division.
     for name, (rate, slope) in rates_and_decays(neuron, state, drive, None).items():
         span = left
         if name == "v" and neuron.holds_voltage:
             span = jnp.where(still_held, 0.0, left - neuron.refractory)
-        restarted = state[name] + span * rate / (1 - span * jnp.minimum(slope, 0.0))
+        z = h * jnp.minimum(slope, 0.0)
+        restarted = state[name] + span * rate * (1 / (1 - z * (1 / 2 - z * (1 / 12))))
         moved.state[name] = select(fired, restarted, moved.state[name])
     return moved._replace(quiet=quiet), fired, when

@@ -4,6 +4,7 @@ from .base import AbstractGradedSynapse, AbstractSpikingSynapse
 from .decaying import (
     NMDA,
     AlphaConductance,
+    DepressingConductance,
     DoubleExponentialConductance,
     ExponentialConductance,
     ExponentialCurrent,
@@ -17,6 +18,7 @@ __all__ = [
     "AbstractGradedSynapse",
     "AbstractSpikingSynapse",
     "AlphaConductance",
+    "DepressingConductance",
     "DoubleExponentialConductance",
     "ExponentialConductance",
     "ExponentialCurrent",

@@ -29,6 +29,25 @@ class ExponentialConductance(AbstractSpikingSynapse):
         return state["g"] * (self.reversal - v)
 
 
+class DepressingConductance(ExponentialConductance):
+    """An `ExponentialConductance` with short-term depression (Abbott et al. 1997).
+
+    A terminal at rest gives the full weight. Each spike takes the share `use` of what it has
+    left, which returns with `tau_recovery`.
+    """
+
+    use: Parameter = parameter(0.5, sign="non-negative")
+    tau_recovery: Parameter = parameter(500.0, "ms", sign="positive")
+
+    def initial_terminal(self) -> State:
+        return {"spent": 0.0, "last_spike": 0.0}
+
+    def release(self, terminal: State, time: Scalar) -> tuple[State, Scalar]:
+        recovering = jnp.exp(-jnp.abs(time - terminal["last_spike"]) / self.tau_recovery)
+        left = 1 - terminal["spent"] * recovering
+        return {"spent": 1 - left * jnp.maximum(1 - self.use, 0.0), "last_spike": time}, left
+
+
 class ExponentialCurrent(AbstractSpikingSynapse):
     """The current jumps by the weight (pA) and decays with `tau`."""
 

@@ -19,7 +19,7 @@ def has_artefacts(currents: list[np.ndarray], spikes: list[np.ndarray], dts: lis
     """Whether the current bends more sharply at spikes, and always alike, than elsewhere."""
     votes = total = 0
     for current, times, dt in zip(currents, spikes, dts, strict=True):
-        if not len(times):
+        if not len(times := times[np.isfinite(times)]):
             continue
         centres = np.round(times[:500] / dt).astype(int)
         typical = np.median(_bumps(current, centres, dt), axis=0)

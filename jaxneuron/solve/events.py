@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .loops import any_cell
+
 
 def _packed(flags: Bool[Array, " n"]) -> tuple[Array, Array]:
     """The flags as 32-bit words, and the running count of set bits."""
@@ -51,7 +53,8 @@ def for_each_spike(
             return loop[0] + batch, apply(loop[1], operands, packed, ranks)
 
         start = (jnp.zeros((), jnp.int32), carry)
-        return jax.lax.while_loop(lambda loop: loop[0] < packed[1][-1], next_batch, start)[1]
+        total = packed[1][-1]
+        return jax.lax.while_loop(lambda loop: any_cell(loop[0] < total), next_batch, start)[1]
 
     @run.defjvp
     def _(primals: Any, tangents: Any) -> Any:
