@@ -198,23 +198,19 @@ def _fit_one(
         loss = "voltage" if is_physiological(cell) and has_voltage else "anchored"
     if not callable(loss) and loss not in ("anchored", "voltage"):
         raise unknown("loss", str(loss), ("anchored", "voltage"))
-    is_map, is_short = isinstance(cell, AbstractMapNeuron), _duration(training) <= _SHORT_MS
     fine = usual_step(cell)
     if callable(loss):
         objective: Any = UserLoss(lambda model, loss=loss: loss(model, training))
         default = Effort(screened=256, starts=8, rounds=3, steps=60, polish=0)
     elif loss == "voltage":
-        if is_map:
+        if isinstance(cell, AbstractMapNeuron):
             raise InputError("The voltage loss is for differential equations, not maps.")
         objective = VoltageLoss.of(training, fine, window)
         default = Effort(screened=128, starts=16, rounds=4, steps=8, polish=0)
     else:
         _require_spikes(data)
-        objective = AnchoredLoss.of(training, fine if is_map or is_short else 2 * fine, window)
-        default = Effort() if is_short else Effort(screened=1024, rounds=4, polish=20)
-        if is_short and not is_map and not cell.resets:
-            # A spike that the equations must shape themselves makes a far rougher landscape.
-            default = Effort(screened=4096, rounds=26, patience=8, polish=120)
+        coarse, fine, default = _anchored_budget(cell, training, window)
+        objective = AnchoredLoss.of(training, coarse, window)
     effort = effort or default
     # Single precision is twice as fast and ample for a search. A user's loss keeps the user's.
     with contextlib.nullcontext() if callable(loss) else jax.enable_x64(False):
@@ -240,8 +236,19 @@ def _fit_one(
     return _Fitted(name, model, table, interrupted)
 
 
-def _duration(sweeps: list[Sweep]) -> float:
-    return sum(sweep.duration for sweep in sweeps)
+def _anchored_budget(
+    cell: Any, training: list[Sweep], window: float
+) -> tuple[float, float, Effort]:
+    """The steps in ms for descending and for running free, and the default effort."""
+    step, is_map = usual_step(cell), isinstance(cell, AbstractMapNeuron)
+    if sum(sweep.duration for sweep in training) <= _SHORT_MS:
+        # A spike that the equations must shape themselves makes a far rougher landscape.
+        rough = Effort(screened=4096, rounds=26, patience=8, polish=120)
+        return step, step, Effort() if is_map or cell.resets else rough
+    if not is_map and cell.resets and window >= 4:
+        # So wide a window forgives steps twice as long, and the time saved goes to the search.
+        return 4 * step, 2 * step, Effort(screened=1024, rounds=5, polish=50)
+    return step if is_map else 2 * step, step, Effort(screened=1024, rounds=4, polish=20)
 
 
 def _require_spikes(data: _Data) -> None:

@@ -192,4 +192,7 @@ class FreeRunning(eqx.Module):
         miss = jnp.einsum("lf,lfs->s", tape.voltage_weight, miss) / jnp.maximum(
             tape.voltage_weight.sum(), 1.0
         )
-        return agreement - 0.3 * jnp.abs(n_model - n_data).sum(axis=0) / n_data.sum() - 0.05 * miss
+        # On a noisy cell, errors lane by lane hide a bias in the rate, so that counts again.
+        surplus = (n_model - n_data) / n_data.sum()
+        counting = 0.3 * jnp.abs(surplus).sum(axis=0) + 0.3 * jnp.abs(surplus.sum(axis=0))
+        return agreement - counting - 0.05 * miss
