@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects, and by default the collector keeps walking all of them.
+gc.set_threshold(100_000, 20, 100)
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -32,3 +35,11 @@ def data():
 def _free_compiled_code():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def quick_compiler():
+    """For modules of many short runs, where optimising the code costs more than it saves."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -15,3 +18,17 @@ class approx:
 
     def __repr__(self):
         return repr(self.expected)
+
+
+def assert_keeps_keys(document, sample):
+    """Every key of a stored sample, however deep, is still written."""
+    if isinstance(sample, dict):
+        assert sample.keys() <= document.keys()
+        for key, part in sample.items():
+            assert_keeps_keys(document[key], part)
+    elif isinstance(sample, list) and sample:
+        assert_keeps_keys(document[0], sample[0])
+
+
+def sample(name):
+    return json.loads((Path(__file__).parent / "samples" / name).read_text())

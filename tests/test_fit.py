@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import approx
+from helpers import approx, assert_keeps_keys, sample
 from test_simulate import SlowPotassium
 
 import jaxneuron as jn
@@ -63,6 +63,7 @@ def test_saving_and_user_text_in_the_report(result, unseen, tmp_path):
     assert (
         jn.score(jn.load(tmp_path / "model.json"), unseen)["coincidence"] == stored["coincidence"]
     )
+    assert_keeps_keys(stored, sample("scores-v1.json"))
     page = (tmp_path / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page and "{{ 7 * 7 }}" in page
     assert page.index("Held-out coincidence") < page.index("<img")

@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import approx
+from helpers import approx, assert_keeps_keys, sample
 from scipy.integrate import solve_ivp
 
 import jaxneuron as jn
@@ -279,5 +279,7 @@ def test_a_netlet_of_the_reference_s_own_cells_finds_its_synapse(tmp_path):
     result = jn.netlet(jn.model("adex"), jn.model("adex"), cells=32, calibrate=False)
     assert len(result.scores["held_out"]) >= 3
     assert all(row["speed_error"] < 0.03 for row in result.scores["held_out"])
+    assert (result.weight_gain, result.delay) == (approx(1, abs=0.05), approx(1.5, abs=0.1))
+    assert_keeps_keys(result.scores, sample("netlet-v1.json"))
     result.save(tmp_path)
     assert "Trust it for wave speed" in (tmp_path / "report.html").read_text()

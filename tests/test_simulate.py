@@ -242,3 +242,18 @@ def test_a_channel_defined_outside_the_package(tmp_path):
     )
     jn.save(cell, tmp_path / "own.json")
     assert third_spike(jn.load(tmp_path / "own.json")) == third_spike(cell)
+
+
+@pytest.mark.parametrize("cells", [3, 1100])
+def test_every_spike_is_kept_in_batches_small_and_large(cells):
+    """A leaky integrator fires at multiples of an interval that has a closed form."""
+    intervals = np.geomspace(0.6, 30.0, cells)
+    step = jn.Step(200 / -np.expm1(-intervals / 20))
+    spikes = jn.simulate(jn.LIF(), step, 40.0, dt=0.05, sample_every=1.0, max_spikes=70).spikes
+    expected = intervals[:, None] * np.arange(1, 71)
+    np.testing.assert_allclose(np.minimum(spikes, 39.9), np.minimum(expected, 39.9), atol=0.01)
+
+
+def test_a_third_spike_in_one_frame_is_an_error():
+    with pytest.raises(jn.SimulationError, match="max_spikes"):
+        jn.simulate(jn.LIF(), jn.Step(20_000.0, 0.0, 1.0), 50.0, dt=0.05, sample_every=1.0)

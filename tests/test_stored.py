@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,13 @@ import pytest
 
 import jaxneuron as jn
 from jaxneuron.cli.arguments import parser
+from jaxneuron.core.component import Component
 
 SAMPLES = Path(__file__).parent / "samples"
+# The members that docs/api.md filters out.
+HIDDEN = (
+    "_|(inputs|received|synapse|own_derivative|signals|following|sorted_times|away_from_spikes)$"
+)
 FITS = sorted((Path(__file__).parents[1] / "fits").glob("*-to-*"))
 
 
@@ -83,19 +89,25 @@ def test_stored_fits_keep_their_scores_on_new_noise(folder):
     assert found > json.loads((folder / "coincidence.json").read_text())["noise"] - 0.12
 
 
+def arguments_of(thing):
+    if not (dataclasses.is_dataclass(thing) or inspect.isroutine(thing)):
+        return []
+    arguments = inspect.signature(thing).parameters.values()
+    return [f"{a.name}=" if a.kind == a.KEYWORD_ONLY else a.name for a in arguments]
+
+
 def public_surface():
-    """Each public name with its arguments and methods, and each command with its flags."""
+    """Each public name and documented method with its arguments, and each command's flags."""
     surface = {}
     for module in (jn, jn.analysis, jn.channels, jn.network, jn.synapses):
         for name in module.__all__:
             thing, key = getattr(module, name), f"{module.__name__}.{name}"
-            if dataclasses.is_dataclass(thing) or inspect.isfunction(thing):
-                arguments = inspect.signature(thing).parameters.values()
-                surface[key] = [
-                    f"{a.name}=" if a.kind == a.KEYWORD_ONLY else a.name for a in arguments
-                ]
-            else:
-                surface[key] = []
+            surface[key] = arguments_of(thing)
+            own = [thing, *{Component} & set(thing.__bases__)] if inspect.isclass(thing) else []
+            for member, value in (item for cls in own for item in vars(cls).items()):
+                is_method = inspect.isroutine(value) or isinstance(value, property)
+                if is_method and value.__doc__ and not re.match(HIDDEN, member):
+                    surface[f"{key}.{member}"] = arguments_of(getattr(thing, member))
     for name, command in parser()._subparsers._group_actions[0].choices.items():
         surface[f"jaxneuron {name}"] = [f"{flag}=" for flag in command._option_string_actions]
     return surface | {"models": [f"{name}=" for name in jn.models()]}

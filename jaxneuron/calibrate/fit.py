@@ -241,11 +241,14 @@ def _anchored_budget(
 ) -> tuple[float, float, Effort]:
     """The steps in ms for descending and for running free, and the default effort."""
     step, is_map = usual_step(cell), isinstance(cell, AbstractMapNeuron)
-    if sum(sweep.duration for sweep in training) <= _SHORT_MS:
+    is_short = sum(sweep.duration for sweep in training) <= _SHORT_MS
+    if not is_map and not cell.resets:
         # A spike that the equations must shape themselves makes a far rougher landscape.
-        rough = Effort(screened=4096, rounds=26, patience=8, polish=120)
-        return step, step, Effort() if is_map or cell.resets else rough
-    if not is_map and cell.resets and window >= 4:
+        longer = Effort(screened=4096, rounds=26, patience=8, polish=120)
+        return step, step, longer if is_short else Effort(rounds=8, polish=40)
+    if is_short:
+        return step, step, Effort()
+    if not is_map and window >= 4:
         # So wide a window forgives steps twice as long, and the time saved goes to the search.
         return 4 * step, 2 * step, Effort(screened=1024, rounds=5, polish=50)
     return step if is_map else 2 * step, step, Effort(screened=1024, rounds=4, polish=20)

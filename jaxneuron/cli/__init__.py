@@ -1,5 +1,6 @@
 """The `jaxneuron` command. Nothing here imports JAX until the arguments have parsed."""
 
+import gc
 import importlib
 import json
 import os
@@ -36,6 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. With `arguments`, as from a test, JAX's settings are left alone."""
     options = parser().parse_args(arguments)
     if arguments is None:
+        # Importing and tracing make millions of lasting objects, which need not be walked often.
+        gc.set_threshold(100_000, 20, 100)
         _configure_jax()
     command = importlib.import_module(f"{__name__}.{options.command}")
     try:
