@@ -2,7 +2,7 @@
 
     python benchmarks/calibration.py DATA [--models ...] [--seeds N] [--peer] [--real]
 
-DATA holds simulated/<cell>_train.npz and _test.npz, and for --real the raphe recordings. Each fit
+DATA holds simulated/<cell>_train.npz and _test.npz, and for --real recordings/. Each fit
 is a new process with an empty compilation cache, so its time includes compiling.
 """
 
@@ -66,9 +66,17 @@ def peer(train, test, seed):
 
 def show(label, runs):
     scores = [run["coincidence"] for run, _ in runs]
-    each = " ".join(f"{score:.2f}" for score in scores)
+    each = " ".join(f"{score:.3f}" for score in scores)
     slowest = max(seconds for _, seconds in runs)
     print(f"| {label} | {statistics.median(scores):.2f} | {each} | {slowest:.0f} s |", flush=True)
+
+
+def steps_then_ramps(folder):
+    """AdEx fitted to a cell's steps, with some held out, then given that cell's ramps."""
+    result = jn.fit(jn.model("adex"), jn.read(folder / "171116sh_0018.abf"))
+    ramps = jn.score(result.model, jn.read(folder / "171116sh_0016.abf"))
+    for name, scores in (("held-out steps", result.scores), ("ramps", ramps)):
+        print(f"{name}: cell {scores['reference_counts']}, model {scores['model_counts']}")
 
 
 def main():
@@ -78,7 +86,7 @@ def main():
     parser.add_argument("--cells", nargs="*", default=CELLS)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--peer", action="store_true", help="also run brian2modelfitting")
-    parser.add_argument("--real", action="store_true", help="also fit the raphe cells")
+    parser.add_argument("--real", action="store_true", help="also fit real cells")
     options = parser.parse_args()
     print("| fit | median | each seed | slowest |\n|---|---|---|---|")
     for cell in options.cells:
@@ -93,6 +101,8 @@ def main():
         ]
         for model in ("izhikevich", "adex", "mat"):
             show(f"{model}, {cell}", [ours([model], *files, seed, 4) for seed in options.seeds])
+    if options.real:
+        steps_then_ramps(options.data / "recordings/abf")
 
 
 if __name__ == "__main__":
