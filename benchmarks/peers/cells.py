@@ -50,7 +50,8 @@ def jaxneuron():
 
     def run():
         trace = jn.simulate(cell, step, duration, dt=dt or None, sample_every=1.0)
-        return [row[np.isfinite(row)] for row in np.reshape(trace.spikes, (count, -1))[::256]]
+        spikes = np.asarray(trace.spikes).reshape(count, -1)
+        return [row[np.isfinite(row)] for row in spikes[::256]]
 
     return run
 

@@ -28,6 +28,9 @@ _FITTED, _HELD_OUT = (1.25, 4.5), (1.5, 2.0, 2.7, 3.5)
 _REFERENCE = Coupling(DepressingConductance(tau=3.0), delay=1.5)
 # A map needs some three iterations to fire, which on a slow clock caps the speed of its waves.
 _MAP_PERIODS_MS = (0.15, 0.35)
+# A wave on the brink of failing can cross a short chain and die in a long one, so a fitted
+# synapse must also carry one at this share of the weaker strength.
+_MARGIN = 0.9
 _SHORT, _CANDIDATES, _GENERATIONS = 40, 48, 14
 
 
@@ -98,19 +101,19 @@ def _fit_coupling(
 ) -> Coupling:
     """Spike counts and failures have no gradient, and four numbers need none."""
     tried: list[tuple[float, np.ndarray]] = []
+    strengths = np.append(_MARGIN * weights[0], weights)
+    goal_speeds, goal_counts = np.transpose([wave[:2] for wave in wanted])[..., None]
 
     def merit(points: np.ndarray) -> np.ndarray:
         report("fitting the synapse", 0.6 + 0.3 * len(tried) / (_CANDIDATES * _GENERATIONS))
-        candidates = _coupling_at(np.repeat(points, len(weights), axis=0))
-        waves = chains.run(np.tile(weights, len(points)), candidates)
-        misses = [
-            np.log((wave.speed + 0.02 * goal.speed) / (1.02 * goal.speed)) ** 2
-            + 0.02 * np.log((wave.spikes_per_cell + 0.5) / (goal.spikes_per_cell + 0.5)) ** 2
-            for wave, goal in zip(waves, wanted * len(points), strict=True)
-        ]
+        candidates = _coupling_at(np.repeat(points, len(strengths), axis=0))
+        waves = chains.run(np.tile(strengths, len(points)), candidates)
+        speeds, counts = np.reshape([wave[:2] for wave in waves], (len(points), -1, 2)).T
+        misses = np.log((speeds[1:] / goal_speeds + 0.02) / 1.02) ** 2
+        misses += 0.02 * np.log((counts[1:] + 0.5) / (goal_counts + 0.5)) ** 2
         # Of equal fits, prefer the one nearest the reference's own synapse.
         distance = np.sum((points - 0.5) ** 2, axis=1)
-        values = -np.reshape(misses, (len(points), -1)).sum(axis=1) - 0.01 * distance
+        values = -misses.sum(axis=0) - 0.2 * (speeds[0] == 0) - 0.01 * distance
         tried.extend(zip(values, points, strict=True))
         return values
 
@@ -179,12 +182,14 @@ def netlet(
         raise InputError("No coupling strength makes the reference cells carry a wave.")
     weights, seen = weakest * np.array(_FITTED + _HELD_OUT), len(_FITTED)
     wanted = short.run(weights[:seen], _REFERENCE)[:seen]
+    if not all(wave.speed for wave in wanted):
+        raise InputError("The reference carries waves only in too narrow a range of strengths.")
     cell_score = None
     if _is_preset(single(model)) if calibrate is None else calibrate:
         model, cell_score = _calibrated(
             model, to, weakest, seed, lambda stage, share: report(stage, 0.1 + 0.5 * share)
         )
-    trials = Chains(model, _SHORT, seen * _CANDIDATES)
+    trials = Chains(model, _SHORT, (seen + 1) * _CANDIDATES)
     cheap = _fit_coupling(trials, weights[:seen], wanted, seed, report)
 
     report("testing", 0.9)
