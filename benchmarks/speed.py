@@ -3,7 +3,7 @@
     python benchmarks/speed.py [batch] [single] [gradient] [precision]
 
 The error is the mean difference of interspike intervals from a converged adaptive solution, which
-does not depend on where in a spike each simulator dates it.
+hardly depends on where in a spike each simulator dates it.
 """
 
 import functools
