@@ -19,6 +19,12 @@ STAGES = {
     "and gradients": jn.Effort(polish=0),
     "and polish": jn.Effort(),
 }
+CASES = [
+    ("izhikevich", "simulated/wang_buzsaki_{}.npz", ("train", "test"), 2.0),
+    ("izhikevich", "simulated/pospischil_rs_{}.npz", ("train", "test"), 2.0),
+    ("rulkov", "simulated/wang_buzsaki_{}.npz", ("train", "test"), 2.0),
+    ("adex", "recordings/raphe/DRN158_gaba_{}.abf", ("training", "test"), 4.0),
+]
 
 if "--long" in sys.argv:
     for sweeps in (4, 40):
@@ -33,17 +39,11 @@ if "--long" in sys.argv:
         )
 else:
     print(f"| fit | {' | '.join(STAGES)} |\n|---|---|---|---|")
-    for model, cell in (
-        ("izhikevich", "wang_buzsaki"),
-        ("izhikevich", "pospischil_rs"),
-        ("rulkov", "wang_buzsaki"),
-    ):
-        train, test = (
-            jn.read(Path(sys.argv[1], "simulated", f"{cell}_{part}.npz"))
-            for part in ("train", "test")
-        )
-        scores = [
-            jn.fit(jn.model(model), train, test=test, effort=effort).scores["coincidence"]
+    for model, stem, parts, window in CASES:
+        train, test = (jn.read(Path(sys.argv[1], stem.format(part))) for part in parts)
+        fits = [
+            jn.fit(jn.model(model), train, test=test, effort=effort, window=window)
             for effort in STAGES.values()
         ]
-        print(f"| {model}, {cell} | {' | '.join(f'{score:.2f}' for score in scores)} |", flush=True)
+        scores = " | ".join(f"{fit.scores['coincidence']:.2f}" for fit in fits)
+        print(f"| {model}, {Path(stem.format(parts[0])).stem} | {scores} |", flush=True)

@@ -20,7 +20,8 @@ du/dt = a*(b*v - u) / (time_scale*ms) : 1
 )
 fitter = SpikeFitter(
     model=EQUATIONS,
-    input={"I": current},
+    input=current,
+    input_var="I",
     output=spikes,
     dt=0.1 * b2.ms,
     n_samples=96,
