@@ -31,6 +31,17 @@ def test_rulkov_s_threshold_and_regions():
     assert regions.regime[1, :2].tolist() == [0, 2]
 
 
+def test_a_map_with_a_frozen_slow_variable_starts_firing_at_a_fold():
+    fold = (1 - 2 * np.sqrt(3.8) + 2.9) / 0.1
+    assert analysis.bifurcations(jn.model("rulkov:fs")).folds == approx([fold], rel=1e-4)
+
+
+def test_no_pulse_falls_between_a_slow_map_s_iterations():
+    cell = jn.Rulkov(mu=0.0, sigma=-0.2, time_scale=7.0)
+    curve = analysis.refractory_curve(cell, [300.0, 301.0, 302.0])
+    assert curve.threshold_ratio == approx([1, 1, 1], abs=0.02)
+
+
 def test_lif_against_its_closed_forms():
     cell = jn.model("lif")
     assert analysis.rheobase(cell) == approx(200, rel=1e-3)

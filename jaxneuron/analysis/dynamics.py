@@ -30,8 +30,14 @@ class System:
         paths = [path for path, _ in jax.tree.flatten_with_path(state)[0]]
         self.names = [".".join(str(key.key) for key in path) for path in paths]
         self.v = self.names.index("v")
+        slopes = jax.jit(jax.jacfwd(self._change))(self.rest, 0.0)
+        self.is_constant = ~np.asarray(slopes).any(axis=1) & (np.arange(len(paths)) != self.v)
 
     def field(self, x: Float[Array, " n"], current: Scalar) -> Float[Array, " n"]:
+        # A variable that never moves would make every Jacobian singular, so it is tied to rest.
+        return jnp.where(self.is_constant, 0.01 * (self.rest - x), self._change(x, current))
+
+    def _change(self, x: Float[Array, " n"], current: Scalar) -> Float[Array, " n"]:
         state = self.restore(x)
         if not self.is_map:
             return ravel_pytree(self.model.derivative(state, Drive(current)))[0]

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ..core.component import batch_shape
 from ..core.currents import State
 from ..core.errors import InputError
-from ..neurons.base import AbstractNeuron
+from ..neurons.base import AbstractMapNeuron, AbstractNeuron
 from ..solve.simulate import simulate
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.formulas import Ramp, Step
@@ -150,7 +150,14 @@ class RefractoryCurve(Drawable):
 def refractory_curve(
     model: AbstractNeuron, intervals: Any = None, width: float = 1.0
 ) -> RefractoryCurve:
-    """Paired pulses of `width` ms, the first at 1.5 times its threshold."""
+    """Paired pulses of `width` ms, the first at 1.5 times its threshold.
+
+    A map's pulses last a whole number of iterations, so that neither can fall between two.
+    """
+    model = single(model)
+    if isinstance(model, AbstractMapNeuron) and width > 0:
+        period = float(model.period)
+        width = max(round(width / period), 1) * period
     threshold = rheobase(model, length=width)
     if threshold is None:
         raise InputError(f"No pulse of {width:g} ms makes the model fire.")

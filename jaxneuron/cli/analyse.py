@@ -26,7 +26,7 @@ def _figure(model: Any, results: list[Any]) -> Any:
     for extra in _DRAWN_WHERE_THEY_APPLY:
         with contextlib.suppress(InputError):
             results.append(extra(model))
-    if isinstance(model, Rulkov) and model.y_fixed is None:
+    if isinstance(model, Rulkov) and model.y_fixed is None and model.mu > 0:
         results.append(analysis.rulkov_regions(model))
     return overview(results)
 
