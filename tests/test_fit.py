@@ -168,6 +168,15 @@ def test_half_activation_is_recovered_from_clamp_currents():
         jn.fit(jn.model("lif"), clamp)
 
 
+def test_a_fitted_map_gains_no_drift_that_its_training_could_not_show():
+    only_mu = {"freeze": "*", "free": "mu", "effort": jn.Effort(64, 16, rounds=0, polish=0)}
+    truth = jn.Rulkov(mu=0.0)
+    fitted = jn.fit(jn.Rulkov(), recorded(truth, jn.OUNoise(0.1, 0.3), 1000.0), **only_mu).model
+    counts = np.histogram(jn.simulate(fitted, jn.Step(0.2), 20_000.0).spike_times(), 10)[0]
+    assert counts[0] > 20
+    assert counts[-1] == approx(counts[0], abs=1)
+
+
 @pytest.mark.parametrize("name", ["izhikevich", "rulkov", "wilson"])
 def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
     from jaxneuron.calibrate.losses import AnchoredLoss

@@ -107,6 +107,15 @@ def test_nernst_gives_the_squid_s_potassium_reversal():
     assert jn.channels.nernst(1.0, np.e, valence=2, celsius=36.0) == approx(13.32, abs=0.005)
 
 
+def test_a_frozen_rulkov_map_forgets_how_its_holding_current_began():
+    cell, step = jn.Rulkov(mu=0.0), jn.Step(0.5, 200.0)
+    held = jn.simulate(cell, step, 400.0, holding=-0.3)
+    switched_on = jn.simulate(cell, step + jn.Step(-0.3), 400.0)
+    assert held.spike_count > 3
+    np.testing.assert_allclose(held.spike_times(), switched_on.spike_times(), atol=1e-6)
+    assert np.ptp(held.voltage[held.time < 199]) < 1e-6
+
+
 def test_rulkov_s_options():
     def spikes(name, level, **changes):
         cell = jn.model(name).with_parameters(changes)

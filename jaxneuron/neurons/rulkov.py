@@ -11,6 +11,9 @@ from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
 from .base import AbstractMapNeuron, held_share, read_out_space
 
+# A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
+_SLOWEST_FITTED_MU = 3e-4
+
 
 class Rulkov(AbstractMapNeuron):
     """A two-variable map with one iteration per 0.495 ms. Its `x` is the state's `"v"`.
@@ -20,6 +23,7 @@ class Rulkov(AbstractMapNeuron):
     Wells's `mu`, since the paper's 0.001 does not give the paper's figure.
 
     Attributes:
+        mu: The rate of `y`. At 0, `y` stays where it rests without input.
         y_fixed: If given, `y` stays at this value, as in the fast-spiking cell.
         g_hp: Size of the hyperpolarising term `H` after a spike; 0 turns it off.
         rho: If given, the decay of the refractory variable `q`, which weakens the slow input.
@@ -54,16 +58,20 @@ class Rulkov(AbstractMapNeuron):
 
     def start(self, current: Scalar) -> State:
         if self.y_fixed is None:
-            x = jnp.minimum(self.sigma + self.s * current - 1, 1 - jnp.sqrt(self.alpha))
+            followed = jnp.where(self.mu > 0, current, self.offset)
+            x = jnp.minimum(self.sigma + self.s * followed - 1, 1 - jnp.sqrt(self.alpha))
             x = jnp.minimum(x, 0.0)
-            y = x - self.alpha / (1 - x) - self.beta * current
+            y = x - self.alpha / (1 - x) - self.beta * followed
+            x = jnp.where(followed == current, x, self._fast_rest(y, current))
         else:
-            y = self.y_fixed
-            u = y + self.beta * current
-            gap = (u - 1) ** 2 - 4 * self.alpha
-            x = (1 + u - jnp.where(gap > 0, jnp.sqrt(jnp.where(gap > 0, gap, 1.0)), 0.0)) / 2
+            x, y = self._fast_rest(self.y_fixed, current), self.y_fixed
         state = {"v": x, "previous": x, "y": y, "H": 0.0, "quiet": 0.0}
         return state if self.rho is None else state | {"q": 0.0}
+
+    def _fast_rest(self, y: Scalar, current: Scalar) -> Scalar:
+        u = y + self.beta * current
+        gap = (u - 1) ** 2 - 4 * self.alpha
+        return (1 + u - jnp.where(gap > 0, jnp.sqrt(jnp.where(gap > 0, gap, 1.0)), 0.0)) / 2
 
     def stated_start(self) -> State | None:
         if self.y_fixed is None:
@@ -124,7 +132,13 @@ class Rulkov(AbstractMapNeuron):
                 onset = (1 - 2 * jnp.sqrt(model.alpha) - model.y_fixed) / model.beta
             return onset - model.gain * current
 
-        slow = {"mu": Range(3e-5, 0.5, log=True), "beta": Range(0.01, 10.0, log=True)}
+        def seen_or_frozen(_: "Rulkov", mu: Scalar) -> Scalar:
+            return jnp.where(mu < _SLOWEST_FITTED_MU, 0.0, mu)
+
+        slow = {
+            "mu": Range(3e-5, 0.5, log=True, convert=seen_or_frozen),
+            "beta": Range(0.01, 10.0, log=True),
+        }
         return {
             "alpha": Range(1.05, 7.0),
             **(slow if self.y_fixed is None else {}),
