@@ -110,7 +110,8 @@ def _fit_coupling(
         waves = chains.run(np.tile(strengths, len(points)), candidates)
         speeds, counts = np.reshape([wave[:2] for wave in waves], (len(points), -1, 2)).T
         misses = np.log((speeds[1:] / goal_speeds + 0.02) / 1.02) ** 2
-        misses += 0.02 * np.log((counts[1:] + 0.5) / (goal_counts + 0.5)) ** 2
+        # Counts weigh little: a cell that cannot match them must not give up speed in trying.
+        misses += 0.004 * np.log((counts[1:] + 0.5) / (goal_counts + 0.5)) ** 2
         # Of equal fits, prefer the one nearest the reference's own synapse.
         distance = np.sum((points - 0.5) ** 2, axis=1)
         values = -misses.sum(axis=0) - 0.2 * (speeds[0] == 0) - 0.01 * distance
