@@ -71,9 +71,10 @@ def timed(network, duration, **options):
     return activity, time.perf_counter() - began
 
 
-def brian2(dt, seed):
+def brian2(dt, seed, spike_rule="level"):
     script = Path(__file__).resolve().with_name("peers") / "cobahh_brian2.py"
-    output = subprocess.check_output([python_with("peers", PACKAGES), script, str(dt), str(seed)])
+    command = [python_with("peers", PACKAGES), script, str(dt), str(seed), spike_rule]
+    output = subprocess.check_output(command)
     return json.loads(output.splitlines()[-1])
 
 
@@ -94,10 +95,11 @@ def main():
     elif options.rates:
         for seed in range(3):
             rate = cobahh(seed).simulate(1000.0, dt=0.01).spikes["all"].mean_rate()
-            print(
-                f"network {seed}: {rate:.1f} Hz; Brian2 {brian2(0.01, seed)['rate']:.1f} Hz",
-                flush=True,
+            theirs = ", ".join(
+                f"{brian2(0.01, seed, rule)['rate']:.1f} Hz by {rule}"
+                for rule in ("level", "crossing")
             )
+            print(f"network {seed}: {rate:.1f} Hz; Brian2 {theirs}", flush=True)
     else:
         theirs = brian2(0.1, 0)
         print(f"Brian2: {theirs['seconds']:.2f} s, {theirs['rate']:.1f} Hz")

@@ -9,6 +9,8 @@ import numpy as np
 from brian2 import ms, mV, nS
 
 dt, rng = float(sys.argv[1]), np.random.default_rng(int(sys.argv[2]))
+# The published rule tests the level of v, and so fires as soon as a refractory time ends above it.
+by_crossing = sys.argv[3] == "crossing"
 EQUATIONS = """
 dv/dt = (10*nS*(-60*mV - v) - ge*v + gi*(-80*mV - v) + 20000*nS*m**3*h*(50*mV - v)
          + 6000*nS*n**4*(-90*mV - v)) / (200*pF) : volt
@@ -30,8 +32,14 @@ with tempfile.TemporaryDirectory() as build:
     b2.prefs.devices.cpp_standalone.openmp_threads = 2
     b2.defaultclock.dt = dt * ms
     cells = b2.NeuronGroup(
-        4000, EQUATIONS, threshold="v > -20*mV", refractory=3 * ms, method="exponential_euler"
+        4000,
+        EQUATIONS + ("before : volt" if by_crossing else ""),
+        threshold="v > -20*mV" + (" and before <= -20*mV" if by_crossing else ""),
+        refractory=3 * ms,
+        method="exponential_euler",
     )
+    if by_crossing:
+        cells.run_regularly("before = v", when="start")
     cells.v = (-65 + 5 * rng.standard_normal(4000)) * mV
     cells.ge = (40 + 15 * rng.standard_normal(4000)) * nS
     cells.gi = (200 + 120 * rng.standard_normal(4000)) * nS
