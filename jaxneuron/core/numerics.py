@@ -23,6 +23,11 @@ def sigmoid(z: Scalar) -> Float[Array, ""]:
     return 1 / (1 + bounded_exp(-z))
 
 
+def sqrt_or_zero(z: Scalar) -> Float[Array, ""]:
+    """`sqrt(z)` where `z` is positive and 0 elsewhere, with a finite gradient there."""
+    return jnp.where(z > 0, jnp.sqrt(jnp.where(z > 0, z, 1.0)), 0.0)
+
+
 def linoid(z: Scalar, exp_z: Scalar | None = None) -> Float[Array, ""]:
     """`z / (exp(z) - 1)`, finite in value and gradient at 0 and far from it.
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
+from ..core.numerics import sqrt_or_zero
 from ..core.search import Range, Scales
 from .base import AbstractODENeuron, read_out_space
 
@@ -52,8 +53,7 @@ class Izhikevich(AbstractODENeuron):
     def start(self, current: Scalar) -> State:
         """Rest; with an input past the fold, the state in which rest vanished."""
         slope, v_fold, fold = self._fold()
-        below = fold > current
-        v = v_fold - jnp.where(below, 5 * jnp.sqrt(jnp.where(below, fold - current, 1.0)), 0.0)
+        v = v_fold - 5 * sqrt_or_zero(fold - current)
         v = jnp.where(self.u_decay == 0, self.v_recovery, v)
         balance = self.equations({"v": v, "u": 0.0}, current)["v"]
         return {"v": v, "u": jnp.where(self.u_decay == 0, balance, slope * (v - self.v_recovery))}

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
+from ..core.numerics import sqrt_or_zero
 from ..core.search import Range, Scales
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
@@ -70,8 +71,7 @@ class Rulkov(AbstractMapNeuron):
 
     def _fast_rest(self, y: Scalar, current: Scalar) -> Scalar:
         u = y + self.beta * current
-        gap = (u - 1) ** 2 - 4 * self.alpha
-        return (1 + u - jnp.where(gap > 0, jnp.sqrt(jnp.where(gap > 0, gap, 1.0)), 0.0)) / 2
+        return (1 + u - sqrt_or_zero((u - 1) ** 2 - 4 * self.alpha)) / 2
 
     def stated_start(self) -> State | None:
         if self.y_fixed is None:
