@@ -53,7 +53,7 @@ def test_two_processes_give_the_one_process_result():
 
 
 def fit_step(points):
-    from jaxneuron.calibrate.losses import AnchoredLoss
+    from jaxneuron.calibrate.objectives.anchored import AnchoredObjective
     from jaxneuron.calibrate.optimisers import levenberg_marquardt
     from jaxneuron.calibrate.search import descent_step
     from jaxneuron.calibrate.space import Space
@@ -63,7 +63,13 @@ def fit_step(points):
     optimiser = levenberg_marquardt()
     state = jax.vmap(optimiser.init)(points)
     return descent_step(
-        AnchoredLoss.of([sweep], 0.1, 2.0), space, optimiser, points, state, 1.0, None
+        AnchoredObjective.of(jn.Izhikevich(), [sweep], 0.1, 2.0),
+        space,
+        optimiser,
+        points,
+        state,
+        1.0,
+        None,
     )[0]
 
 

@@ -179,12 +179,15 @@ def test_a_fitted_map_gains_no_drift_that_its_training_could_not_show():
 
 @pytest.mark.parametrize("name", ["izhikevich", "rulkov", "wilson"])
 def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
-    from jaxneuron.calibrate.losses import AnchoredLoss
+    from jaxneuron.calibrate.objectives.anchored import AnchoredObjective
     from jaxneuron.calibrate.space import Space
 
     model, size = jn.model(name), {"izhikevich": 8.0, "rulkov": 0.15, "wilson": 400.0}[name]
     sweeps = list(recorded(model, jn.OUNoise(size, size), 300.0))
-    loss, space = AnchoredLoss.of(sweeps, 0.1, 2.0), Space.of(model, {"gain": jn.Range(0.5, 1.5)})
+    loss, space = (
+        AnchoredObjective.of(model, sweeps, 0.1, 2.0),
+        Space.of(model, {"gain": jn.Range(0.5, 1.5)}),
+    )
     count = len(sweeps[0].spikes)
     errors = jax.jit(lambda x: loss.residuals(space, x[None, None], 0.0)[0][:count, 0])
     assert np.median(np.abs(errors(0.5))) < 0.3

@@ -200,3 +200,22 @@ def test_oscillators_against_scipy(name, level, start, field):
     )
     assert trace.spike_count >= 2
     np.testing.assert_allclose(trace.voltage, exact.y[0], atol=1e-3)
+
+
+def test_morris_lecar_against_scipy():
+    from scipy.integrate import solve_ivp
+
+    # Rinzel and Ermentrout's second set, in their units, under 100 uA/cm2.
+    def field(t, y):
+        v, w = y
+        calcium = 4.4 * (1 + np.tanh((v + 1.2) / 18)) / 2 * (v - 120)
+        steady = (1 + np.tanh((v - 2) / 30)) / 2
+        ionic = calcium + 8 * w * (v + 84) + 2 * (v + 60)
+        return (100 - ionic) / 20, 0.04 * np.cosh((v - 2) / 60) * (steady - w)
+
+    trace = jn.simulate(
+        jn.model("morris-lecar:class-2"), jn.Step(10_000.0), 200.0, dt=0.02, sample_every=1.0
+    )
+    exact = solve_ivp(field, (0, 200), [-60.855, 0.014915], "DOP853", trace.time, rtol=1e-10)
+    assert trace.spike_count == 3
+    np.testing.assert_allclose(trace.voltage, exact.y[0], atol=0.05)

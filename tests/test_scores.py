@@ -1,5 +1,7 @@
 """Spike detection, scores and holding data out."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from helpers import approx
@@ -8,7 +10,10 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import jaxneuron as jn
-from jaxneuron.calibrate.holdout import hold_out
+from jaxneuron.recordings.holdout import hold_out
+from jaxneuron.references.model import respond
+from jaxneuron.scoring.scores import compare
+from jaxneuron.scoring.verdict import verdict
 
 TRAIN = np.arange(50.0, 1000.0, 50.0)
 
@@ -64,7 +69,7 @@ def noise_sweeps(seeds, **changes):
 
 def test_repeats_of_frozen_noise_stay_on_one_side():
     recording = noise_sweeps([0, 1, 2, 3, 0, 1, 2, 3])
-    kept, held, _ = hold_out(list(recording))
+    kept, held, *_ = hold_out(list(recording))
     assert len(held) == 2
     assert not any(np.array_equal(a.current, b.current) for a in kept for b in held)
 
@@ -75,7 +80,7 @@ def test_a_single_noise_is_split_in_time_even_when_it_loops():
         dt=0.1, current=np.tile(once.current, 3), spikes=np.arange(50.0, 6000, 100)
     )
     for sweeps in (list(noise_sweeps([0, 0, 0])), list(looped)):
-        kept, held, _ = hold_out(sweeps)
+        kept, held, *_ = hold_out(sweeps)
         assert len(held) == 3
         assert max(s.duration for s in kept) <= min(s.score_from for s in held) + 0.1 < 2000
 
@@ -88,3 +93,95 @@ def test_reliability_is_the_cell_against_itself():
     )
     assert scores["reliability"] == approx((14 - 0.076 * 19) / (19 * 0.924))
     assert scores["share_of_reliability"] == approx(scores["coincidence"] / scores["reliability"])
+
+
+def test_every_score_against_a_worked_example():
+    time = np.arange(10_000) * 0.1
+    level = np.where(time < 500, 0.0, 10.0)
+
+    def sweep(current, spikes, voltage, **more):
+        return jn.Sweep(
+            0.1, current, voltage + 0 * time, np.array(spikes, float), kind="steps", **more
+        )
+
+    # The first model is 3 mV off, except around spikes, where its error must not count.
+    data = [
+        sweep(level, [100, 300, 500, 700], -60.0),
+        sweep(2 * level, [50, 600], -60.0, score_from=200.0),
+    ]
+    near = (np.abs(time[:, None] - np.array([101.5, 904.0])) < 0.9).any(axis=1)
+    model = [
+        sweep(level, [101, 303, 500, 900, 950], np.where(near, 40.0, -57.0)),
+        sweep(2 * level, [50, 605], -63.0, score_from=200.0),
+    ]
+    scores = compare(data, model, 2.0).pooled
+    assert (scores.reference_counts, scores.model_counts) == ([4, 1], [5, 1])
+    chance = 2 * 2 * 6 / 1800
+    assert scores.coincidence == approx((2 - chance * 5) / (5.5 * (1 - chance)))
+    assert (scores.reference_rate_hz, scores.model_rate_hz) == approx((5 / 1.8, 6 / 1.8))
+    assert scores.rate_error == approx(1 / 5)
+    assert scores.first_spike_error_ms == approx((1 + 5) / 2)
+    assert scores.subthreshold_error_mV == approx(3)
+    assert scores.reliability is None
+
+
+def test_too_many_spikes_in_one_sweep_do_not_excuse_too_few_in_another():
+    data = list(noise_sweeps([0, 1]))
+    model = [
+        dataclasses.replace(s, spikes=x)
+        for s, x in zip(data, (np.arange(29.0), np.arange(9.0)), strict=True)
+    ]
+    assert compare(data, model, 2.0).pooled.rate_error == approx(20 / 38)
+
+
+@pytest.mark.parametrize(
+    ("spikes", "offset", "expected"),
+    [
+        (lambda t: t + 0.5, 0.0, ["Trust it for spike times and rates under noise"]),
+        (lambda t: t + 9 * (np.arange(len(t)) % 5 < 2), 0.0, ["for spike times only roughly"]),
+        (lambda t: t + 9, 0.0, ["Trust it for rates under noise, but not for spike times"]),
+        (lambda t: t[::2], 0.0, ["Do not trust it for rates under noise, though many spikes"]),
+        (lambda t: t[::3] + 9, 5.0, ["Do not trust it under noise", "off by 5.0 mV"]),
+    ],
+)
+def test_the_verdict_on_good_and_bad_models(spikes, offset, expected):
+    times = np.arange(20.0, 1900.0, 30.0)
+    data = dataclasses.replace(noise_sweeps([0])[0], spikes=times, voltage=np.zeros(20_000))
+    model = dataclasses.replace(data, spikes=spikes(times), voltage=data.voltage + offset)
+    *lines, last = verdict(compare([data], [model], 2.0))
+    assert all(part in line for part, line in zip(expected, lines, strict=True))
+    assert "untested on any other" in last
+
+
+def test_the_verdict_names_thin_evidence_and_another_firing_class():
+    data = list(noise_sweeps([0]))
+    text = " ".join(verdict(compare(data, data, 2.0), "regular", "fast"))
+    assert "only 19 spikes" in text and "is fast; the reference's is regular" in text
+
+
+ADAPTING = jn.AdEx(tau_w=400.0)
+
+
+@pytest.mark.parametrize(
+    ("stimulus", "is_periodic"),
+    [
+        (jn.Step(900.0) + jn.Sine(400.0, 5.0), True),
+        (jn.Sampled(np.tile(jn.OUNoise(900.0, 400.0).sample(1500.0), 4)), False),
+    ],
+    ids=["sine on a step", "looped noise"],
+)
+def test_the_true_model_scores_one_on_what_is_held_out(stimulus, is_periodic):
+    recording = jn.as_recording(jn.simulate(ADAPTING, stimulus, 5999.9, dt=0.1), stimulus)
+    split = hold_out(list(recording))
+    scores = compare(split.held, respond(ADAPTING, split.held, dt=0.1), 2.0).pooled
+    assert scores.coincidence == approx(1) and sum(scores.reference_counts) > 10
+    assert bool(split.warnings) == is_periodic
+
+
+def test_held_out_steps_lie_inside_the_range_of_rates():
+    counts = [0, 7, 1, 3, 9, 5]
+    currents = [np.repeat([0.0, 10.0 * count + 5], 5000) for count in counts]
+    spikes = [np.linspace(510, 990, count) for count in counts]
+    split = hold_out(list(jn.Recording.from_arrays(dt=0.1, current=currents, spikes=spikes)))
+    assert [len(s.spikes) for s in split.held] == [5] and split.how.startswith("sweeps 5 ")
+    assert [len(s.spikes) for s in split.kept] == [0, 7, 1, 3, 9]

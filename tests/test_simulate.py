@@ -65,7 +65,7 @@ def test_any_diffrax_solver(options):
 
 
 def test_our_scheme_works_in_diffeqsolve():
-    from jaxneuron.solve.solvers import NeuronField
+    from jaxneuron.stepping.schemes import NeuronField
     from jaxneuron.stimuli.base import Drive
 
     term = diffrax.ODETerm(NeuronField(HH, Drive(100.0)))

@@ -75,10 +75,10 @@ def test_a_damaged_model_file(old, new, message, tmp_path):
 
 @functools.cache
 def new_noise(reference):
-    from jaxneuron.calibrate.protocol import answered, protocol_stimuli
+    from jaxneuron.references.model import ModelReference
 
-    test = protocol_stimuli(jn.model(reference), jn.Protocol(kinds=["noise"]), seed=11)[2]
-    return jn.Recording(*answered(jn.model(reference), test))
+    cell = ModelReference(jn.model(reference))
+    return jn.Recording(cell.respond(cell.stimuli(jn.Protocol(kinds=["noise"]), seed=11).test))
 
 
 @pytest.mark.slow

@@ -1,10 +1,11 @@
-"""Tools to understand a cell. They work on any model, and every result has a `plot`."""
+"""Tools to understand a cell. Every result has a `plot`."""
 
-from .bifurcation_diagram import bifurcations, rulkov_regions
+from .bifurcation_diagram import bifurcations
 from .clamp import gate_curves, voltage_clamp
 from .classes import classify, firing_class
 from .excitability import fi_curve, rebound, refractory_curve, resting_state, rheobase
 from .plane import phase_plane
+from .regimes import rulkov_regions
 
 __all__ = [
     "bifurcations",

@@ -1,47 +1,59 @@
 """Voltage clamp, and the curves of every gate."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..channels import AbstractGatedChannel
 from ..channels.calcium import CalciumPool
+from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Scalar
-from ..core.currents import AbstractCurrent, Gate, advanced, all_kinetics
+from ..core.currents import AbstractCurrent, Gate, Laws, State, advanced, all_kinetics
 from ..core.errors import InputError
 from ..core.numerics import as_floats
+from ..neurons.base import AbstractNeuron
 from ..neurons.membrane import Compartment, Membrane
 from ..neurons.ncs import NCSCell
-from .figure import Drawable
+from .figure import AbstractDrawable
+
+if TYPE_CHECKING:
+    from ..report.style import Panel
+
+Clampable: TypeAlias = AbstractNeuron | AbstractCurrent
+ByChannel: TypeAlias = dict[str, Array]
+# A pool cannot rest at zero, so an NCS cell without calcium gets this much, in nM.
+_TRACE_OF_CALCIUM = 1e-3
 
 
-def as_membrane(subject: Any) -> Membrane:
+def as_membrane(subject: Clampable) -> Membrane:
     """A membrane holding the channels of a cell, or just one channel."""
     if isinstance(subject, Membrane):
         return subject
     if isinstance(subject, AbstractCurrent):
         return Membrane(currents={"channel": subject})
     if isinstance(subject, NCSCell):
-        calcium = CalciumPool(influx=0.0, rest=max(float(subject.calcium_initial), 1e-3) * 1e-6)
+        nanomolar = max(float(subject.calcium_initial), _TRACE_OF_CALCIUM)
+        calcium = CalciumPool(influx=0.0, rest=nanomolar / NANOMOLAR_PER_MILLIMOLAR)
         return Membrane(currents={**subject.channels, "calcium-at-rest": calcium})
     raise InputError(f"{type(subject).__name__} has no channels to clamp.")
 
 
 def clamp_currents(
     membrane: Membrane, command: Float[Array, " samples"], dt: Scalar
-) -> tuple[dict[str, Array], dict[str, Array]]:
+) -> tuple[ByChannel, ByChannel]:
     """Each channel's outward current and conductance while the voltage follows `command`."""
     channels = membrane.channels
 
-    def laws(state: Any) -> Any:
+    def laws(state: State) -> Laws:
         return all_kinetics(channels, state, state["v"], membrane.signals(state))
 
-    def step(state: Any, v: Array) -> Any:
+    def step(state: State, v: Array) -> tuple[State, tuple[ByChannel, ByChannel]]:
         state = state | {"v": v}
         signals = membrane.signals(state)
         currents = {n: -c.current(state[n], v, signals) + 0 * v for n, c in channels.items()}
@@ -53,11 +65,12 @@ def clamp_currents(
         middle = advanced(laws(state), state, dt / 2)
         return as_floats(advanced(laws(middle), state, dt)), (currents, conductances)
 
-    return jax.lax.scan(step, as_floats(membrane.clamped(command[0])), command)[1]
+    _, recorded = jax.lax.scan(step, as_floats(membrane.clamped(command[0])), command)
+    return recorded
 
 
 @dataclasses.dataclass(frozen=True)
-class Clamp(Drawable):
+class Clamp(AbstractDrawable):
     """Arrays of shape (steps, samples): outward currents in pA and conductances in nS."""
 
     time: np.ndarray
@@ -69,10 +82,19 @@ class Clamp(Drawable):
     def total(self) -> np.ndarray:
         return np.sum(list(self.currents.values()), axis=0)
 
+    def panels(self) -> "list[Panel]":
+        from ..report.analyses import clamp_currents, each_channel
+
+        return [
+            clamp_currents(self.time, self.command, self.total),
+            each_channel(self.time, self.currents, "outward current (pA)"),
+            each_channel(self.time, self.conductances, "conductance (nS)"),
+        ]
+
 
 def voltage_clamp(
-    subject: Any,
-    steps: Any = (-60.0, -40.0, -20.0, 0.0, 20.0),
+    subject: Clampable,
+    steps: ArrayLike = (-60.0, -40.0, -20.0, 0.0, 20.0),
     holding: float = -80.0,
     start: float = 2.0,
     stop: float = 22.0,
@@ -88,12 +110,20 @@ def voltage_clamp(
 
 
 @dataclasses.dataclass(frozen=True)
-class GateCurves(Drawable):
+class GateCurves(AbstractDrawable):
     """Steady state and time constant (ms) against voltage, for gates named like `"na.m"`."""
 
     voltage: np.ndarray
     steady: dict[str, np.ndarray]
     tau: dict[str, np.ndarray]
+
+    def panels(self) -> "list[Panel]":
+        from ..report.analyses import each_gate
+
+        return [
+            each_gate(self.voltage, self.steady, "steady state", "Gates", "linear"),
+            each_gate(self.voltage, self.tau, "time constant (ms)", "Gate kinetics", "log"),
+        ]
 
 
 def _gates(membrane: Membrane, v: Scalar, prefix: str = "") -> dict[str, Gate]:
@@ -108,10 +138,10 @@ def _gates(membrane: Membrane, v: Scalar, prefix: str = "") -> dict[str, Gate]:
     return gates
 
 
-def gate_curves(subject: Any, voltages: Any = None) -> GateCurves:
+def gate_curves(subject: Clampable, voltages: ArrayLike | None = None) -> GateCurves:
     """The curves of every gate in a membrane or channel, with calcium at its steady state."""
-    voltages = np.linspace(-100.0, 50.0, 151) if voltages is None else np.asarray(voltages, float)
+    grid = np.linspace(-100.0, 50.0, 151) if voltages is None else np.asarray(voltages, float)
     membrane = as_membrane(subject)
-    gates = jax.device_get(jax.jit(jax.vmap(lambda v: _gates(membrane, v)))(jnp.asarray(voltages)))
+    gates = jax.device_get(jax.jit(jax.vmap(lambda v: _gates(membrane, v)))(jnp.asarray(grid)))
     steady = {name: gate.steady for name, gate in gates.items()}
-    return GateCurves(voltages, steady, {name: 1 / gate.rate for name, gate in gates.items()})
+    return GateCurves(grid, steady, {name: 1 / gate.rate for name, gate in gates.items()})

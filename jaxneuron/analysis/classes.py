@@ -2,29 +2,54 @@
 
 import dataclasses
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..neurons.base import AbstractNeuron
 from ..solve.simulate import simulate
+from ..solve.trace import Trace
+from ..stepping.ode import FINE_STEP
 from ..stimuli.formulas import Step
-from .excitability import ONSET, current_scale, probe
-from .figure import Drawable
+from .excitability import current_scale
+from .figure import AbstractDrawable
+from .probes import END, ONSET, Pulse, probe_of
+
+if TYPE_CHECKING:
+    from ..report.style import Panel
+
+# A burst ends with a gap this many times any before it; adaptation is never so abrupt.
+_ABRUPT = 2.8
+# A pause exceeds this mix of the burst's longest gap and the first pause, or this share of that.
+_OVER_BURST, _OF_FIRST_PAUSE, _NEAR_FIRST_PAUSE = 1.6, 0.2, 0.7
+# A later gap within this factor of the first burst's belongs to a burst too.
+_BURST_LIKE = 1.5
+# Firing has settled once late gaps span less than this share of their median.
+_SETTLED = 0.3
+# The pause after a burst overshoots the settled gap by at least this factor.
+_OVERSHOOT = 1.08
+# Gaps must change by more than this share, and this many ms, to count as having changed.
+_CHANGE, _LEAST_ADAPTATION = 0.05, 5.0
+# The default steps, as multiples of the onset of firing.
+_LEVELS = np.linspace(1.5, 5.5, 17)
 
 
 def _opening_burst(gaps: np.ndarray) -> int:
     """How many gaps belong to a first burst: a run of short ones that ends abruptly."""
-    abrupt = np.flatnonzero(gaps[1:] > 2.8 * np.maximum.accumulate(gaps)[:-1])
+    abrupt = np.flatnonzero(gaps[1:] > _ABRUPT * np.maximum.accumulate(gaps)[:-1])
     return int(abrupt[0]) + 1 if len(abrupt) else 0
 
 
 def _grouped(gaps: np.ndarray, opening: int, settled: bool) -> str:
     """The class of a train whose first `opening` gaps form a burst."""
-    pauses = gaps > min(1.6 * gaps[:opening].max() + 0.2 * gaps[opening], 0.7 * gaps[opening])
+    pauses = gaps > min(
+        _OVER_BURST * gaps[:opening].max() + _OF_FIRST_PAUSE * gaps[opening],
+        _NEAR_FIRST_PAUSE * gaps[opening],
+    )
     sizes = np.diff(np.flatnonzero(np.r_[True, pauses, True]))
     if settled:
-        more = (gaps[opening:] < 1.5 * gaps[:opening].max()).any()
+        more = (gaps[opening:] < _BURST_LIKE * gaps[:opening].max()).any()
         return "intrinsic bursting 2" if more else "intrinsic bursting 1"
     later = sizes[1:-1]
     if len(later) >= 2 and np.all(np.diff(later) <= 0) and later[0] > later[-1]:
@@ -34,7 +59,7 @@ def _grouped(gaps: np.ndarray, opening: int, settled: bool) -> str:
     return "stuttering" if later.max() > 2 else "irregular"
 
 
-def classify(spikes: Any, start: float, stop: float) -> tuple[str, str | None]:
+def classify(spikes: ArrayLike, start: float, stop: float) -> tuple[str, str | None]:
     """The firing class and the onset of a response to a step from `start` to `stop` ms.
 
     Classes: silent, transient (stops within the first third), regular (adapting), fast (not
@@ -49,26 +74,31 @@ def classify(spikes: Any, start: float, stop: float) -> tuple[str, str | None]:
     if len(gaps) < 2 or spikes[-1] < start + (stop - start) / 3:
         return "transient", "burst" if len(gaps) > 1 else "constant"
     late = gaps[min(len(gaps) - 2, int(np.sum(spikes[1:] < (start + stop) / 2))) :]
-    settled = bool(np.ptp(late) < 0.3 * np.median(late))
+    settled = bool(np.ptp(late) < _SETTLED * np.median(late))
     opening = _opening_burst(gaps)
     # Adaptation lengthens gaps towards their final value; the pause after a burst overshoots it.
-    if opening and (not settled or gaps.max() > 1.08 * late.max()):
+    if opening and (not settled or gaps.max() > _OVERSHOOT * late.max()):
         return _grouped(gaps, opening, settled), "burst"
     onset = "delayed" if spikes[0] - start > 2 * np.median(gaps) else "constant"
-    if settled or np.all(gaps[1:] > 0.95 * gaps[:-1]):
-        adapts = np.median(late) > max(1.05 * gaps[0], gaps[0] + 5.0)
+    if settled or np.all(gaps[1:] > (1 - _CHANGE) * gaps[:-1]):
+        adapts = np.median(late) > max((1 + _CHANGE) * gaps[0], gaps[0] + _LEAST_ADAPTATION)
         return "regular" if adapts else "fast", onset
     return "irregular", onset
 
 
 @dataclasses.dataclass(frozen=True)
-class FiringClass(Drawable):
+class FiringClass(AbstractDrawable):
     """A cell's class and onset, with the step that shows them."""
 
     name: str
     onset: str | None
     current: float
-    trace: Any
+    trace: Trace
+
+    def panels(self) -> "list[Panel]":
+        from ..report.traces import trace_panel
+
+        return [trace_panel(self.trace, f"{self.name.capitalize()} at {self.current:.4g} pA")]
 
 
 def firing_class(model: AbstractNeuron, current: float | None = None) -> FiringClass:
@@ -78,18 +108,16 @@ def firing_class(model: AbstractNeuron, current: float | None = None) -> FiringC
     only in part of that range, so the weakest step that gives one decides; else the commonest
     class does.
     """
-    levels = (
-        np.array([current])
-        if current is not None
-        else current_scale(model) * np.linspace(1.5, 5.5, 17)
-    )
-    stop = ONSET + 1000
-    verdicts = [classify(train, ONSET, stop) for train in probe(model, (levels, ONSET, stop))]
+    levels = current_scale(model) * _LEVELS if current is None else np.array([current])
+    trains = probe_of(model)([Pulse(levels, ONSET, END)], END)
+    verdicts = [classify(train, ONSET, END) for train in trains]
     names = [name for name, _ in verdicts]
     firing = [name for name in names if name not in ("silent", "transient")]
     intrinsic = [name for name in names if name.startswith("intrinsic")]
-    name = intrinsic[0] if len(intrinsic) > 1 else Counter(firing or names).most_common(1)[0][0]
+    ((commonest, _),) = Counter(firing or names).most_common(1)
+    name = intrinsic[0] if len(intrinsic) > 1 else commonest
     showing = [k for k, other in enumerate(names) if other == name]
     chosen = showing[len(showing) // 2]
-    trace = simulate(model, Step(levels[chosen], ONSET, stop), stop, dt=0.025, throw=False)
-    return FiringClass(name, verdicts[chosen][1], float(levels[chosen]), trace)
+    trace = simulate(model, Step(levels[chosen], ONSET, END), END, dt=FINE_STEP, throw=False)
+    _, onset = verdicts[chosen]
+    return FiringClass(name, onset, float(levels[chosen]), trace)

@@ -1,48 +1,52 @@
 """Any neuron as a plain dynamical system, in float64."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ..core.component import Scalar
+from ..core.currents import State, by_dotted_name
 from ..core.numerics import as_floats, private_copy
-from ..neurons.base import AbstractMapNeuron, AbstractNeuron
+from ..neurons.base import AbstractNeuron, single
+from ..stepping.choose import stepper_for
 from ..stimuli.base import Drive
-from .excitability import single
+
+# A variable that never moves is tied to rest at this rate per ms. Any rate would do.
+_TIE = 0.01
+# Newton's method from a neighbouring fixed point needs a few steps, and reaches rounding error.
+_NEWTON_STEPS, _NEWTON_TOLERANCE, _CONVERGED = 20, 1e-10, 1e-6
+
+
+def flattened(state: State) -> Float[Array, " n"]:
+    flat, _ = ravel_pytree(state)
+    return flat
 
 
 class System:
     """`field(x, current)` over a flat state; for a map, the change per ms of one iteration.
 
-    Use it inside `jax.enable_x64()`: folds cannot be located in float32.
+    Use it inside `double_precision()`: folds cannot be located in float32.
     """
 
     def __init__(self, model: AbstractNeuron) -> None:
-        self.model: Any = private_copy(single(model).with_currents(**dict.fromkeys(model.synapses)))
-        self.is_map = isinstance(model, AbstractMapNeuron)
+        self.model = private_copy(single(model).with_currents(**dict.fromkeys(model.synapses)))
+        self.stepper = stepper_for(model)
         state = jax.jit(lambda: self.model.initial_state(0.0))()
         self.rest, self.restore = ravel_pytree(state)
-        paths = [path for path, _ in jax.tree.flatten_with_path(state)[0]]
-        self.names = [".".join(str(key.key) for key in path) for path in paths]
+        self.names = list(by_dotted_name(state))
         self.v = self.names.index("v")
         slopes = jax.jit(jax.jacfwd(self._change))(self.rest, 0.0)
-        self.is_constant = ~np.asarray(slopes).any(axis=1) & (np.arange(len(paths)) != self.v)
+        self.is_constant = ~np.asarray(slopes).any(axis=1) & (np.arange(len(self.names)) != self.v)
 
     def field(self, x: Float[Array, " n"], current: Scalar) -> Float[Array, " n"]:
         # A variable that never moves would make every Jacobian singular, so it is tied to rest.
-        return jnp.where(self.is_constant, 0.01 * (self.rest - x), self._change(x, current))
+        return jnp.where(self.is_constant, _TIE * (self.rest - x), self._change(x, current))
 
     def _change(self, x: Float[Array, " n"], current: Scalar) -> Float[Array, " n"]:
-        state = self.restore(x)
-        if not self.is_map:
-            return ravel_pytree(self.model.derivative(state, Drive(current)))[0]
-        after = ravel_pytree(self.model.iterate(state, Drive(current))[0])[0]
-        return (after - x) / self.model.period
+        return flattened(self.stepper.rate_of_change(self.model, self.restore(x), Drive(current)))
 
     def voltage(self, x: Float[Array, " n"]) -> Scalar:
         return self.model.voltage(self.restore(x))
@@ -55,19 +59,17 @@ class System:
         Walking along the voltage turns a fold into an ordinary point.
         """
 
-        def residual(unknown: Array, _: Any) -> Array:
+        def residual(unknown: Array, _: None) -> Array:
             return self.field(unknown.at[self.v].set(v), unknown[self.v])
 
         start = guess.at[self.v].set(current)
-        solver = optimistix.Newton(rtol=1e-10, atol=1e-10)
-        found = optimistix.root_find(residual, solver, start, max_steps=20, throw=False).value
-        converged = jnp.max(jnp.abs(residual(found, None))) < 1e-6
+        solver = optimistix.Newton(rtol=_NEWTON_TOLERANCE, atol=_NEWTON_TOLERANCE)
+        found = optimistix.root_find(
+            residual, solver, start, max_steps=_NEWTON_STEPS, throw=False
+        ).value
+        converged = jnp.max(jnp.abs(residual(found, None))) < _CONVERGED
         return as_floats(found.at[self.v].set(v)), found[self.v], converged
 
-    def growth_rates(self, jacobians: np.ndarray) -> np.ndarray:
+    def growth_rates(self, jacobian: Float[np.ndarray, "n n"]) -> Complex[np.ndarray, " n"]:
         """Eigenvalues, whose real parts are growth rates per ms for flows and maps alike."""
-        values = np.linalg.eigvals(jacobians).astype(complex)
-        if not self.is_map:
-            return values
-        period = float(self.model.period)
-        return np.log(1 + values * period + 1e-300) / period
+        return self.stepper.growth_rates(self.model, np.linalg.eigvals(jacobian).astype(complex))

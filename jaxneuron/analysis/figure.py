@@ -1,11 +1,26 @@
 """The `plot` method that every result of an analysis has."""
 
-from typing import Any
+import abc
+from typing import TYPE_CHECKING
 
-from ..core.display import draw
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+    from ..report.style import Panel
 
 
-class Drawable:
-    def plot(self, axes: Any = None) -> Any:
+class AbstractDrawable(abc.ABC):
+    @abc.abstractmethod
+    def panels(self) -> "list[Panel]":
+        """A function that draws each panel of its figure, the main one first."""
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure | SubFigure":
         """Draw this result, on `axes` if given, and return the figure."""
-        return draw("analysis", self, axes)
+        from ..report.analyses import overview
+
+        if axes is None:
+            return overview(self.panels())
+        draw_main, *_ = self.panels()
+        draw_main(axes)
+        return axes.figure

@@ -1,24 +1,34 @@
 """The phase plane of the voltage and one other variable."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
 
 from ..core.errors import InputError, unknown
+from ..core.precision import double_precision
 from ..neurons.base import AbstractNeuron
 from ..solve.simulate import simulate
+from ..stepping.ode import FINE_STEP
 from ..stimuli.formulas import Step
 from .dynamics import System
 from .excitability import current_scale
-from .figure import Drawable
+from .figure import AbstractDrawable
+
+if TYPE_CHECKING:
+    from ..report.style import Panel
+
+# The path is followed for some cycles (ms); the grid reaches this share of its extent beyond it.
+_PATH_MS, _MARGIN, _GRID_POINTS = 300.0, 0.25, 120
+# A variable that decays this many times faster than the one drawn is at its steady state.
+_MUCH_FASTER = 3
 
 
 @dataclasses.dataclass(frozen=True)
-class PhasePlane(Drawable):
+class PhasePlane(AbstractDrawable):
     """The rates of `"v"` and `variable` on a grid; their zero lines are the nullclines."""
 
     variable: str
@@ -28,6 +38,21 @@ class PhasePlane(Drawable):
     v_rate: np.ndarray
     other_rate: np.ndarray
     trajectory: np.ndarray
+
+    def panels(self) -> "list[Panel]":
+        from ..report.analyses import phase_plane
+
+        return [
+            phase_plane(
+                self.v,
+                self.other,
+                self.v_rate,
+                self.other_rate,
+                self.trajectory,
+                self.variable,
+                self.current,
+            )
+        ]
 
 
 def phase_plane(
@@ -39,10 +64,11 @@ def phase_plane(
     Of any further variables, those faster than it are at steady state and the others at rest.
     """
     current = 1.5 * current_scale(model) if current is None else current
-    with jax.enable_x64():
+    with double_precision():
         system = System(model)
-        trace = simulate(system.model, Step(current), 300.0, dt=0.025, record_states=True)
-        path = np.asarray(jax.vmap(lambda state: ravel_pytree(state)[0])(trace.states))
+        trace = simulate(system.model, Step(current), _PATH_MS, dt=FINE_STEP, record=system.names)
+        assert trace.recorded is not None
+        path = np.column_stack([trace.recorded[name] for name in system.names])
         jacobian = np.asarray(jax.jit(jax.jacfwd(system.field))(system.rest, current))
         v, others = system.v, [k for k in range(path.shape[1]) if k != system.v]
         if not others:
@@ -53,19 +79,20 @@ def phase_plane(
         w = system.names.index(variable) if variable else min(others, key=lambda k: feedback[k])
         decay = -np.diag(jacobian)
         fast = jnp.asarray(
-            [k not in (v, w) and decay[k] > 3 * decay[w] > 0 for k in range(len(decay))]
+            [k not in (v, w) and decay[k] > _MUCH_FASTER * decay[w] > 0 for k in range(len(decay))]
         )
 
-        def rates(x: Any, y: Any) -> Any:
+        def rates(x: Array, y: Array) -> Array:
             point = system.rest.at[v].set(x).at[w].set(y)
             slopes = jnp.diag(jax.jacfwd(system.field)(point, current))
             point = jnp.where(fast, point - system.field(point, current) / slopes, point)
             return system.field(point, current)[jnp.array([v, w])]
 
         def axis(values: np.ndarray) -> np.ndarray:
-            margin = 0.25 * np.ptp(values) or 1.0
-            return np.linspace(values.min() - margin, values.max() + margin, 120)
+            margin = _MARGIN * np.ptp(values) or 1.0
+            return np.linspace(values.min() - margin, values.max() + margin, _GRID_POINTS)
 
         xs, ys = axis(path[:, v]), axis(path[:, w])
         grid = np.asarray(jax.jit(jax.vmap(jax.vmap(rates, (0, None)), (None, 0)))(xs, ys))
-    return PhasePlane(system.names[w], current, xs, ys, grid[..., 0], grid[..., 1], path[:, [v, w]])
+    v_rate, other_rate = np.moveaxis(grid, -1, 0)
+    return PhasePlane(system.names[w], current, xs, ys, v_rate, other_rate, path[:, [v, w]])

@@ -2,71 +2,52 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..analysis.clamp import as_membrane, clamp_currents
-from ..core.component import Scalar, slots
+from ..analysis.clamp import Clampable
+from ..core.component import Slot, slots
 from ..core.errors import InputError
 from ..core.search import Range, around
+from ..core.types import Document
 from ..neurons.base import INTERFACE
-from .characterise import parameter_table
-from .losses import AbstractLoss, Points, Residuals
-from .recording import Recording, Sweep
-from .search import Effort, Search
+from ..recordings.recording import Recording
+from .effort import Effort
+from .estimates import estimates
+from .objectives.clamp import ClampObjective
+from .search import Search
 from .space import Space, chosen_ranges
-from .tape import stacked
+
+# Default bounds: this many mV around a voltage, and these factors around a positive value or
+# any other. Channels of one family differ by about so much.
+_VOLTAGE_REACH, _POSITIVE_FACTOR, _OTHER_FACTOR = 40.0, 8.0, 3.5
+# An error beyond this share of the current's spread starts to count as an outlier.
+_TOLERATED_SHARE = 0.3
 
 
-class _ClampLoss(AbstractLoss):
-    sweeps: Any
-    scale: float = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, sweeps: list[Sweep], blank: float, scale: float) -> "_ClampLoss":
-        def row(sweep: Sweep) -> Any:
-            assert sweep.voltage is not None
-            jumps = sweep.time[1:][np.abs(np.diff(sweep.voltage)) > 1.0]
-            charging = np.searchsorted(jumps, sweep.time, "right") > np.searchsorted(
-                jumps, sweep.time - blank, "right"
-            )
-            return sweep.dt, sweep.voltage, sweep.current, ~charging
-
-        return cls(jax.tree.map(stacked, *map(row, sweeps)), scale)
-
-    def residuals(self, space: Space, points: Points, progress: Scalar) -> Residuals:
-        dts, commands, measured, weights = self.sweeps
-
-        def current(point: Any, command: Any, dt: Any) -> Any:
-            return sum(clamp_currents(as_membrane(space.model_at(point)), command, dt)[0].values())
-
-        over_starts = jax.vmap(current, (0, None, None), out_axes=-1)
-        predicted = jax.vmap(over_starts, (None, 0, 0))(points, commands, dts)
-        misses = (predicted - measured[..., None]) / self.scale
-        return misses.reshape(-1, len(points)), weights.ravel() / weights.sum()
-
-
-def _default_range(name: str, value: float, about: Mapping[str, Any]) -> Range:
-    if not about.get("sign") and (about.get("unit") == "mV" or "half" in name):
-        return Range(value - 40, value + 40)
-    return around(value, 8.0, True) if value > 0 else around(value, 3.5, bool(about.get("sign")))
+def _default_range(slot: Slot) -> Range:
+    value, is_signed = float(slot.value), bool(slot.metadata.get("sign"))
+    if not is_signed and (slot.metadata.get("unit") == "mV" or "half" in slot.name):
+        return Range(value - _VOLTAGE_REACH, value + _VOLTAGE_REACH)
+    return (
+        around(value, _POSITIVE_FACTOR, True)
+        if value > 0
+        else around(value, _OTHER_FACTOR, is_signed)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class ChannelFit:
     """The fitted channel or membrane, and its error on held-out sweeps under `scores`."""
 
-    model: Any
-    scores: dict[str, Any]
+    model: Clampable
+    scores: Document
 
 
 def fit_channel(
-    model: Any,
+    model: Clampable,
     to: Recording,
     *,
     free: Iterable[str] = (),
@@ -89,24 +70,27 @@ def fit_channel(
     held = list(to)[2::4] if len(to) > 3 else [to[-1]]
     training = [sweep for sweep in to if sweep not in held]
     defaults = {
-        name: _default_range(name, float(value), about)
-        for name, value, about in slots(model)
-        if np.ndim(value) == 0
-        and name not in (*INTERFACE, "capacitance", "spike_threshold", "v_start")
-        and not name.endswith(("reversal", "power", "initial"))
+        slot.name: _default_range(slot)
+        for slot in slots(model)
+        if np.ndim(slot.value) == 0
+        and slot.name not in (*INTERFACE, "capacitance", "spike_threshold", "v_start")
+        and not slot.name.endswith(("reversal", "power", "initial"))
     }
     space = Space.of(model, chosen_ranges(model, defaults, free, freeze, bounds))
-    scale = 0.3 * float(np.concatenate([sweep.current for sweep in training]).std()) or 1.0
+    spread = float(np.concatenate([sweep.current for sweep in training]).std())
+    objective = ClampObjective.of(training, blank, _TOLERATED_SHARE * spread or 1.0)
     effort = effort or Effort(screened=256, starts=16, rounds=3, steps=12)
-    search = Search(
-        _ClampLoss.of(training, blank, scale), space, effort, optimiser, seed, lambda *_: None
-    )
+    search = Search(objective, space, effort, optimiser, seed, lambda stage, share: None)
     search.screen()
     search.descend()
-    point = search.best.astype(float)
-    misses, weights = _ClampLoss.of(held, blank, 1.0).residuals(
-        space, jnp.asarray(point)[None], 1.0
+    errors, weights = ClampObjective.of(held, blank, 1.0).residuals(
+        space, jnp.asarray(search.best)[None], 1.0
     )
-    table = parameter_table(space, point, search.spread())
-    scores = {"current_error_pA": float(jnp.sqrt(weights @ misses[:, 0] ** 2)), "parameters": table}
-    return ChannelFit(model.with_parameters({k: row["value"] for k, row in table.items()}), scores)
+    found = estimates(space, search.best, search.spread())
+    scores = {
+        "current_error_pA": float(jnp.sqrt(jnp.sum(weights * errors.ravel() ** 2))),
+        "parameters": {name: dataclasses.asdict(row) for name, row in found.items()},
+    }
+    return ChannelFit(
+        model.with_parameters({name: row.value for name, row in found.items()}), scores
+    )

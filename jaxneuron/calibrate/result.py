@@ -1,11 +1,62 @@
 """What a fit returns."""
 
 import dataclasses
-import os
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from ..core.display import draw
-from .recording import Sweep
+from ..core.files import PathLike, write_json, write_text
+from ..core.types import Document
+from ..io.model_file import save
+from ..neurons.base import AbstractNeuron
+from ..recordings.recording import Sweep
+from ..scoring.characterise import SideBySide
+from ..scoring.ranking import Rank
+from ..scoring.scores import Comparison
+from ..scoring.verdict import verdict
+from .estimates import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT, VERSION = "jaxneuron-scores", 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """All that a fit reports."""
+
+    model: str
+    reference: str
+    held_out: str
+    seed: int
+    interrupted: bool
+    comparison: Comparison
+    side_by_side: SideBySide
+    parameters: dict[str, Estimate]
+    ranking: list[Rank]
+    notes: list[str]
+    warnings: list[str]
+
+    def as_json(self) -> Document:
+        sides = self.side_by_side
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "model": self.model,
+            "reference": self.reference,
+            "held_out": self.held_out,
+            "seed": self.seed,
+            "interrupted": self.interrupted,
+            **self.comparison.as_json(),
+            **sides.as_json(),
+            "parameters": {name: dataclasses.asdict(row) for name, row in self.parameters.items()},
+            "ranking": [dataclasses.asdict(rank) for rank in self.ranking],
+            "notes": self.notes,
+            "warnings": self.warnings,
+            "verdict": verdict(
+                self.comparison, sides.reference.firing_class, sides.model.firing_class
+            ),
+        }
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -19,18 +70,26 @@ class FitResult:
         predicted: The model's response to them.
     """
 
-    model: Any
-    scores: dict[str, Any]
+    model: AbstractNeuron
+    scores: Document
     held_out: list[Sweep]
     predicted: list[Sweep]
 
-    def save(self, directory: str | os.PathLike[str]) -> None:
+    def save(self, directory: PathLike) -> None:
         """Write `model.json`, `scores.json` and `report.html`."""
-        draw("save_fit", self, directory)
+        # The model goes first: it is what took the time, and drawing could still fail.
+        save(self.model, Path(directory, "model.json"))
+        write_json(Path(directory, "scores.json"), self.scores)
+        from ..report.fits import fit_page
 
-    def plot(self) -> Any:
+        page = fit_page(self.model, self.scores, self.held_out, self.predicted)
+        write_text(Path(directory, "report.html"), page)
+
+    def plot(self) -> "Figure":
         """Draw the reference and the model on held-out input."""
-        return draw("overlay", self)
+        from ..report.fits import overlay
+
+        return overlay(self.held_out, self.predicted)
 
     def __repr__(self) -> str:
         scores = self.scores
@@ -39,4 +98,6 @@ class FitResult:
         return "\n".join([f"{title}: {headline}", *scores["warnings"], *scores["verdict"]])
 
     def _repr_html_(self) -> str:
-        return draw("fit_summary", self)
+        from ..report.pages import render
+
+        return render("fit_summary.html", scores=self.scores)

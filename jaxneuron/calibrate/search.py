@@ -1,120 +1,110 @@
 """The search: screen many points, descend from the best in one batch, keep what runs best."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
 
-from ..core.errors import InputError, SimulationError
-from ..solve.batching import map_blocks, mesh_of, on_cpu, tuned_jit
-from .losses import AbstractLoss, FreeRunning
-from .optimisers import evolve, levenberg_marquardt
+from ..core.component import Scalar
+from ..core.errors import SimulationError
+from ..core.numerics import Tree, as_array
+from ..core.types import Progress
+from ..solve.batching import Result, map_blocks, mesh_of, on_cpu, tuned_jit
+from .effort import Effort
+from .objectives.base import AbstractCriterion, AbstractObjective, Points, Slope, Values
+from .optimisers import evolve
 from .space import Space
 
-Progress = Callable[[str, float], None]
+Point: TypeAlias = Float[np.ndarray, " parameters"]
+Candidates: TypeAlias = Float[np.ndarray, "points parameters"]
 
-# One AVX-512 register of float32: a block's whole state then stays in cache.
+# One AVX-512 register of float32: a block's whole state then stays in cache. Without slopes to
+# carry, several fit.
 _BLOCK = 16
+# Candidates are judged this many at a time, so that judging compiles once.
+_JUDGED_AT_ONCE = 8 * _BLOCK
+# So few go on to the validation data that choosing among them cannot overfit it.
+_FINALISTS = 16
+# A descent has stalled if its best value stays above this share of what it was.
+_STALLED = 0.995
+# Starts within this share of the best value are about as good.
+_AS_GOOD = 0.03
+# The polish starts well inside the valley that the curvature shows; the ridge keeps a flat
+# direction within the box.
+_POLISH_VARIANCE, _POLISH_RIDGE = 1 / 50, 3
 
 
-@dataclasses.dataclass(frozen=True)
-class Effort:
-    """How hard a fit searches. Time is roughly proportional to each number.
-
-    Attributes:
-        screened: Points tried before any descent.
-        starts: Descents that run as one batch.
-        rounds: Between rounds the worse starts are replaced by variations of the better.
-        steps: Optimiser steps per round.
-        polish: Generations of a last gradient-free search on the free-running model.
-        patience: Rounds without progress after which the descent ends early.
-    """
-
-    screened: int = 2048
-    starts: int = 32
-    rounds: int = 12
-    steps: int = 10
-    polish: int = 80
-    patience: int = 4
-
-    def __post_init__(self) -> None:
-        if min(self.screened, self.starts, self.steps) < 1 or min(self.rounds, self.polish) < 0:
-            raise InputError(f"An effort needs a point, a start and a step at least: {self}.")
-
-
-def _blockwise(function: Any, points: Any, shared: Any, mesh: Any, block: int) -> Any:
+def _blockwise(
+    function: Callable[[Points, PyTree], Result],
+    points: Points,
+    shared: PyTree,
+    mesh: Mesh | None,
+    block: int,
+) -> Result:
     return map_blocks(function, points, shared, mesh, block if on_cpu() else None)
 
 
-def _value(loss: AbstractLoss, residuals: Any, weights: Any) -> Any:
-    value = residuals[0] if loss.is_scalar else weights @ jnp.log1p(residuals**2)
-    return jnp.where(jnp.isnan(value), jnp.inf, value)
+def _worst_if_nan(values: Values) -> Values:
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
 
 
 @tuned_jit
-def _values(loss: AbstractLoss, space: Space, points: Any, progress: Any, mesh: Any) -> Any:
-    def block(points: Any, shared: Any) -> Any:
-        return _value(shared[0], *shared[0].residuals(shared[1], points, shared[2]))
+def _values(
+    objective: AbstractObjective, space: Space, points: Points, mesh: Mesh | None
+) -> Values:
+    def block(points: Points, shared: tuple[AbstractObjective, Space]) -> Values:
+        objective, space = shared
+        return objective.values(space, points, jnp.zeros(()))
 
-    return _blockwise(block, points, (loss, space, progress), mesh, 4 * _BLOCK)
+    return _worst_if_nan(_blockwise(block, points, (objective, space), mesh, 4 * _BLOCK))
 
 
 @tuned_jit
-def _merits(merit: FreeRunning, space: Space, points: Any, mesh: Any) -> Any:
-    values = _blockwise(lambda x, s: s[0](s[1], x), points, (merit, space), mesh, 2 * _BLOCK)
+def _judged(
+    criterion: AbstractCriterion, space: Space, points: Points, mesh: Mesh | None
+) -> Values:
+    def block(points: Points, shared: tuple[AbstractCriterion, Space]) -> Values:
+        criterion, space = shared
+        return criterion(space, points)
+
+    values = _blockwise(block, points, (criterion, space), mesh, 2 * _BLOCK)
     return jnp.where(jnp.isfinite(values), values, -jnp.inf)
 
 
-def _linearised(points: Any, shared: Any) -> Any:
-    """Each start's loss, gradient and Gauss-Newton curvature. Forward mode needs no tape."""
-    loss, space, progress = shared
-
-    def along(direction: Any) -> Any:
-        tangent = jnp.broadcast_to(direction, points.shape)
-        return jax.jvp(
-            lambda x: loss.residuals(space, x, progress), (points,), (tangent,), has_aux=True
-        )
-
-    residuals, jacobian, weights = jax.vmap(along, out_axes=(None, 0, None))(
-        jnp.eye(points.shape[1])
-    )
-    value = _value(loss, residuals, weights)
-    if loss.is_scalar:
-        return value, jnp.nan_to_num(jacobian[:, 0].T, posinf=0.0, neginf=0.0), None
-    size = jnp.sqrt(jnp.sum(jacobian**2, axis=0))
-    usable = jnp.isfinite(size) & jnp.isfinite(residuals)
-    size, residuals, jacobian = (jnp.where(usable, x, 0.0) for x in (size, residuals, jacobian))
-    pull = 2 * weights[:, None] / (1 + residuals**2)
-    # A spike that only grazes threshold has a huge slope that holds for no distance.
-    typical = jnp.exp((pull * jnp.log1p(size)).sum(axis=0) / pull.sum(axis=0))
-    weighted = jacobian * (pull / (1 + (size / (10 * typical)) ** 2))
-    gradient = jnp.sum(weighted * residuals, axis=1).T
-    return value, gradient, jnp.einsum("prs,qrs->spq", weighted, jacobian)
+class Descent(NamedTuple):
+    points: Points
+    optimiser_state: PyTree
+    slope: Slope
+    """At the points before the step."""
 
 
 @tuned_jit
 def descent_step(
-    loss: AbstractLoss,
+    objective: AbstractObjective,
     space: Space,
-    optimiser: Any,
-    points: Any,
-    state: Any,
-    progress: Any,
-    mesh: Any,
-) -> Any:
-    """One Optax step of every start: the new points and state, and the old points' loss."""
-    value, gradient, curvature = _blockwise(
-        _linearised, points, (loss, space, progress), mesh, _BLOCK
-    )
+    optimiser: optax.GradientTransformationExtraArgs,
+    points: Points,
+    state: PyTree,
+    progress: Scalar,
+    mesh: Mesh | None,
+) -> Descent:
+    """One Optax step of every start."""
 
-    def update(point: Any, state: Any, value: Any, gradient: Any, curvature: Any) -> Any:
-        def value_fn(point: Any) -> Any:
-            return _value(loss, *loss.residuals(space, point[None], progress))[0]
+    def block(points: Points, shared: tuple[AbstractObjective, Space, Scalar]) -> Slope:
+        objective, space, progress = shared
+        return objective.slopes(space, points, progress)
 
+    def value_at(point: Array) -> Array:
+        return _worst_if_nan(objective.values(space, point[None], progress)).squeeze()
+
+    def update(point: Array, state: PyTree, slope: Slope) -> tuple[Array, PyTree]:
+        value, gradient, curvature = slope
         move, state = optimiser.update(
             gradient,
             state,
@@ -122,14 +112,22 @@ def descent_step(
             value=value,
             curvature=curvature,
             grad=gradient,
-            value_fn=value_fn,
+            value_fn=value_at,
         )
-        return jnp.clip(point + jnp.nan_to_num(move), 0.0, 1.0), state
+        return jnp.clip(point + jnp.nan_to_num(move), 0.0, 1.0), state  # pyright: ignore[reportArgumentType]
 
-    return *jax.vmap(update)(points, state, value, gradient, curvature), value, curvature
+    slope = _blockwise(block, points, (objective, space, progress), mesh, _BLOCK)
+    slope = slope._replace(value=_worst_if_nan(slope.value))
+    return Descent(*jax.vmap(update)(points, state, slope), slope)
 
 
-_LEVENBERG_MARQUARDT = levenberg_marquardt()
+def _on_device(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+class _Round(NamedTuple):
+    points: Candidates
+    values: Float[np.ndarray, " points"]
 
 
 class Search:
@@ -137,29 +135,25 @@ class Search:
 
     def __init__(
         self,
-        loss: AbstractLoss,
+        objective: AbstractObjective,
         space: Space,
         effort: Effort,
-        optimiser: Any,
+        optimiser: optax.GradientTransformation | None,
         seed: int,
         report: Progress,
     ) -> None:
-        if optimiser is None:
-            optimiser = optax.adam(0.02) if loss.is_scalar else _LEVENBERG_MARQUARDT
-        self.loss, self.space = (
-            jax.device_put((loss, space)) if not loss.is_scalar else (loss, space)
-        )
-        self.optimiser = optax.with_extra_args_support(optimiser)
+        self.objective, self.space = _on_device((objective, space))
+        self.optimiser = optax.with_extra_args_support(optimiser or objective.default_optimiser())
         self.effort, self.report, self.rng = effort, report, np.random.default_rng(seed)
         self.mesh = mesh_of(jax.devices())
         self.points = space.present()[None]
         self.values = np.array([np.inf])
-        self.curvature: Any = None
-        self.visited: list[tuple[np.ndarray, np.ndarray]] = []
+        self.curvature: Float[np.ndarray, "parameters parameters"] | None = None
+        self.rounds: list[_Round] = []
 
     @property
-    def best(self) -> np.ndarray:
-        return self.points[np.argmin(self.values)]
+    def best(self) -> Point:
+        return self.points[np.argmin(self.values)].astype(float)
 
     def screen(self) -> None:
         from scipy.stats import qmc
@@ -168,39 +162,41 @@ class Search:
         count = max(self.effort.screened, self.effort.starts)
         points = qmc.LatinHypercube(len(self.space.axes), rng=self.rng).random(count)
         points[0] = self.points[0]
-        values = np.asarray(
-            _values(self.loss, self.space, _floats(points), _floats(0.0), self.mesh)
-        )
+        values = np.asarray(_values(self.objective, self.space, as_array(points), self.mesh))
         if not np.isfinite(values).any():
             raise SimulationError("The model diverged at every starting point. Narrow its bounds.")
         best = np.argsort(values, kind="stable")[: self.effort.starts]
         self.points, self.values = points[best], values[best]
 
     def descend(self) -> None:
-        rounds, steps, patience = self.effort.rounds, self.effort.steps, self.effort.patience
-        for number in range(rounds):
+        for number in range(self.effort.rounds):
             if number:
                 self._renew()
-            points, progress = _floats(self.points), _floats((number + 1) / rounds)
-            state = jax.tree.map(np.asarray, jax.vmap(self.optimiser.init)(points))
-            values = np.full(len(points), np.inf)
-            for step in range(steps):
-                self.report("descending", 0.1 + 0.7 * (number * steps + step) / (rounds * steps))
-                moved, state, now, curvature = jax.device_get(
-                    descent_step(
-                        self.loss, self.space, self.optimiser, points, state, progress, self.mesh
-                    )
+            self._descend_round(number)
+            self.rounds.append(_Round(self.points, self.values))
+            if self.objective.is_stationary and number >= self.effort.patience:
+                earlier = self.rounds[-1 - self.effort.patience].values.min()
+                if self.values.min() > _STALLED * earlier:
+                    break
+
+    def _descend_round(self, number: int) -> None:
+        rounds, steps = self.effort.rounds, self.effort.steps
+        points, progress = as_array(self.points), as_array((number + 1) / rounds)
+        state = jax.tree.map(np.asarray, jax.vmap(self.optimiser.init)(points))
+        values = np.full(len(points), np.inf)
+        for step in range(steps):
+            self.report("descending", 0.1 + 0.7 * (number * steps + step) / (rounds * steps))
+            moved, state, slope = jax.device_get(
+                descent_step(
+                    self.objective, self.space, self.optimiser, points, state, progress, self.mesh
                 )
-                better = now < values
-                values = np.where(better, now, values)
-                self.points, self.values = np.where(better[:, None], points, self.points), values
-                if better[np.argmin(values)] and curvature is not None:
-                    self.curvature = curvature[np.argmin(values)]
-                points = moved
-            self.visited.append((self.points, self.values))
-            history = [values.min() for _, values in self.visited[-1 - patience :]]
-            if self.loss.is_stationary and number >= patience and history[-1] > 0.995 * history[0]:
-                break
+            )
+            better = slope.value < values
+            values = np.where(better, slope.value, values)
+            self.points, self.values = np.where(better[:, None], points, self.points), values
+            if better[np.argmin(values)] and slope.curvature is not None:
+                self.curvature = slope.curvature[np.argmin(values)].astype(float)
+            points = moved
 
     def _renew(self) -> None:
         """Replace the worse half by the better half, moved along differences within it."""
@@ -215,46 +211,43 @@ class Search:
         self.points = np.concatenate([kept, np.clip(children, 0, 1)])
         self.values = np.append(self.values[order[: len(kept)]], np.full(count, np.inf))
 
-    def merits(self, merit: FreeRunning, points: np.ndarray) -> np.ndarray:
-        # One batch size, so one compilation.
-        size = 8 * _BLOCK
-        padded = _floats(np.resize(points, (-(-len(points) // size), size, points.shape[1])))
-        parts = [_merits(merit, self.space, part, self.mesh) for part in padded]
+    def _judge(
+        self, criterion: AbstractCriterion, points: Candidates
+    ) -> Float[np.ndarray, " points"]:
+        batches = -(-len(points) // _JUDGED_AT_ONCE)
+        padded = np.resize(points, (batches, _JUDGED_AT_ONCE, points.shape[1]))
+        parts = [_judged(criterion, self.space, as_array(part), self.mesh) for part in padded]
         return np.concatenate(parts)[: len(points)]
 
-    def select(self, training: FreeRunning, validation: FreeRunning | None) -> None:
-        """Keep the point that does best when it runs free, after any polish."""
+    def select(self, training: AbstractCriterion, validation: AbstractCriterion | None) -> None:
+        """Keep the point that the criterion likes best, after any polish."""
         self.report("selecting", 0.8)
-        training = jax.device_put(training)
-        candidates = np.concatenate([self.points, *(points for points, _ in self.visited)])
-        merits = self.merits(training, candidates)
-        finalists = candidates[np.argsort(-merits, kind="stable")[:16]]
+        training = _on_device(training)
+        candidates = np.concatenate([self.points, *(past.points for past in self.rounds)])
+        scores = self._judge(training, candidates)
+        finalists = candidates[np.argsort(-scores, kind="stable")[:_FINALISTS]]
         self.points, self.values = finalists[:1], np.zeros(1)
         if self.effort.polish and self.curvature is not None:
-            spread = np.linalg.inv(self.curvature.astype(float) + 3 * np.eye(len(self.best))) / 50
-            means = evolve(
-                lambda points: self.merits(training, points),
+            ridged = self.curvature + _POLISH_RIDGE * np.eye(len(self.best))
+            polished = evolve(
+                lambda points: self._judge(training, points),
                 self.best,
-                spread,
+                np.linalg.inv(ridged) * _POLISH_VARIANCE,
                 self.effort.polish,
-                8 * _BLOCK,
+                _JUDGED_AT_ONCE,
                 self.rng,
-            )
-            gain = self.merits(training, means[-1:])[0] - merits.max()
-            # A gain that chance could give on this many spikes does not carry over to new input.
-            if validation is not None or gain > 1 / np.sqrt(training.spike_count):
-                finalists = np.concatenate([means[-1:], finalists])
+            )[None]
+            gain = self._judge(training, polished).item() - scores.max()
+            # A gain that chance could give does not carry over to new input.
+            if validation is not None or gain > training.chance_gain():
+                finalists = np.concatenate([polished, finalists])
         if validation is not None:
-            finalists = finalists[np.argsort(-self.merits(validation, finalists), kind="stable")]
+            finalists = finalists[np.argsort(-self._judge(validation, finalists), kind="stable")]
         self.points = finalists[:1]
 
-    def spread(self) -> np.ndarray:
+    def spread(self) -> Point:
         """The share of each parameter's range covered by starts about as good as the best."""
-        if not self.visited:
+        if not self.rounds:
             return np.zeros(len(self.space.axes))
-        points, values = (np.concatenate(side) for side in zip(*self.visited, strict=True))
-        return np.ptp(points[values <= values.min() + 0.03 * abs(values.min())], axis=0)
-
-
-def _floats(values: Any) -> np.ndarray:
-    return np.asarray(values, jnp.result_type(float))
+        points, values = (np.concatenate(field) for field in zip(*self.rounds, strict=True))
+        return np.ptp(points[values <= values.min() + _AS_GOOD * abs(values.min())], axis=0)

@@ -2,7 +2,7 @@
 
 import fnmatch
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,30 +11,48 @@ from jaxtyping import Array, Float
 
 from ..core.component import Component, slots
 from ..core.errors import InputError, unknown
-from ..core.search import Range, Scales, around
-from .recording import Sweep, smoothed
+from ..core.search import Conversion, Range, Scales, around
+from ..recordings.recording import Sweep, smoothed
+
+# A parameter that is freed by name moves by these factors, if it must be positive or not.
+_POSITIVE_FACTOR, _OTHER_FACTOR = 4.0, 2.5
+# Bounds further apart than this factor are searched in the logarithm.
+_LOG_FROM = 10
+# The input that fires a spike is its mean over this many ms before, for up to this many spikes.
+_BEFORE_SPIKE, _SPIKES_SAMPLED = 10.0, 200
+# A nearly constant current is taken to spread over this share of its size.
+_LEAST_SPREAD = 0.25
+# In mV and ms, for data that shows no voltage or no two spikes in a sweep.
+_USUAL_REST, _USUAL_INTERVAL = -65.0, 5.0
+
+
+class Axis(NamedTuple):
+    name: str
+    log: bool
+    convert: Conversion | None
 
 
 class Space(eqx.Module):
     """Maps a point of the unit box to a model."""
 
     model: Any
-    low: Float[Array, " parameters"] | Any
-    high: Float[Array, " parameters"] | Any
-    axes: tuple[tuple[str, bool, Any], ...] = eqx.field(static=True)
+    """A neuron or a channel."""
+    low: Float[np.ndarray, " parameters"]
+    high: Float[np.ndarray, " parameters"]
+    axes: tuple[Axis, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Component, ranges: Mapping[str, Range]) -> "Space":
         ends = [np.log([r.low, r.high]) if r.log else [r.low, r.high] for r in ranges.values()]
-        axes = tuple((name, r.log, r.convert) for name, r in ranges.items())
+        axes = tuple(Axis(name, r.log, r.convert) for name, r in ranges.items())
         low, high = np.array(ends, float).T
         return cls(model, low, high, axes)
 
     @property
     def names(self) -> list[str]:
-        return [axis[0] for axis in self.axes]
+        return [axis.name for axis in self.axes]
 
-    def model_at(self, point: Float[Array, " parameters"] | Any) -> Any:
+    def model_at(self, point: Float[Array | np.ndarray, " parameters"]) -> Any:
         model, values = self.model, self.low + point * (self.high - self.low)
         for index, (name, log, convert) in enumerate(self.axes):
             value = jnp.exp(values[index]) if log else values[index]
@@ -65,6 +83,10 @@ def chosen_ranges(
         names = []
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
             if not (found := fnmatch.filter(known, pattern)):
+                if pattern in (
+                    slot.name for slot in slots(model, unset=True) if slot.value is None
+                ):
+                    raise InputError(f"{pattern} is switched off. Give it a value to fit it.")
                 raise unknown(f"{type(model).__name__} parameter", pattern, known)
             names += found
         return names
@@ -73,10 +95,13 @@ def chosen_ranges(
     ranges = {name: limits for name, limits in defaults.items() if name not in frozen}
     for name in matching(free):
         value, positive = float(known[name].value), bool(known[name].metadata.get("sign"))
-        ranges[name] = defaults.get(name) or around(value, 4.0 if positive else 2.5, positive)
+        ranges[name] = defaults.get(name) or around(
+            value, _POSITIVE_FACTOR if positive else _OTHER_FACTOR, positive
+        )
     for pattern, limits in (bounds or {}).items():
         if not isinstance(limits, Range):
-            limits = Range(*limits, log=limits[0] > 0 and limits[1] > 10 * limits[0])
+            low, high = limits
+            limits = Range(low, high, log=low > 0 and high > _LOG_FROM * low)
         for name in matching(pattern):
             if limits.convert is None:
                 model.with_parameters({name: limits.low})  # refuses a bound of the wrong sign
@@ -93,17 +118,17 @@ def scales_of(sweeps: Sequence[Sweep]) -> Scales:
     plain = [sweep for sweep in sweeps if sweep.conductance is None] or list(sweeps)
     currents = np.concatenate([smoothed(s.current, s.dt, 1.0) for s in plain])
     before_spikes = [
-        s.current[max(0, round((t - 10) / s.dt)) : round(t / s.dt) + 1].mean()
+        s.current[max(0, round((t - _BEFORE_SPIKE) / s.dt)) : round(t / s.dt) + 1].mean()
         for s in plain
-        for t in s.spike_times[:200]
+        for t in s.spike_times[:_SPIKES_SAMPLED]
     ]
     if currents.std() == 0 and currents.mean() == 0:
         raise InputError("The injected current is zero throughout, so there is nothing to fit to.")
     voltages = [s.voltage for s in plain if s.voltage is not None]
     intervals = np.concatenate([np.diff(s.spike_times) for s in sweeps])
     return Scales(
-        current=float(max(currents.std(), 0.25 * np.abs(currents).mean())),
+        current=float(max(currents.std(), _LEAST_SPREAD * np.abs(currents).mean())),
         firing_current=max(float(np.median(before_spikes or [0.0])), 0.0),
-        rest=float(np.median([v[0] for v in voltages])) if voltages else -65.0,
-        shortest_interval=float(intervals.min()) if len(intervals) else 5.0,
+        rest=float(np.median([v[0] for v in voltages])) if voltages else _USUAL_REST,
+        shortest_interval=float(intervals.min()) if len(intervals) else _USUAL_INTERVAL,
     )

@@ -13,10 +13,11 @@ from .arguments import parser
 
 
 def _configure_jax() -> None:
-    """Double precision, a CPU device per core, and a cache of compiled code."""
+    """A CPU device per core, a cache of compiled code, and float64 where the device has it."""
     import jax
 
-    jax.config.update("jax_enable_x64", True)
+    from ..core.precision import has_float64
+
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
@@ -28,9 +29,12 @@ def _configure_jax() -> None:
         try:
             cache.mkdir(parents=True, exist_ok=True)
         except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(cache))
+            pass  # with nowhere to keep it, code is compiled each time
+        else:
+            jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # This starts the devices, so it comes last.
+    jax.config.update("jax_enable_x64", has_float64())
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

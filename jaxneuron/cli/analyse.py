@@ -2,43 +2,46 @@
 
 import contextlib
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .. import analysis
-from ..calibrate.characterise import json_numbers
+from ..analysis.figure import AbstractDrawable
 from ..core.errors import InputError
+from ..core.files import json_numbers
+from ..neurons.base import AbstractNeuron
 from ..neurons.rulkov import Rulkov
+from ..scoring.characterise import refractory_json
 from .shared import Output, open_model, progress, save_plot, table
 
-_REPORTED = (
-    analysis.fi_curve,
-    analysis.firing_class,
-    analysis.rebound,
-    analysis.refractory_curve,
-    analysis.bifurcations,
-)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _DRAWN_WHERE_THEY_APPLY = (analysis.phase_plane, analysis.voltage_clamp, analysis.gate_curves)
 
 
-def _figure(model: Any, results: list[Any]) -> Any:
-    from ..report import overview
+def _figure(model: AbstractNeuron, results: list[AbstractDrawable]) -> "Figure":
+    from ..report.analyses import overview
 
     for extra in _DRAWN_WHERE_THEY_APPLY:
         with contextlib.suppress(InputError):
             results.append(extra(model))
     if isinstance(model, Rulkov) and model.y_fixed is None and model.mu > 0:
         results.append(analysis.rulkov_regions(model))
-    return overview(results)
+    return overview([panel for result in results for panel in result.panels()])
 
 
 def run(options: Namespace) -> Output:
     model = open_model(options.model, options)
-    results: list[Any] = []
     with progress() as report:
-        for index, method in enumerate(_REPORTED):
-            report(method.__name__.replace("_", " "), index / (len(_REPORTED) + 1))
-            results.append(method(model))
-        fi, firing, rebound, refractory, diagram = results
+        report("f-I curve", 0.0)
+        fi = analysis.fi_curve(model)
+        report("firing class", 0.2)
+        firing, rebound = analysis.firing_class(model), analysis.rebound(model)
+        report("refractory curve", 0.4)
+        refractory = analysis.refractory_curve(model)
+        report("bifurcations", 0.6)
+        diagram = analysis.bifurcations(model)
+        results = [fi, firing, rebound, refractory, diagram]
         written = [save_plot(_figure(model, results), options.plot)] if options.plot else []
     cycle = diagram.cycle_current
     summary = {
@@ -58,13 +61,10 @@ def run(options: Namespace) -> Output:
             "up_hz": json_numbers(fi.up),
             "down_hz": json_numbers(fi.down),
         },
-        "refractory_curve": {
-            "interval_ms": json_numbers(refractory.interval),
-            "threshold_ratio": json_numbers(refractory.threshold_ratio),
-        },
+        "refractory_curve": refractory_json(refractory),
     }
 
-    def shown(value: Any) -> str:
+    def shown(value: object) -> str:
         parts = value if isinstance(value, list) else [value]
         return ", ".join(f"{p:.5g}" if isinstance(p, float) else str(p) for p in parts) or "none"
 

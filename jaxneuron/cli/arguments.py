@@ -3,7 +3,7 @@
 import argparse
 import math
 import re
-from typing import Any
+from collections.abc import Callable
 
 from .. import __version__
 
@@ -64,7 +64,9 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, models: Any = None, reads: bool = False) -> Any:
+    def command(
+        name: str, summary: str, models: int | str = 0, reads: bool = False
+    ) -> Callable[..., object]:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         # Lets "-0.1nA" and "-1e2" be values, not flags.
         sub._negative_number_matcher = re.compile(r"-\.?\d")

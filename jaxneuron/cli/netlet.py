@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..calibrate.netlet import netlet
+from ..netlets.netlet import netlet
 from .shared import Output, check_folder, open_model, progress, table
 
 _COLUMNS = {

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from ..calibrate.scores import score
-from ..calibrate.verdict import verdict
+from ..scoring.scores import compare_on
+from ..scoring.verdict import verdict
 from .shared import Output, open_model, open_recording, progress, score_table
 
 
@@ -11,7 +11,7 @@ def run(options: Namespace) -> Output:
     model = open_model(options.model, options)
     with progress() as report:
         report("scoring", 0.0)
-        scores = score(model, open_recording(options.on, options), options.window)
-    scores["verdict"] = verdict(scores)
+        comparison = compare_on(model, open_recording(options.on, options), options.window)
+    scores = comparison.as_json() | {"verdict": verdict(comparison)}
     headline = f"Coincidence factor {scores['coincidence']:.3f} at {options.window:g} ms"
     return scores, "\n".join([headline, "", score_table(scores), "", *scores["verdict"]])

@@ -5,20 +5,24 @@ import dataclasses
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..calibrate.recording import Recording
 from ..core.errors import InputError
+from ..core.types import Document, Progress
 from ..io.model_file import load
 from ..io.ncs import read_ncs
-from ..io.recordings.raw import Options
-from ..io.recordings.read import read
 from ..neurons.base import AbstractNeuron
 from ..neurons.catalogue import model
+from ..recordings.readers.raw import Options
+from ..recordings.readers.read import read
+from ..recordings.recording import Recording
 
-Output = tuple[dict[str, Any], str]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Output = tuple[Document, str]
 
 
 def names_a_model(text: str) -> bool:
@@ -55,7 +59,7 @@ def check_folder(folder: str) -> None:
 
 
 @contextlib.contextmanager
-def progress() -> Iterator[Callable[[str, float], None]]:
+def progress() -> Iterator[Progress]:
     """A function of the stage and the share done, which draws a bar if stderr is a terminal."""
     if not sys.stderr.isatty():
         yield lambda stage, share: None
@@ -74,26 +78,26 @@ def progress() -> Iterator[Callable[[str, float], None]]:
         yield lambda stage, share: display.update(task, description=stage, completed=share)
 
 
-def save_plot(figure: Any, path: str) -> str:
-    from ..report import save_figure
+def save_plot(figure: "Figure", path: str) -> str:
+    from ..report.style import save_figure
 
     save_figure(figure, path)
     return f"Wrote {path}"
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
     return "-" if value is None else str(value)
 
 
-def table(rows: Sequence[Sequence[Any]]) -> str:
+def table(rows: Sequence[Sequence[object]]) -> str:
     cells = [list(map(_cell, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def score_table(scores: dict[str, Any]) -> str:
+def score_table(scores: Document) -> str:
     keys = (
         "coincidence",
         "reliability",

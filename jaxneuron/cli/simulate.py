@@ -2,15 +2,16 @@
 
 import math
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
-from ..calibrate.recording import Recording
-from ..calibrate.scores import respond
 from ..core.errors import InputError
-from ..io.recordings.write import as_recording, write
+from ..core.types import SpikeTimes
+from ..neurons.base import AbstractNeuron
 from ..neurons.patterns import PATTERN_NAMES, pattern
+from ..recordings.recording import Recording
+from ..recordings.write import as_recording, write
+from ..references.model import respond
 from ..solve.simulate import simulate
 from ..stimuli.formulas import Step
 from .shared import Output, open_model, open_recording, progress, save_plot
@@ -18,7 +19,9 @@ from .shared import Output, open_model, open_recording, progress, save_plot
 _LONGEST_MS = 1e7
 
 
-def _under_formula(model: Any, options: Namespace) -> tuple[Any, Recording | None]:
+def _under_formula(
+    model: AbstractNeuron, options: Namespace
+) -> tuple[list[SpikeTimes], Recording | None]:
     duration, preset = options.duration, options.model.partition(":")[2]
     if options.step is not None:
         levels = np.array(options.step)

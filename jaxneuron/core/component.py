@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .errors import InputError, unknown
 
 Scalar: TypeAlias = Float[Array, ""] | float
 # A field holds one number per cell, or an array of them for a batch, from NumPy or JAX.
 Parameter: TypeAlias = Float[Array, "..."] | Any
+Declaration: TypeAlias = Mapping[str, Any]
+"""What `parameter` was told about a field."""
 
 
 def parameter(
-    default: Any = dataclasses.MISSING,
+    default: Parameter = dataclasses.MISSING,
     unit: str = "",
     *,
     sign: Literal["positive", "non-negative"] | None = None,
@@ -35,6 +37,7 @@ def parameter(
         finite: Whether infinity is refused. NaN always is.
     """
     metadata = {"unit": unit, "sign": sign, "ndim": ndim, "finite": finite}
+    metadata["optional"] = default is None
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -42,8 +45,8 @@ class Slot(NamedTuple):
     """One parameter of a component or of its parts."""
 
     name: str
-    value: Any
-    metadata: Mapping[str, Any]
+    value: Parameter
+    metadata: Declaration
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -64,28 +67,52 @@ class Component(eqx.Module):
                 label = f"{type(self).__name__}.{field.name}"
                 object.__setattr__(self, field.name, _checked(label, value, field.metadata))
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Parameter]:
         """Every parameter by name; those of a part read like `"na.g"`."""
         return {slot.name: slot.value for slot in slots(self)}
 
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
-        """A copy with some parameters replaced. Arrays make a batch."""
+    def with_parameters(
+        self, values: Mapping[str, Parameter] | None = None, /, **named: Parameter
+    ) -> Self:
+        """A copy with some parameters replaced, checked as on construction. Arrays make a batch."""
         values = {**(values or {}), **named}
-        known = {slot.name: slot for slot in slots(self)}
+        every = list(slots(self, unset=True))
+        known = {s.name: s for s in every if s.value is not None or "unit" in s.metadata}
         for name, value in values.items():
             if name not in known:
                 raise unknown(f"{type(self).__name__} parameter", name, known)
-            values[name] = _checked(name, value, known[name].metadata)
-        leaves = [values.get(name, slot.value) for name, slot in known.items()]
-        return jax.tree.unflatten(jax.tree.structure(self), leaves)
+            if value is not None or not known[name].metadata.get("optional"):
+                values[name] = _checked(name, value, known[name].metadata)
+        structure = jax.tree.structure(self, is_leaf=lambda node: node is None)
+        changed = jax.tree.unflatten(structure, [values.get(s.name, s.value) for s in every])
+        if not is_traced(changed):
+            _check_again(changed)
+        return changed
 
 
-def dynamic_fields(module: Any) -> list[dataclasses.Field]:
+def _check_again(tree: PyTree) -> None:
+    """Run every `__check_init__` in `tree`, which JAX skips when it rebuilds a module."""
+    if isinstance(tree, eqx.Module):
+        _check_again([getattr(tree, field.name) for field in dynamic_fields(tree)])
+        for cls in type(tree).__mro__:
+            if "__check_init__" in vars(cls):
+                vars(cls)["__check_init__"](tree)
+    elif isinstance(tree, dict | tuple | list):
+        for part in tree.values() if isinstance(tree, dict) else tree:
+            _check_again(part)
+
+
+def dynamic_fields(module: eqx.Module) -> list[dataclasses.Field]:
     return [field for field in dataclasses.fields(module) if not field.metadata.get("static")]
 
 
-def slots(tree: Any, name: str = "", metadata: Mapping[str, Any] | None = None) -> Iterator[Slot]:
-    """The leaves of `tree` in JAX's order, each with its dotted name and declaration."""
+def slots(
+    tree: PyTree, name: str = "", metadata: Declaration | None = None, unset: bool = False
+) -> Iterator[Slot]:
+    """The leaves of `tree` in JAX's order, each with its dotted name and declaration.
+
+    With `unset`, each `None` counts as a leaf too.
+    """
     prefix = f"{name}." if name else ""
     if isinstance(tree, eqx.Module):
         for field in dynamic_fields(tree):
@@ -93,18 +120,18 @@ def slots(tree: Any, name: str = "", metadata: Mapping[str, Any] | None = None) 
             # A container adds nothing to a name: "na.g", not "currents.na.g".
             inline = isinstance(value, dict | tuple) or field.metadata.get("inline")
             inner = name if inline else prefix + field.name
-            yield from slots(value, inner, field.metadata)
+            yield from slots(value, inner, field.metadata, unset)
     elif isinstance(tree, dict):
         for key in sorted(tree):
-            yield from slots(tree[key], prefix + key)
+            yield from slots(tree[key], prefix + key, None, unset)
     elif isinstance(tree, tuple | list):
         for index, part in enumerate(tree):
-            yield from slots(part, prefix + str(index))
-    elif tree is not None:
+            yield from slots(part, prefix + str(index), None, unset)
+    elif tree is not None or unset:
         yield Slot(name, tree, metadata or {})
 
 
-def batch_shape(tree: Any) -> tuple[int, ...]:
+def batch_shape(tree: PyTree) -> tuple[int, ...]:
     """The shape that all batched parameters in `tree` broadcast to."""
     batched = [slot for slot in slots(tree) if slot.batch_shape]
     try:
@@ -114,17 +141,17 @@ def batch_shape(tree: Any) -> tuple[int, ...]:
         raise InputError(f"These batch shapes do not broadcast together: {listing}.") from None
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
 
 
-def _holds_parts(value: Any) -> bool:
+def _holds_parts(value: object) -> bool:
     if isinstance(value, tuple | list):
         return value == () or (bool(value) and all(isinstance(x, eqx.Module) for x in value))
     return isinstance(value, eqx.Module | dict)
 
 
-def _checked(label: str, value: Any, metadata: Mapping[str, Any]) -> Any:
+def _checked(label: str, value: Parameter, metadata: Declaration) -> Parameter:
     if is_traced(value):
         return jnp.asarray(value)
     try:

@@ -2,29 +2,37 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .component import Component, Scalar
 from .errors import InputError
+from .numerics import linoid_fraction
 
-State: TypeAlias = dict[str, Any]
-Signals: TypeAlias = Mapping[str, Any]
+State: TypeAlias = dict[str, PyTree[Float[Array, "..."]]]
+"""Variables by name. Those of a current or a compartment are nested under its name."""
+Signals: TypeAlias = Mapping[str, Scalar]
 
 # A gate this fast (per ms) is at its steady state for every practical purpose. Without the
 # limit, rates that grow exponentially with voltage would stall explicit solvers.
 _FASTEST_RATE = 1000.0
+# After this many time constants nothing of a gate's start is left.
+_FULLY_RELAXED = 50.0
+# Signals depend on states and states on signals; this many rounds settle the loop between them.
+_SETTLING_ROUNDS = 8
+# Stands in for any signal in the first of those rounds: resting calcium, in mM.
+_FIRST_GUESS = 1e-4
 
 
 class Gate(NamedTuple):
     """A variable that relaxes towards `steady` at `rate` per ms."""
 
-    steady: Any
-    rate: Any
-    opening: Any = None
+    steady: Scalar
+    rate: Scalar
+    opening: Scalar | None = None
     """`steady * rate`, where it is known without dividing."""
 
     @classmethod
@@ -55,15 +63,27 @@ class Gate(NamedTuple):
             return self.steady + (x - self.steady) * jnp.exp(-time * self.rate)
         # The same with 1 / exp(z) as one over its series: as stable, and it saves the exponential.
         z = time * self.rate
-        w = jnp.minimum(z, 50.0)
+        w = jnp.minimum(z, _FULLY_RELAXED)
         series = 1 + w * (1 / 2 + w * (1 / 6 + w * (1 / 24)))
         return (x + time * self.opening * series) / (1 + z * series)
+
+    def mean(self, x: Scalar, time: Scalar) -> Scalar:
+        z = time * self.rate
+        above, below = linoid_fraction(-z, jnp.exp(-z))
+        return self.steady + (x - self.steady) * (below / above)
+
+
+class Decay(Gate):
+    """A gate whose speed is never limited, since a synapse's charge depends on it."""
+
+    def derivative(self, x: Scalar) -> Scalar:
+        return (self.steady - x) * self.rate
 
 
 class Drift(NamedTuple):
     """A variable that changes by `slope` per ms, whatever its value."""
 
-    slope: Any
+    slope: Scalar
 
     def derivative(self, x: Scalar) -> Scalar:
         return self.slope + jnp.zeros_like(x)
@@ -71,24 +91,54 @@ class Drift(NamedTuple):
     def after(self, x: Scalar, time: Scalar) -> Scalar:
         return x + self.slope * time
 
+    def mean(self, x: Scalar, time: Scalar) -> Scalar:
+        return self.after(x, time / 2)
 
-def _is_law(node: Any) -> bool:
+
+Laws: TypeAlias = dict[str, PyTree[Gate | Drift]]
+"""How each variable moves, nested as the state is."""
+
+
+def _is_law(node: object) -> bool:
     return isinstance(node, Gate | Drift)
 
 
-def derivatives(laws: PyTree, state: State) -> State:
+def derivatives(laws: Laws, state: State) -> State:
     """The time derivative of each variable that `laws` covers."""
     covered = {name: state[name] for name in laws}
     return jax.tree.map(lambda law, x: law.derivative(x), laws, covered, is_leaf=_is_law)
 
 
-def advanced(laws: PyTree, state: State, time: Scalar) -> State:
+def advanced(laws: Laws, state: State, time: Scalar) -> State:
     """`state` after `time` ms in which the laws do not change."""
     covered = {name: state[name] for name in laws}
     return state | jax.tree.map(lambda law, x: law.after(x, time), laws, covered, is_leaf=_is_law)
 
 
-def sped_up(laws: PyTree, factor: Scalar) -> PyTree:
+def averaged(laws: Laws, state: State, time: Scalar) -> State:
+    """The mean over the next `time` ms of each variable that `laws` covers."""
+    covered = {name: state[name] for name in laws}
+    return jax.tree.map(lambda law, x: law.mean(x, time), laws, covered, is_leaf=_is_law)
+
+
+def merged(state: State, changes: State) -> State:
+    """`state` with the variables in `changes` replaced, however deep they lie."""
+    return state | {
+        name: merged(state[name], value) if isinstance(value, dict) else value
+        for name, value in changes.items()
+    }
+
+
+def by_dotted_name(state: State, prefix: str = "") -> dict[str, Array]:
+    """Every variable under a name like `"na.m"`, in JAX's order."""
+    flat = {}
+    for name, value in sorted(state.items()):
+        is_nested = isinstance(value, dict)
+        flat |= by_dotted_name(value, f"{prefix}{name}.") if is_nested else {prefix + name: value}
+    return flat
+
+
+def sped_up(laws: Laws, factor: Scalar) -> Laws:
     def faster(law: Gate | Drift) -> Gate | Drift:
         return law.faster(factor) if isinstance(law, Gate) else Drift(law.slope * factor)
 
@@ -108,7 +158,7 @@ class AbstractCurrent(Component):
         """The state after a long time at `v` mV."""
         return {}
 
-    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Any]:
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> Laws:
         """A `Gate` or `Drift` for each state variable."""
         return {}
 
@@ -125,7 +175,7 @@ Currents: TypeAlias = Mapping[str, AbstractCurrent]
 
 
 class _Shared(dict):
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Scalar:
         raise InputError(
             f"A current reads the signal {name!r}, but nothing in this membrane provides it. "
             "For calcium, add a jn.channels.CalciumPool and a calcium channel."
@@ -134,7 +184,7 @@ class _Shared(dict):
 
 class _Guessed(dict):
     def __missing__(self, name: str) -> float:
-        return 1e-4
+        return _FIRST_GUESS
 
 
 def shared_signals(
@@ -156,7 +206,7 @@ def total_current(currents: Currents, state: State, v: Scalar, signals: Signals)
     return sum((part.current(state[name], v, signals) for name, part in currents.items()), 0.0)
 
 
-def all_kinetics(currents: Currents, state: State, v: Scalar, signals: Signals) -> dict[str, Any]:
+def all_kinetics(currents: Currents, state: State, v: Scalar, signals: Signals) -> Laws:
     return {name: part.kinetics(state[name], v, signals) for name, part in currents.items()}
 
 
@@ -170,5 +220,6 @@ def settled(currents: Currents, v: Scalar) -> State:
     state = under(_Guessed())
     if not any(part.publish(state[name]) for name, part in currents.items()):
         return state
-    # Signals depend on states and states on signals; the loop between them contracts quickly.
-    return jax.lax.fori_loop(0, 8, lambda _, old: under(shared_signals(currents, old, v)), state)
+    return jax.lax.fori_loop(
+        0, _SETTLING_ROUNDS, lambda _, old: under(shared_signals(currents, old, v)), state
+    )

@@ -1,17 +1,27 @@
 """Small differentiable functions shared by the models."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .component import Scalar
+from .checks import ROUNDING
+from .component import Parameter, Scalar
+from .types import Flag
+
+Tree = TypeVar("Tree")
 
 # exp(40) squared still fits in float32, so quotients of rates keep finite gradients.
 _LARGEST_EXPONENT = 40.0
+# Within this of zero, `exp(z) - 1` would lose digits and a short series is exact.
+_SERIES_REACH = 0.25
+# Enough strides to walk across any model's range of voltage and then converge.
+_ROOT_STEPS = 48
+# Where Newton's method points the wrong way, go this share of a stride with the flow.
+_BLIND_STRIDE = 0.4
 
 
 def bounded_exp(z: Scalar) -> Float[Array, ""]:
@@ -39,7 +49,7 @@ def linoid(z: Scalar, exp_z: Scalar | None = None) -> Float[Array, ""]:
 def linoid_fraction(z: Scalar, exp_z: Scalar) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The numerator and denominator of `linoid`, for a caller that has its own division."""
     # The series reaches far enough that `exp(z) - 1` never cancels; expm1 is much slower.
-    near = jnp.abs(z) < 0.25
+    near = jnp.abs(z) < _SERIES_REACH
     square = z * z
     tail = 1 / 30240 - square * (1 / 1209600 - square * (1 / 47900160))
     series = 1 - 0.5 * z + square * (1 / 12 - square * (1 / 720 - square * tail))
@@ -53,45 +63,47 @@ def quotient(a: Scalar, b: Scalar) -> Scalar:
 
 
 @quotient.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
     (a, b), (da, db) = primals, tangents
     inverse = 1 / b
     return a * inverse, (da - a * inverse * db) * inverse
 
 
-def value_and_slope(function: Callable[[Any], Any], x: Scalar) -> tuple[Any, Any]:
+def value_and_slope(function: Callable[[Array], Scalar], x: Scalar) -> tuple[Array, Array]:
     x = jnp.asarray(x, float)
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def stable_root(function: Callable[[Any], Any], start: Scalar, stride: float) -> Float[Array, ""]:
+def stable_root(
+    function: Callable[[Array], Scalar], start: Scalar, stride: float
+) -> Float[Array, ""]:
     """Where `x' = function(x)` comes to rest from `start`, with implicit gradients.
 
     Newton steps of at most `stride` follow the flow, so they pass no stable root on the way.
     """
 
-    def solve(function: Callable[[Any], Any], x: Array) -> Array:
-        def improve(_: Any, x: Array) -> Array:
+    def solve(function: Callable[[Array], Scalar], x: Array) -> Array:
+        def improve(_: int, x: Array) -> Array:
             value, slope = value_and_slope(function, x)
             newton = -value / jnp.where(slope < 0, slope, -1.0)
-            move = jnp.where(slope < 0, newton, 0.4 * stride * jnp.sign(value))
+            move = jnp.where(slope < 0, newton, _BLIND_STRIDE * stride * jnp.sign(value))
             return x + jnp.clip(move, -stride, stride)
 
-        return jax.lax.fori_loop(0, 48, improve, x)
+        return jax.lax.fori_loop(0, _ROOT_STEPS, improve, x)
 
-    def divide(linear: Callable[[Any], Any], y: Array) -> Array:
+    def divide(linear: Callable[[Array], Scalar], y: Array) -> Array:
         slope = linear(jnp.ones_like(y))
         return y / jnp.where(slope < 0, slope, -jnp.inf)
 
     return jax.lax.custom_root(function, jnp.asarray(start, float), solve, divide)
 
 
-def select(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
+def select(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` over two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def private_copy(tree: PyTree) -> PyTree:
+def private_copy(tree: Tree) -> Tree:
     """Fresh NumPy leaves, for use at another precision: JAX remembers an array's by identity."""
     return jax.tree.map(np.array, tree)
 
@@ -99,3 +111,26 @@ def private_copy(tree: PyTree) -> PyTree:
 def as_floats(tree: PyTree) -> PyTree:
     """Every leaf as an array of JAX's current default precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree)
+
+
+def as_array(leaf: Parameter) -> Parameter:
+    """One strongly typed precision for every input, so that no new value recompiles."""
+    dtype = jnp.result_type(float)
+    return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+
+def as_count(number: int) -> Parameter:
+    """The same for a whole number."""
+    return np.asarray(number, jnp.result_type(int))
+
+
+def crossing(before: Scalar, after: Scalar) -> Float[Array, ""]:
+    """The share of a step at which a quantity rises through zero; 0 if it starts above."""
+    rises = (before < 0) & (after >= 0)
+    return jnp.where(rises, before, 0.0) / jnp.where(rises, before - after, -1.0)
+
+
+def floor_past_rounding(ratio: Scalar) -> Int[Array, ""]:
+    """`floor(ratio)`, except that a ratio which only rounding put below a whole number is it."""
+    ratio = jax.lax.stop_gradient(jnp.asarray(ratio, float))
+    return jnp.floor(ratio * (1 + 4 * jnp.finfo(ratio.dtype).eps) + ROUNDING).astype(int)

@@ -3,9 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
+from .component import Scalar
 from .errors import InputError
+
+Conversion: TypeAlias = Callable[[Any, Scalar], Scalar]
+"""A parameter's value from the model, of whatever class, and the quantity that is searched."""
+
+# No cell's refractory time is longer than this, in ms, however sparsely it fired.
+_LONGEST_REFRACTORY = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +30,7 @@ class Range:
     low: float
     high: float
     log: bool = False
-    convert: Callable[[Any, Any], Any] | None = None
+    convert: Conversion | None = None
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.low) and math.isfinite(self.high) and self.low < self.high):
@@ -48,12 +55,13 @@ class Scales:
     rest: float
     shortest_interval: float
 
-    def rheobase(self, convert: Callable[[Any, Any], Any]) -> Range:
+    def rheobase(self, convert: Conversion) -> Range:
         """A range over the current, in pA, at which a model starts to fire."""
+        # From a cell that fires under any input seen to one that fires under none.
         return Range(-3 * self.current, self.firing_current + 4 * self.current, convert=convert)
 
     def refractory(self) -> Range:
-        return Range(0.0, min(self.shortest_interval, 30.0))
+        return Range(0.0, min(self.shortest_interval, _LONGEST_REFRACTORY))
 
 
 def around(value: float, factor: float, positive: bool) -> Range:

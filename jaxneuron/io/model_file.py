@@ -4,15 +4,14 @@ import dataclasses
 import json
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from ..core.component import Component
 from ..core.errors import InputError, unknown
+from ..core.files import PathLike, read_text, write_json
 from ..neurons import catalogue  # noqa: F401  (defines every built-in class)
 from ..neurons.base import AbstractNeuron
-from .files import PathLike, read_text, write_text
 
 FORMAT, VERSION = "jaxneuron-model", 1
 _MOST_BYTES = 256 * 2**20
@@ -28,7 +27,7 @@ def _subclasses(cls: type) -> Iterator[type]:
         yield from _subclasses(child)
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> object:
     if isinstance(value, Component):
         fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"type": _type_name(type(value)), **fields}
@@ -45,7 +44,7 @@ def _encode(value: Any) -> Any:
     return _encode(np.asarray(value).tolist())
 
 
-def _decode(value: Any, classes: dict[str, type]) -> Any:
+def _decode(value: object, classes: dict[str, type]) -> object:
     if not isinstance(value, dict):
         return value
     parts = {name: _decode(part, classes) for name, part in value.items()}
@@ -69,7 +68,7 @@ def _decode(value: Any, classes: dict[str, type]) -> Any:
     return classes[name](**parts)
 
 
-def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_duplicates(pairs: list[tuple[str, object]]) -> dict[str, object]:
     names = [name for name, _ in pairs]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The key {twice[0]!r} appears twice.")
@@ -78,8 +77,7 @@ def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def save(model: AbstractNeuron, path: PathLike) -> None:
     """Write a model to a JSON file, atomically."""
-    document = {"format": FORMAT, "version": VERSION, "model": _encode(model)}
-    write_text(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
+    write_json(path, {"format": FORMAT, "version": VERSION, "model": _encode(model)})
 
 
 def load(path: PathLike) -> AbstractNeuron:

@@ -1,14 +1,23 @@
 """What a network run returns, and measures of it."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.display import draw
 from ..core.errors import InputError
+from ..core.files import PathLike
+from ..solve.trace import concrete
+from .engine import Local
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# After this many times its `memory`, a spike has faded from a snapshot.
+_FADED = 5
 
 
 class Spikes(eqx.Module):
@@ -18,6 +27,7 @@ class Spikes(eqx.Module):
         cells: The index of each spike's cell, padded with -1.
         times: Its time in ms, padded with infinity. Gradients flow through these.
         count: How many spikes there were.
+        began: When the run began, in ms: 0 unless it went on from another.
     """
 
     cells: Int[Array, " room"]
@@ -25,10 +35,13 @@ class Spikes(eqx.Module):
     count: Int[Array, ""]
     size: int = eqx.field(static=True)
     duration: float = eqx.field(static=True)
+    began: float = eqx.field(static=True, default=0.0)
 
     def events(self, start: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The cells and times of the spikes from `start` ms on, without padding."""
-        cells, times = (np.asarray(x)[: int(self.count)] for x in (self.cells, self.times))
+        count = int(concrete(self.count, "A measure of a network's spikes", "spikes.times"))
+        times = concrete(self.times, "A measure of a network's spikes", "spikes.times")[:count]
+        cells = np.asarray(self.cells)[:count]
         return cells[times >= start], times[times >= start]
 
     def trains(self) -> list[np.ndarray]:
@@ -45,14 +58,18 @@ class Spikes(eqx.Module):
 
     def mean_rate(self, start: float = 0.0) -> float:
         """Spikes per cell and second from `start` ms on."""
-        return 1000 * len(self.events(start)[0]) / self.size / (self.duration - start)
+        _, times = self.events(start)
+        span = self.began + self.duration - max(start, self.began)
+        if span <= 0:
+            raise InputError(f"The run ends before {start:g} ms, so it has no rate from then on.")
+        return 1000 * len(times) / self.size / span
 
     def population_rate(self, width: float = 5.0) -> tuple[np.ndarray, np.ndarray]:
         """The centres of bins of `width` ms, and the rate per cell in Hz in each."""
-        edges = np.arange(max(math.floor(self.duration / width), 1) + 1) * width
-        return edges[1:] - width / 2, np.histogram(self.events()[1], edges)[
-            0
-        ] * 1000 / width / self.size
+        edges = self.began + np.arange(max(math.floor(self.duration / width), 1) + 1) * width
+        _, times = self.events()
+        counts, _ = np.histogram(times, edges)
+        return edges[1:] - width / 2, counts * 1000 / width / self.size
 
     def coherence(self, width: float = 1.0, start: float = 0.0) -> float:
         """Wang and Buzsaki's kappa: how often pairs share bins of `width` ms; 1 is locked."""
@@ -73,22 +90,28 @@ class Spikes(eqx.Module):
         side = math.isqrt(self.size)
         if side * side != self.size:
             raise InputError(f"A snapshot needs a square number of cells, not {self.size}.")
-        cells, times = self.events(time - 5 * memory)
+        cells, times = self.events(time - _FADED * memory)
         latest = np.full(self.size, -np.inf)
         np.maximum.at(latest, cells[times <= time], times[times <= time])
         return np.exp((latest - time) / memory).reshape(side, side)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the raster and the population rate."""
-        return draw("activity", {"": self})
+        from ..report.networks import rasters
 
-    def plot_snapshots(self, times: Any) -> Any:
+        return rasters({"": self})
+
+    def plot_snapshots(self, times: Sequence[float]) -> "Figure":
         """Draw the lattice at each of `times` ms."""
-        return draw("snapshots", self, times)
+        from ..report.networks import snapshots
 
-    def animate(self, path: Any, every: float = 5.0) -> None:
+        return snapshots(self, times)
+
+    def animate(self, path: PathLike, every: float = 5.0) -> None:
         """Write the lattice as a GIF with a frame every `every` ms."""
-        draw("animation", self, path, every)
+        from ..report.networks import animation
+
+        animation(self, path, every)
 
 
 def wave_speed(first_times: np.ndarray) -> float:
@@ -100,7 +123,16 @@ def wave_speed(first_times: np.ndarray) -> float:
         or np.ptp(first_times[cells]) == 0
     ):
         return 0.0
-    return float(1 / np.polyfit(cells, first_times[cells], 1)[0])
+    ms_per_cell, _ = np.polyfit(cells, first_times[cells], 1)
+    return float(1 / ms_per_cell)
+
+
+class End(eqx.Module):
+    """Where a run stopped, spikes in flight included. Pass it as `start` to go on."""
+
+    local: Local
+    step: int = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
 
 
 class Activity(eqx.Module):
@@ -111,13 +143,19 @@ class Activity(eqx.Module):
         voltage: By population, (recorded cells, samples) in mV.
         spikes: By population.
         status: 0 unless the run failed.
+        recorded: By population and name, (recorded cells, samples).
+        end: The whole state at the end. Pass it to `simulate` as `start` to go on.
     """
 
     time: Float[Array, " samples"]
     voltage: dict[str, Float[Array, "cells samples"]]
     spikes: dict[str, Spikes]
     status: Int[Array, ""]
+    recorded: dict[str, dict[str, Float[Array, "cells samples"]]] | None = None
+    end: End | None = None
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw every population's raster and rate."""
-        return draw("activity", self.spikes)
+        from ..report.networks import rasters
+
+        return rasters(self.spikes)

@@ -2,124 +2,136 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..core.component import batch_shape, is_traced
+from ..core.checks import ROUNDING
+from ..core.component import Parameter, batch_shape, is_traced
 from ..core.errors import InputError
-from ..neurons.base import AbstractMapNeuron
+from ..core.numerics import as_array
 from ..solve.batching import split_batch
-from ..solve.simulate import as_array
+from ..solve.given import wrapped
+from ..stepping.base import AbstractStepper
+from ..stepping.choose import period_of, stepper_for
+from ..stepping.maps import SINCE_ITERATION, EagerMapStepper, LockstepMapStepper
+from ..stepping.noise import noise_in
+from ..stepping.ode import COARSE_STEP
+from ..stimuli.base import AbstractPieces, AbstractWaveform
 from ..synapses import AbstractGradedSynapse
-from .engine import Engine
-from .groups import Cells, Schedule, split_stimulus
+from .cells import Cells, Parts
 from .links import GradedLink, SpikeLink
 from .parts import Population
 from .wiring import Wiring
 
 
-def _cells(
-    population: Population, number: int, devices: int, duration: float, in_step: bool
+def default_step(populations: Mapping[str, Population]) -> float:
+    """The shortest period of any map, or the usual step if other cells need a shorter one."""
+    periods = [period_of(population.model) for population in populations.values()]
+    if is_traced(periods):
+        raise InputError("Pass dt when a network of maps is traced by jit or grad.")
+    steps = [COARSE_STEP if period is None else float(np.min(period)) for period in periods]
+    return min(steps, default=COARSE_STEP)
+
+
+def _stepper(name: str, population: Population, dt: float) -> tuple[AbstractStepper, float | None]:
+    """A population's stepper, and the longest step or iteration that it takes, if known."""
+    period = period_of(population.model)
+    if period is None:
+        return stepper_for(population.model), dt
+    if is_traced(period):
+        return EagerMapStepper(), None
+    if np.min(period) < dt * (1 - ROUNDING):
+        raise InputError(f"{name} iterates every {np.min(period):g} ms, so dt cannot be {dt:g}.")
+    starts_late = SINCE_ITERATION in (population.initial_state or {})
+    if np.allclose(period, dt, rtol=ROUNDING) and not starts_late:
+        return LockstepMapStepper(), dt
+    return EagerMapStepper(), float(np.max(period))
+
+
+def _prepared(
+    term: AbstractWaveform, size: int, until: float
+) -> tuple[AbstractPieces, AbstractPieces]:
+    """A waveform's pieces: the part that varies from cell to cell, and the rest."""
+    if not batch_shape(term):
+        shared = term.prepared(until)
+        return jax.tree.map(lambda _: None, shared), shared
+    own, common = split_batch(term, (size,))
+    varying = jax.vmap(lambda own: eqx.combine(own, common).prepared(until))(own)
+    return varying, jax.tree.map(lambda _: None, varying)
+
+
+def assemble_cells(
+    name: str, population: Population, number: int, seed: int, dt: float, until: float, devices: int
 ) -> Cells:
-    size = population.size
-    parts = (population.model, *split_stimulus(population.stimulus), population.initial_state)
-    varying, shared = split_batch(jax.tree.map(as_array, parts), (size,))
-    own, common = list(varying[1]), list(shared[1])
-    for k, term in enumerate(parts[1]):
-        if batch_shape(term):
-            own[k] = jax.vmap(
-                lambda v, s=common[k]: eqx.combine(v, s).prepared(duration), axis_size=size
-            )(own[k])
-            common[k] = jax.tree.map(lambda _: None, own[k])
-        else:
-            common[k] = common[k].prepared(duration)
-            own[k] = jax.tree.map(lambda _: None, common[k])
-    varying, shared = (
-        (varying[0], tuple(own), *varying[2:]),
-        (shared[0], tuple(common), *shared[2:]),
+    size, model = population.size, jax.tree.map(as_array, population.model)
+    terms = jax.tree.map(as_array, population.waveforms)
+    # Noise is drawn step by step, so as not to store cells times steps.
+    noises = tuple(term for term in terms if noise_in(term))
+    halves = [_prepared(term, size, until) for term in terms if not noise_in(term)]
+    varying, shared = split_batch(
+        Parts(model, (), noises, wrapped(model, population.initial_state)), (size,)
     )
+    varying = varying._replace(waveforms=tuple(own for own, _ in halves))
+    shared = shared._replace(waveforms=tuple(common for _, common in halves))
     padding = -size % devices
     varying = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[-1:], padding, 0)]), varying)
-    return Cells(varying, shared, size, devices, number, in_step)
-
-
-def periods_of(populations: Mapping[str, Any]) -> dict[str, np.ndarray | None]:
-    """The period of each population of maps; None while it is being differentiated."""
-    models = {n: p.model for n, p in populations.items() if isinstance(p, Population)}
-    periods = {n: m.period for n, m in models.items() if isinstance(m, AbstractMapNeuron)}
-    return {
-        name: None if is_traced(period) else np.asarray(period) for name, period in periods.items()
-    }
-
-
-def _link(
-    network: Any, name: str, wiring: Wiring, dt: float, devices: int, in_step: set[str]
-) -> Any:
-    weights, steps = as_array(network.weights[name]), wiring.steps(dt)
-    model = network.populations[wiring.target].model
-    synapse = network.graded.get(name) or model.synapse(wiring.site)
-    graded = isinstance(synapse, AbstractGradedSynapse)
-    table = wiring.table(dt, devices, weights.ndim > 0, 1 if graded else None)
-    longest = math.ceil(steps.max(initial=0))
-    shared = (
-        table,
-        weights,
-        jax.tree.map(as_array, synapse),
-        wiring.source,
-        wiring.target,
-        wiring.site,
-        wiring.ends[0],
-        math.ceil(wiring.ends[1] / devices),
+    stepper, longest = _stepper(name, population, dt)
+    return Cells(
+        varying, shared, stepper, np.asarray(seed, np.uint32), size, devices, number, longest
     )
-    if graded:
-        return GradedLink(*shared, longest + 1)
-    to_map = isinstance(model, AbstractMapNeuron)
-    on_grid = bool(wiring.source in in_step and np.all(steps % 1 == 0)) or not (longest or to_map)
-    return SpikeLink(*shared, longest + (1 if on_grid else 3), to_map, on_grid)
 
 
-def assemble(
-    network: Any,
-    duration: float,
+def _longest(steps: Float[np.ndarray, "..."]) -> int:
+    return math.ceil(steps.max(initial=0))
+
+
+def assemble_graded(
+    wiring: Wiring, weights: Parameter, synapse: AbstractGradedSynapse, target: Cells, dt: float
+) -> GradedLink:
+    weights = as_array(weights)
+    return GradedLink(
+        table=wiring.table(dt, target.devices, weights.ndim > 0, width=1),
+        weights=weights,
+        source=wiring.source,
+        target=wiring.target,
+        share=target.share,
+        slots=_longest(wiring.steps(dt)) + 1,
+        synapse=jax.tree.map(as_array, synapse),
+    )
+
+
+def assemble_spiking(
+    wiring: Wiring,
+    weights: Parameter,
+    population: Population,
+    cells: Mapping[str, Cells],
+    is_foreseen: bool,
     dt: float,
-    per_sample: int,
-    watched: dict[str, np.ndarray],
-    capacity: dict[str, int],
-    mesh: Any,
-) -> Engine:
-    devices, in_step = 1 if mesh is None else mesh.size, set()
-    for name, period in periods_of(network.populations).items():
-        if period is not None and period.min() < dt * (1 - 1e-6):
-            raise InputError(f"{name} iterates every {period.min():g} ms, so dt cannot be {dt:g}.")
-        if period is not None and np.allclose(period, dt, rtol=1e-6):
-            in_step.add(name)
-    cells, sources = {}, {}
-    for name, group in sorted(network.populations.items()):
-        if isinstance(group, Population):
-            cells[name] = _cells(group, len(cells), devices, duration, name in in_step)
-            continue
-        if not is_traced(group) and np.max(group.rate) * dt > 1000:
-            raise InputError(
-                f"{name} fires more than once a step. Use more sources at lower rates."
-            )
-        sources[name] = jax.tree.map(as_array, group)
-    sources |= {name: Schedule.of(source, dt) for name, source in network.given}
-    links = {
-        name: _link(network, name, wiring, dt, devices, in_step) for name, wiring in network.wirings
-    }
-    return Engine(
-        cells,
-        sources,
-        {name: link for name, link in links.items() if isinstance(link, SpikeLink)},
-        {name: link for name, link in links.items() if isinstance(link, GradedLink)},
-        watched,
-        np.uint32(network.seed),
-        tuple(sorted(capacity.items())),
-        dt,
-        per_sample,
-        mesh,
+) -> SpikeLink:
+    weights, steps, target = as_array(weights), wiring.steps(dt), cells[wiring.target]
+    fires_on_grid = wiring.source in cells and isinstance(
+        cells[wiring.source].stepper, LockstepMapStepper
+    )
+    arrives_on_grid = fires_on_grid and bool(np.all(steps % 1 == 0))
+    # With no delay, a spike that is found during a step arrives as that step ends.
+    arrives_at_once = not _longest(steps) and not is_foreseen
+    on_grid = (arrives_on_grid or arrives_at_once) and not target.stepper.has_own_clock
+    return SpikeLink(
+        table=wiring.table(dt, target.devices, weights.ndim > 0),
+        weights=weights,
+        source=wiring.source,
+        target=wiring.target,
+        share=target.share,
+        # A spike late in its step reaches one step further, and may be shared with the next.
+        slots=_longest(steps) + (1 if arrives_on_grid or on_grid else 3),
+        synapse=jax.tree.map(as_array, population.model.synapse(wiring.site)),
+        stepper=target.stepper,
+        site=wiring.site,
+        sources=wiring.source_count,
+        is_foreseen=is_foreseen,
+        on_grid=on_grid,
     )

@@ -1,31 +1,41 @@
 """`Network`: building one, checking it, and running it."""
 
-import math
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Int
 
-from ..core.component import batch_shape, is_traced
+from ..core.checks import checked_seed, positive, steps_to_cover, whole_steps
+from ..core.component import Parameter, batch_shape, is_traced
 from ..core.errors import InputError, unknown
-from ..solve.batching import is_outermost, mesh_of
-from ..solve.plan import MOST_STEPS, positive, whole_steps
-from ..solve.simulate import raise_failures
-from ..solve.trace import FAILURES, Status
+from ..core.numerics import as_array
+from ..core.types import Progress
+from ..solve.batching import Devices, is_outermost, mesh_of
+from ..solve.failures import raise_failures
+from ..solve.plan import MOST_STEPS
 from ..synapses import AbstractGradedSynapse, AbstractSpikingSynapse
-from . import engine
-from .activity import Activity, Spikes
-from .assembly import assemble, periods_of
+from .activity import Activity, End
+from .assembly import assemble_cells, assemble_graded, assemble_spiking, default_step
+from .engine import Engine, Watched
 from .parts import Poisson, Population, Projection, SpikeSource, check_per_cell, checked_indices
 from .rules import Ends
+from .run import messages, run
+from .sources import Schedule
 from .wiring import Wiring, per_synapse, wire
+
+Group: TypeAlias = Population | Poisson | SpikeSource
+Chosen: TypeAlias = Sequence[int] | Int[np.ndarray, " cells"] | slice
 
 # Below this, CPU devices spend longer waiting for each other than they save.
 _CELLS_WORTH_SPREADING = 20_000
+# The default room for spikes: a high rate (kHz) plus some to spare while that costs little, then
+# a lower rate, up to a number that takes 240 MB.
+_HIGH_RATE, _SPARE, _CHEAP_ROOM, _LOW_RATE, _MOST_ROOM = 0.5, 1000, 2e6, 0.1, 3e7
 
 
 class Network(eqx.Module):
@@ -40,7 +50,7 @@ class Network(eqx.Module):
     """
 
     populations: dict[str, Population | Poisson]
-    weights: dict[str, Any]
+    weights: dict[str, Parameter]
     graded: dict[str, AbstractGradedSynapse]
     wirings: tuple[tuple[str, Wiring], ...] = eqx.field(static=True)
     given: tuple[tuple[str, SpikeSource], ...] = eqx.field(static=True)
@@ -48,15 +58,15 @@ class Network(eqx.Module):
 
     def __init__(
         self,
-        populations: Mapping[str, Population | Poisson | SpikeSource],
+        populations: Mapping[str, Group],
         projections: Mapping[str, Projection] | None = None,
         seed: int = 0,
     ) -> None:
-        groups: dict[str, Any] = dict(populations)
+        groups = dict(populations)
         for name, group in groups.items():
             if not isinstance(group, Population | Poisson | SpikeSource):
                 raise InputError(f"{name!r} is not a Population, Poisson or SpikeSource.")
-        self.weights, self.graded, self.seed, wirings = {}, {}, seed, {}
+        self.weights, self.graded, self.seed, wirings = {}, {}, checked_seed(seed), {}
         for name, projection in (projections or {}).items():
             try:
                 site = self._attach(name, projection, groups)
@@ -70,7 +80,7 @@ class Network(eqx.Module):
         self.given = tuple((n, g) for n, g in groups.items() if isinstance(g, SpikeSource))
         self.populations = {n: g for n, g in groups.items() if not isinstance(g, SpikeSource)}
 
-    def _attach(self, name: str, projection: Projection, groups: dict[str, Any]) -> str:
+    def _attach(self, name: str, projection: Projection, groups: dict[str, Group]) -> str:
         """Give the target its synapse, and return that synapse's name there."""
         for end in (projection.source, projection.target):
             if end not in groups:
@@ -111,43 +121,98 @@ class Network(eqx.Module):
             raise unknown("projection", projection, wirings)
         return wirings[projection].sources, wirings[projection].targets
 
-    def with_weights(self, **weights: Any) -> "Network":
+    def with_weights(self, **weights: Parameter) -> "Network":
         """A copy with other weights for the named projections. It does not recompile."""
-        checked = {n: per_synapse("weight", w, len(self.edges(n)[0])) for n, w in weights.items()}
+        checked = {}
+        for name, values in weights.items():
+            sources, _ = self.edges(name)
+            checked[name] = per_synapse("weight", values, len(sources))
         return eqx.tree_at(lambda network: network.weights, self, self.weights | checked)
 
-    def _default_step(self) -> float:
-        periods = list(periods_of(self.populations).values())
-        if any(period is None for period in periods):
-            raise InputError("Pass dt when a network of maps is traced by jit or grad.")
-        shortest = min(
-            (float(np.min(period)) for period in periods if period is not None), default=0.1
-        )
-        cells = sum(isinstance(group, Population) for group in self.populations.values())
-        return shortest if len(periods) == cells else min(shortest, 0.1)
+    @property
+    def _cells(self) -> dict[str, Population]:
+        return {n: g for n, g in sorted(self.populations.items()) if isinstance(g, Population)}
 
-    def _watched(self, record: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        cells = {n: g.size for n, g in self.populations.items() if isinstance(g, Population)}
-        watched = {}
-        for name, rows in record.items():
-            if name not in cells:
-                raise unknown("population of cells", name, cells)
-            rows = np.arange(cells[name])[rows] if isinstance(rows, slice) else rows
-            watched[name] = checked_indices(f"The recorded cells of {name!r}", rows, cells[name])
+    def _watched(self, record: Mapping[str, Mapping[str, Chosen]]) -> Watched:
+        watched: Watched = {}
+        for name, quantities in record.items():
+            if name not in self._cells:
+                raise unknown("population of cells", name, self._cells)
+            if not isinstance(quantities, Mapping):
+                raise InputError(
+                    f'Say what to record from which cells: {{{name!r}: {{"v": [0]}}}}.'
+                )
+            size, watched[name] = self._cells[name].size, {}
+            for quantity, rows in quantities.items():
+                rows = np.arange(size)[rows] if isinstance(rows, slice) else rows
+                watched[name][quantity] = checked_indices(
+                    f"The recorded cells of {name!r}", rows, size
+                )
         return watched
+
+    def _engine(
+        self,
+        dt: float,
+        per_sample: int,
+        until: float,
+        voltages: Watched,
+        recorded: Watched,
+        capacity: dict[str, int],
+        mesh: Mesh | None,
+    ) -> Engine:
+        devices = 1 if mesh is None else mesh.size
+        cells = {
+            name: assemble_cells(name, population, number, self.seed, dt, until, devices)
+            for number, (name, population) in enumerate(self._cells.items())
+        }
+        poisson = {n: g for n, g in self.populations.items() if isinstance(g, Poisson)}
+        for name, source in poisson.items():
+            if not is_traced(source) and np.max(source.rate) * dt > 1000:
+                raise InputError(
+                    f"{name} fires more than once a step. Use more sources at lower rates."
+                )
+        schedules = {name: Schedule.of(source, dt) for name, source in self.given}
+        spiking, graded = {}, {}
+        for name, wiring in self.wirings:
+            weights, target = self.weights[name], wiring.target
+            if name in self.graded:
+                graded[name] = assemble_graded(
+                    wiring, weights, self.graded[name], cells[target], dt
+                )
+            else:
+                foreseen = wiring.source in schedules
+                spiking[name] = assemble_spiking(
+                    wiring, weights, self._cells[target], cells, foreseen, dt
+                )
+        return Engine(
+            cells=cells,
+            poisson=jax.tree.map(as_array, poisson),
+            schedules=schedules,
+            spike_links=spiking,
+            graded_links=graded,
+            voltages=voltages,
+            recorded=recorded,
+            seed=np.asarray(self.seed, np.uint32),
+            capacity=tuple(sorted(capacity.items())),
+            dt=dt,
+            per_sample=per_sample,
+            mesh=mesh,
+        )
 
     def simulate(
         self,
         duration: float,
         *,
         dt: float | None = None,
-        record_voltage: Mapping[str, Any] | None = None,
+        record_voltage: Mapping[str, Chosen] | None = None,
         sample_every: float | None = None,
         record_spikes: Iterable[str] | None = None,
         max_spikes: int | None = None,
-        progress: Callable[[str, float], None] | None = None,
-        devices: Sequence[Any] | None = None,
+        progress: Progress | None = None,
+        devices: Devices | None = None,
         throw: bool = True,
+        record: Mapping[str, Mapping[str, Chosen]] | None = None,
+        start: End | None = None,
     ) -> Activity:
         """Run from rest for `duration` ms.
 
@@ -155,22 +220,27 @@ class Network(eqx.Module):
             duration: Rounded up to whole samples.
             dt: By default 0.1 ms, or the period if all cells are maps.
             record_voltage: By population, a list or slice of cells.
-            sample_every: For those voltages; a multiple of `dt`, and by default `dt`.
+            sample_every: For what is recorded; a multiple of `dt`, and by default `dt`.
             record_spikes: The populations whose spikes to keep; by default all.
             max_spikes: Room for spikes per population. Running out of it is an error.
             progress: Called now and then with the stage and the share done.
             devices: Where to spread the cells; by default all, if the network is large.
             throw: If false, a failure only sets `Activity.status`.
+            record: By population and by the name of a variable, current or conductance, a list
+                or slice of cells, as in `{"E": {"ampa.conductance": [0, 1]}}`.
+            start: The `end` of an earlier run, to go on from there. Times count from the first
+                start.
         """
         duration, sizes = positive("duration", duration), self.sizes
-        dt = self._default_step() if dt is None else positive("dt", dt)
-        per_sample = (
-            1
-            if sample_every is None
-            else whole_steps("sample_every", positive("sample_every", sample_every), dt)
-        )
-        samples = math.ceil(duration / (per_sample * dt) - 1e-6)
-        if samples * per_sample > MOST_STEPS:
+        first_step = 0
+        if isinstance(start, End):
+            first_step, dt = start.step, start.dt if dt is None else dt
+        dt = default_step(self._cells) if dt is None else positive("dt", dt)
+        interval = dt if sample_every is None else positive("sample_every", sample_every)
+        per_sample = whole_steps("sample_every", interval, dt)
+        samples = steps_to_cover(duration, per_sample * dt)
+        last_step = first_step + samples * per_sample
+        if last_step > MOST_STEPS:
             raise InputError(f"A run has at most {MOST_STEPS:.1e} steps. Shorten the duration.")
         capacity = {}
         for name in sizes if record_spikes is None else record_spikes:
@@ -180,47 +250,22 @@ class Network(eqx.Module):
         if devices is None:
             large = sum(sizes.values()) >= _CELLS_WORTH_SPREADING or jax.process_count() > 1
             devices = jax.devices() if large and is_outermost(self) else []
-        watched = self._watched(record_voltage or {})
-        built = assemble(
-            self, samples * per_sample * dt, dt, per_sample, watched, capacity, mesh_of(devices)
+        voltages = {name: {"voltage": rows} for name, rows in (record_voltage or {}).items()}
+        engine = self._engine(
+            dt,
+            per_sample,
+            last_step * dt,
+            self._watched(voltages),
+            self._watched(record or {}),
+            capacity,
+            mesh_of(devices),
         )
-
-        local, common, first = engine.begin(built)
-        parts, finite = [jax.tree.map(lambda v: v[None], first)], True
-        chunk = math.ceil(samples / 20) if progress else samples
-        for done in range(0, samples, chunk):
-            local, common, voltages, finite = engine.advance(
-                built, local, common, min(chunk, samples - done)
-            )
-            parts.append(voltages)
-            if progress:
-                jax.block_until_ready(finite)
-                progress("simulating", min(done + chunk, samples) / samples)
-        spikes = {
-            name: Spikes(cells, times, count, sizes[name], samples * per_sample * dt)
-            for name, (cells, times, count) in common.logs.items()
-        }
-        full = jnp.any(jnp.array([s.count > len(s.times) for s in spikes.values()], bool))
-        status = jnp.where(
-            finite, jnp.where(full, Status.TOO_MANY_SPIKES, Status.OK), Status.DIVERGED
-        )
-        time = jnp.arange(samples + 1, dtype=float) * (per_sample * dt)
-        activity = Activity(
-            time, jax.tree.map(lambda *v: jnp.concatenate(v).T, *parts), spikes, status
-        )
-        return raise_failures(activity, status, _messages(spikes)) if throw else activity
+        activity = run(engine, sizes, samples, start, progress)
+        if not throw:
+            return activity
+        return raise_failures(activity, activity.status, messages(activity.spikes, dt))
 
 
 def _room(size: int, duration: float) -> int:
-    """Enough for 500 Hz in a small population, and for 100 Hz or 240 MB in a large one."""
-    return int(min(0.5 * size * duration + 1000, max(2e6, min(0.1 * size * duration, 3e7))))
-
-
-def _messages(spikes: dict[str, Spikes]) -> dict[Status, str]:
-    counts = (
-        []
-        if is_traced(spikes)
-        else [f" {n!r} fired {int(s.count)}." for n, s in spikes.items() if s.count > len(s.times)]
-    )
-    full = "The spike buffer is full. Raise max_spikes, or leave populations out of record_spikes."
-    return FAILURES | {Status.TOO_MANY_SPIKES: full + "".join(counts)}
+    affordable = max(_CHEAP_ROOM, min(_LOW_RATE * size * duration, _MOST_ROOM))
+    return int(min(_HIGH_RATE * size * duration + _SPARE, affordable))

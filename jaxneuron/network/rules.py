@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
 
@@ -25,8 +26,8 @@ Rule: TypeAlias = Callable[[Ends], Edges]
 def _without_self(edges: Edges, ends: Ends, allowed: bool) -> Edges:
     if allowed or not ends.recurrent:
         return edges
-    keep = edges[0] != edges[1]
-    return edges[0][keep], edges[1][keep]
+    sources, targets = edges
+    return sources[sources != targets], targets[sources != targets]
 
 
 def all_to_all(self_connections: bool = False) -> Rule:
@@ -115,6 +116,6 @@ def lattice(radius: float = 1, periodic: bool = False) -> Rule:
     return _within(radius, 2, periodic)
 
 
-def edges(sources: Any, targets: Any) -> Rule:
+def edges(sources: ArrayLike, targets: ArrayLike) -> Rule:
     """Given pairs. Arrays of weights and delays follow their order."""
     return lambda ends: (np.asarray(sources), np.asarray(targets))

@@ -3,26 +3,31 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from ..core.component import is_traced
+from ..core.checks import ROUNDING
+from ..core.component import Parameter, is_traced
 from ..core.errors import InputError
-from .parts import Projection, checked_indices
+from .parts import Projection, checked_indices, fixed_numbers
 from .rules import Ends
+
+# Each source keeps one row while padding leaves the table at most this many times too large.
+_MOST_PADDING = 4
 
 
 class Table(NamedTuple):
     """Arrays that start with an axis of devices. Padding points at a target past the last."""
 
-    source: Any
+    source: Int[np.ndarray, "devices rows"] | None
     """The source of each row; None where row k is source k."""
-    target: Any
-    """(rows, width), counted within the device's share of the population."""
-    synapse: Any
+    target: Int[np.ndarray, "devices rows width"]
+    """Counted within the device's share of the population."""
+    synapse: Int[np.ndarray, "devices rows width"] | None
     """Index into per-synapse weights, or None if there is one weight."""
-    delay: Any
+    delay: Float[np.ndarray, "devices ..."]
     """In steps; of shape (devices,) if all are equal."""
 
 
@@ -32,13 +37,14 @@ class Wiring:
     target: str
     site: str
     """The synapse's name on the target cell."""
-    ends: tuple[int, int]
+    source_count: int
+    target_count: int
     sources: np.ndarray
     targets: np.ndarray
     delays: np.ndarray
 
     @functools.cached_property
-    def _tables(self) -> dict[Any, Table]:
+    def _tables(self) -> dict[tuple[float, int, bool, int | None], Table]:
         return {}
 
     def table(self, dt: float, devices: int, per_synapse: bool, width: int | None = None) -> Table:
@@ -51,16 +57,16 @@ class Wiring:
 
     def steps(self, dt: float) -> np.ndarray:
         steps = self.delays / dt
-        return np.where(np.abs(steps - np.round(steps)) < 1e-6, np.round(steps), steps)
+        return np.where(np.abs(steps - np.round(steps)) < ROUNDING, np.round(steps), steps)
 
     def _build(self, dt: float, devices: int, per_synapse: bool, width: int | None) -> Table:
-        count, share = self.ends[0], math.ceil(self.ends[1] / devices)
+        count, share = self.source_count, math.ceil(self.target_count / devices)
         group = (self.targets // share).astype(np.int64) * count + self.sources
         order = np.argsort(group, kind="stable")
         group = group[order]
         degree = np.bincount(group, minlength=devices * count)
         widest, usual = max(int(degree.max()), 1), len(group) / max(np.count_nonzero(degree), 1)
-        whole = width is None and widest * count <= 4 * len(group) + 4 * count
+        whole = width is None and widest * count <= _MOST_PADDING * (len(group) + count)
         width = width or (widest if whole else max(1, math.ceil(usual)))
         rows = np.ones_like(degree) if whole else -(-degree // width)
         rows = rows.reshape(devices, count)
@@ -83,49 +89,41 @@ class Wiring:
         )
 
 
-def wire(projection: Projection, site: str, ends: Ends) -> tuple[Wiring, Any]:
+def wire(projection: Projection, site: str, ends: Ends) -> tuple[Wiring, Parameter]:
     """The checked synapses of a projection, and their weights."""
-    connect, entries = projection.connect, None
-    if hasattr(connect, "tocoo"):
-        if connect.shape != ends[:2]:
-            raise InputError(f"Its matrix has the shape {connect.shape}, not {ends[:2]}.")
-        matrix = connect.tocoo()
-        pairs, entries = (matrix.row, matrix.col), matrix.data
+    connect, entries, shape = projection.connect, None, (ends.sources, ends.targets)
+    if to_pairs := getattr(connect, "tocoo", None):
+        matrix = to_pairs()
+        if matrix.shape != shape:
+            raise InputError(f"Its matrix has the shape {matrix.shape}, not {shape}.")
+        sources, targets, entries = matrix.row, matrix.col, matrix.data
     elif callable(connect):
-        pairs: Any = connect(ends)
+        sources, targets = connect(ends)
     else:
         raise InputError("connect must be a rule, such as random(0.1), or a sparse matrix.")
-    sources = checked_indices("Its sources", pairs[0], ends.sources)
-    targets = checked_indices("Its targets", pairs[1], ends.targets)
+    sources = checked_indices("Its sources", sources, ends.sources)
+    targets = checked_indices("Its targets", targets, ends.targets)
     if len(sources) != len(targets):
         raise InputError(f"It has {len(sources)} sources but {len(targets)} targets.")
-    weights, delays = (
-        per_synapse(name, getattr(projection, name), len(sources)) for name in ("weight", "delay")
-    )
-    delays = np.asarray(delays)
+    weights = per_synapse("weight", projection.weight, len(sources))
+    delays = per_synapse("delay", fixed_numbers("Its delays", projection.delay), len(sources))
     if np.any(delays < 0):
         raise InputError(f"A delay cannot be negative, but one is {delays.min():g} ms.")
     if entries is not None:
         weights = per_synapse("weight", weights * entries, len(sources))
-    return Wiring(
-        projection.source,
-        projection.target,
-        site,
-        (ends.sources, ends.targets),
-        sources,
-        targets,
-        delays,
-    ), weights
+    wiring = Wiring(
+        projection.source, projection.target, site, *shape, sources, targets, np.asarray(delays)
+    )
+    return wiring, weights
 
 
-def per_synapse(name: str, values: Any, count: int) -> Any:
+def per_synapse(name: str, values: Parameter, count: int) -> Parameter:
+    if not is_traced(values):
+        values = fixed_numbers(f"Its {name}", values)
+        if not np.isfinite(values).all():
+            raise InputError(f"Its {name} holds NaN or infinity.")
     if np.shape(values) not in ((), (count,)):
         raise InputError(
             f"Its {name} has the shape {np.shape(values)}, but it has {count} synapses."
         )
-    if is_traced(values):
-        return values
-    values = np.asarray(values, float)
-    if not np.isfinite(values).all():
-        raise InputError(f"Its {name} holds NaN or infinity.")
     return values

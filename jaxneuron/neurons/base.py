@@ -2,36 +2,54 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
 
-from ..core.component import Component, Parameter, Scalar, parameter, slots
+from ..core import hooks
+from ..core.component import Component, Parameter, Scalar, batch_shape, parameter, slots
 from ..core.currents import (
     AbstractCurrent,
     Currents,
+    Laws,
+    Signals,
     State,
     advanced,
     all_kinetics,
+    averaged,
     derivatives,
+    merged,
     settled,
     shared_signals,
 )
-from ..core.display import draw
 from ..core.errors import InputError, unknown
-from ..core.numerics import as_floats
+from ..core.numerics import as_floats, select
 from ..core.search import Range, Scales, around
-from ..stimuli.base import Drive
+from ..core.types import Flag
+from ..stimuli.base import AbstractStimulus, Drive
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 INTERFACE = ("gain", "offset", "time_scale", "refractory", "voltage_scale", "voltage_offset")
+REFRACTORY_LEFT = "refractory_left"
+# A fit may put rest this many mV from the reference's, to be right nearer to threshold.
+REST_LEEWAY = 25.0
+# With nothing known of a parameter, a fit looks this many times above and below its value.
+_BLIND_FACTOR = 4.0
+# How far over threshold an imposed spike starts: enough to be past it in float32.
+_JUST_OVER = 1e-3
+# Less than this share of an iteration is rounding, not refractory time.
+_SLIVER = 1e-3
 
 
 class AbstractNeuron(Component):
     """Base of all neurons.
 
     A model's equations are written in its own units. The parameters here fit them to a real
-    cell, and are neutral in every published preset.
+    cell. The presets leave them neutral, except that a few have a refractory time.
 
     Attributes:
         currents: Channels and synapses by name.
@@ -54,6 +72,8 @@ class AbstractNeuron(Component):
     voltage_offset: Parameter = parameter(0.0, "mV")
     owns_channels: ClassVar[bool] = False
     """Whether its channels are part of its own equations, and not inputs to them."""
+    is_stochastic: ClassVar[bool] = False
+    """Whether it draws random numbers, in `randomised`."""
 
     def __check_init__(self) -> None:
         if not isinstance(self.currents, dict):
@@ -81,7 +101,7 @@ class AbstractNeuron(Component):
     def search_space(self, scales: Scales) -> dict[str, Range]:
         """The parameters that `fit` frees by default, with bounds suited to the data."""
         space = {
-            slot.name: around(float(slot.value), 4.0, bool(slot.metadata.get("sign")))
+            slot.name: around(float(slot.value), _BLIND_FACTOR, bool(slot.metadata.get("sign")))
             for slot in slots(self)
             if slot.name not in INTERFACE and "." not in slot.name and not slot.metadata.get("ndim")
         }
@@ -107,6 +127,23 @@ class AbstractNeuron(Component):
         """The currents that are not synapses."""
         return {n: c for n, c in self.currents.items() if not isinstance(c, AbstractSynapse)}
 
+    @property
+    def compartments(self) -> "dict[str, AbstractNeuron]":
+        held = {name: getattr(part, "membrane", None) for name, part in self.currents.items()}
+        return {name: cell for name, cell in held.items() if isinstance(cell, AbstractNeuron)}
+
+    @property
+    def physiological(self) -> bool:
+        return False
+
+    @property
+    def resets(self) -> bool:
+        return type(self).reset is not AbstractNeuron.reset
+
+    @property
+    def shapes_own_spike(self) -> bool:
+        return False
+
     def with_currents(self, **currents: AbstractCurrent | None) -> Self:
         """A copy with channels or synapses added, replaced, or removed by `None`."""
         merged = {**self.currents, **currents}
@@ -126,7 +163,11 @@ class AbstractNeuron(Component):
             raise InputError(f"The current {clash.pop()!r} has the name of a state variable.")
         return as_floats(own | settled(self.inputs, self.voltage(own)))
 
-    def _input_signals(self, state: State, drive: Drive) -> dict[str, Any]:
+    def signals(self, state: State) -> Signals:
+        """What the channels share, such as calcium."""
+        return shared_signals(self.channels, state, state["v"])
+
+    def input_signals(self, state: State, drive: Drive) -> dict[str, Signals]:
         shared = shared_signals(self.inputs, state, self.voltage(state))
         partners = drive.presynaptic or {}
         return {
@@ -137,7 +178,7 @@ class AbstractNeuron(Component):
         }
 
     def input_currents(self, state: State, drive: Drive) -> dict[str, Scalar]:
-        v, signals = self.voltage(state), self._input_signals(state, drive)
+        v, signals = self.voltage(state), self.input_signals(state, drive)
         return {n: part.current(state[n], v, signals[n]) for n, part in self.inputs.items()}
 
     def received(self, state: State, drive: Drive) -> Scalar:
@@ -147,32 +188,47 @@ class AbstractNeuron(Component):
             injected = injected - drive.conductance * self.voltage(state)
         return self.gain * sum(self.input_currents(state, drive).values(), injected) + self.offset
 
-    def kinetics(self, state: State, drive: Drive) -> dict[str, Any]:
+    def kinetics(self, state: State, drive: Drive) -> Laws:
         """The laws of every variable that belongs to a current."""
-        v, signals = self.voltage(state), self._input_signals(state, drive)
+        v, signals = self.voltage(state), self.input_signals(state, drive)
         laws = {}
         for name, part in self.inputs.items():
             laws |= all_kinetics({name: part}, state, v, signals[name])
         return laws
 
+    def synaptic_part(self, tree: dict[str, PyTree]) -> dict[str, PyTree]:
+        # Of a state or its laws: what belongs to synapses, in any compartment.
+        inner = {name: cell.synaptic_part(tree[name]) for name, cell in self.compartments.items()}
+        own = {name: tree[name] for name in self.synapses}
+        return {name: part for name, part in (own | inner).items() if part}
+
+    def synaptic_means(self, state: State, drive: Drive, time: Scalar) -> State:
+        # The synapses' variables averaged over a step. A cell that feels these, and not their
+        # values at one moment, gets the whole charge of a synapse that is faster than the step.
+        start, means = self.synaptic_part(state), {}
+        # The second round gives a filter that follows another the mean of its input.
+        for _ in range(2 if start else 0):
+            laws = self.synaptic_part(self.kinetics(merged(state, means), drive))
+            means = averaged(laws, start, time)
+        return means
+
     def synapse(self, name: str) -> AbstractSpikingSynapse:
         """The spike-driven synapse of this name; `"dendrite.ampa"` reaches into a compartment."""
         head, _, rest = name.partition(".")
-        part: Any = self.currents.get(head)
-        if rest and hasattr(part, "membrane"):
-            return part.membrane.synapse(rest)
-        if rest or not isinstance(part, AbstractSpikingSynapse):
-            known = [n for n, c in self.currents.items() if isinstance(c, AbstractSpikingSynapse)]
-            raise unknown("spike-driven synapse", name, known)
-        return part
+        if rest and head in self.compartments:
+            return self.compartments[head].synapse(rest)
+        spiking = {n: c for n, c in self.currents.items() if isinstance(c, AbstractSpikingSynapse)}
+        if name not in spiking:
+            raise unknown("spike-driven synapse", name, spiking)
+        return spiking[name]
 
     def receive(self, state: State, name: str, weight: Scalar) -> State:
         """The state after spikes of this total weight reach the named synapse."""
         head, _, rest = name.partition(".")
-        part: Any = self.currents[head]
         if rest:
-            return state | {head: part.membrane.receive(state[head], rest, weight)}
-        return state | {head: part.receive(state[head], weight, self.arrival_voltage(state))}
+            return state | {head: self.compartments[head].receive(state[head], rest, weight)}
+        v = self.arrival_voltage(state)
+        return state | {name: self.synapse(name).receive(state[name], weight, v)}
 
     def arrival_voltage(self, state: State) -> Scalar:
         return self.voltage(state)
@@ -189,12 +245,21 @@ class AbstractNeuron(Component):
         """The state just after a spike that a fit imposes."""
         return state | self.reset(state)
 
-    def plot(self, stimulus: Any = None, duration: float = 500.0) -> Any:
+    def randomised(self, state: State, key: PRNGKeyArray, dt: Scalar) -> State:
+        """The variables that chance changes in the next `dt` ms, with their new values.
+
+        If the class sets `is_stochastic`, this is called before each step with a fresh `key`.
+        """
+        return {}
+
+    def plot(self, stimulus: AbstractStimulus | None = None, duration: float = 500.0) -> "Figure":
         """Draw the response to `stimulus`, by default a step at 1.5 times rheobase."""
-        return draw("model", self, stimulus, duration)
+        return hooks.plot_response(self, stimulus, duration)
 
     def _repr_html_(self) -> str:
-        return draw("model_table", self)
+        from ..report.pages import parameter_table
+
+        return parameter_table(self)
 
 
 class AbstractODENeuron(AbstractNeuron):
@@ -212,8 +277,8 @@ class AbstractODENeuron(AbstractNeuron):
         """The time derivative of each of the model's own variables."""
 
     @property
-    def resets(self) -> bool:
-        return type(self).reset is not AbstractNeuron.reset
+    def shapes_own_spike(self) -> bool:
+        return not self.resets
 
     def own_derivative(self, state: State, drive: Drive, mobility: Scalar | None = None) -> State:
         """`equations` in real time. `mobility` scales the voltage's: 0 while it is held."""
@@ -232,7 +297,7 @@ class AbstractODENeuron(AbstractNeuron):
         if self.resets:
             return super().forced_spike(state)
         # Just over threshold, from where the equations finish the spike themselves.
-        return state | {"v": state["v"] - self.threshold(state) + 1e-3}
+        return state | {"v": state["v"] - self.threshold(state) + _JUST_OVER}
 
     def spike_condition(self, state: State, drive: Drive) -> Scalar:
         return self.threshold(state)
@@ -243,6 +308,7 @@ class AbstractMapNeuron(AbstractNeuron):
 
     fires_after_threshold: ClassVar[bool] = False
     """Whether `threshold` turns positive one or two iterations before the spike."""
+    refractory_variable: ClassVar[str] = REFRACTORY_LEFT
 
     @property
     @abc.abstractmethod
@@ -250,7 +316,7 @@ class AbstractMapNeuron(AbstractNeuron):
         """The length of one iteration in ms, before `time_scale`."""
 
     @abc.abstractmethod
-    def update(self, state: State, current: Scalar) -> tuple[State, Any]:
+    def update(self, state: State, current: Scalar) -> tuple[State, Flag]:
         """The model's own variables one iteration on, and whether this iteration is a spike."""
 
     @property
@@ -258,18 +324,52 @@ class AbstractMapNeuron(AbstractNeuron):
         """The length of one iteration in ms."""
         return self.tick * self.time_scale
 
-    def iterate(self, state: State, drive: Drive) -> tuple[State, Any]:
-        own, fired = self.update_under(state, drive)
-        return as_floats(advanced(self.kinetics(state, drive), state, self.period) | own), fired
+    def initial_state(self, holding: Scalar | None = None) -> State:
+        return as_floats({self.refractory_variable: 0.0}) | super().initial_state(holding)
 
-    def update_under(self, state: State, drive: Drive) -> tuple[State, Any]:
-        return self.update(state, self.received(state, drive))
+    def forced_spike(self, state: State) -> State:
+        return super().forced_spike(state) | {self.refractory_variable: self.left_after_spike}
+
+    @property
+    def left_after_spike(self) -> Scalar:
+        # A spike is dated to the start of its iteration, which so uses up some refractory time.
+        return jnp.maximum(self.refractory - self.period, 0.0)
+
+    def iterate(self, state: State, drive: Drive) -> tuple[State, Flag]:
+        means = self.synaptic_means(state, drive, self.period)
+        sampled = [n for n, c in self.synapses.items() if getattr(c, "sampled_by_maps", False)]
+        felt = merged(state, {name: part for name, part in means.items() if name not in sampled})
+        own, fired = self.update_under(felt, drive)
+        return as_floats(advanced(self.kinetics(felt, drive), state, self.period) | own), fired
+
+    def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
+        # `update` with the input converted, and with the refractory time that it knows nothing of.
+        own, fired = self.update(state, self.received(state, drive))
+        left = state[self.refractory_variable]
+        is_refractory = left > _SLIVER * self.period
+        own = select(is_refractory, self.while_refractory(state, own, fired), own)
+        fired = fired & ~is_refractory
+        left = jnp.where(fired, self.left_after_spike, jnp.maximum(left - self.period, 0.0))
+        return own | {self.refractory_variable: left}, fired
+
+    def while_refractory(self, before: State, after: State, fired: Flag) -> State:
+        # A map with a reset holds its voltage, and takes back an iteration that would fire.
+        if not self.resets:
+            return after
+        return select(fired, {name: before[name] for name in after}, after | {"v": before["v"]})
 
 
-def held_share(quiet: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
-    """The share of a step that `quiet` ms of refractory time leave free, and what remains."""
-    over = quiet < step
-    return jnp.where(over, 1 - quiet * (1 / step), 0.0), jnp.where(over, 0.0, quiet - step)
+def single(model: AbstractNeuron) -> AbstractNeuron:
+    if not isinstance(model, AbstractNeuron) or batch_shape(model):
+        raise InputError("This needs one neuron, such as jn.model('wilson'), not a batch.")
+    return model
+
+
+def free_share(refractory_left: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
+    """The share of a step that lies after the refractory time, and the time then left of that."""
+    ends = refractory_left < step
+    share = jnp.where(ends, 1 - refractory_left * (1 / step), 0.0)
+    return share, jnp.where(ends, 0.0, refractory_left - step)
 
 
 def read_out_space(scales: Scales) -> dict[str, Range]:
@@ -280,5 +380,7 @@ def read_out_space(scales: Scales) -> dict[str, Range]:
 
     return {
         "voltage_scale": Range(0.01, 30.0, log=True),
-        "voltage_offset": Range(scales.rest - 25, scales.rest + 25, convert=offset),
+        "voltage_offset": Range(
+            scales.rest - REST_LEEWAY, scales.rest + REST_LEEWAY, convert=offset
+        ),
     }

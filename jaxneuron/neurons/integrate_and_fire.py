@@ -8,14 +8,14 @@ from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import stable_root
 from ..core.search import Range, Scales
-from .base import AbstractODENeuron
+from .base import REST_LEEWAY, AbstractODENeuron
 
 
 def _passive_space(scales: Scales) -> dict[str, Range]:
     return {
         "g_leak": Range(scales.current / 300, 3 * scales.current, log=True),
         "capacitance": Range(0.3, 200.0, log=True, convert=lambda model, tau: tau * model.g_leak),
-        "v_rest": Range(scales.rest - 25, scales.rest + 25),
+        "v_rest": Range(scales.rest - REST_LEEWAY, scales.rest + REST_LEEWAY),
     }
 
 

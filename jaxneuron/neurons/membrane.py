@@ -1,6 +1,6 @@
 """A conductance-based cell composed from channels, and further compartments of one."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ from ..core.component import Parameter, Scalar, parameter, slots
 from ..core.currents import (
     AbstractCurrent,
     Gate,
+    Laws,
     Signals,
     State,
     all_kinetics,
     settled,
-    shared_signals,
     sped_up,
     total_current,
 )
@@ -23,6 +23,17 @@ from ..core.search import Range, Scales, around
 from ..stimuli.base import Drive
 from ..synapses import GapJunction
 from .base import AbstractODENeuron, read_out_space
+
+# The search for rest climbs from below any cell's, in strides too short to pass one (mV).
+_BELOW_REST, _STRIDE = -85.0, 6.0
+# A membrane with no channel has no rest, so it starts at a usual one (mV).
+_USUAL_REST = -65.0
+# Published conductances are taken to be right within this factor.
+_CONDUCTANCE_FACTOR = 5.0
+# A cell made of curve fits starts to fire about this many mV above rest.
+_ONSET_ABOVE_REST = 5.0
+# Per ms; below the speed at which explicit solvers clip a gate, which would change the coupling.
+_FASTEST_COUPLING = 500.0
 
 
 class Membrane(AbstractODENeuron):
@@ -49,10 +60,6 @@ class Membrane(AbstractODENeuron):
     def physiological(self) -> bool:
         return all(part.physiological for part in self.channels.values())
 
-    def signals(self, state: State) -> Signals:
-        """What the channels share, such as calcium."""
-        return shared_signals(self.channels, state, state["v"])
-
     def clamped(self, v: Scalar) -> State:
         """The channels' state after a long time at `v`."""
         return {"v": v} | settled(self.channels, v)
@@ -64,8 +71,10 @@ class Membrane(AbstractODENeuron):
 
     def start(self, current: Scalar) -> State:
         if not self.channels:
-            return {"v": -65.0}
-        return self.clamped(stable_root(lambda v: self.steady_current(v) + current, -85.0, 6.0))
+            return {"v": _USUAL_REST}
+        return self.clamped(
+            stable_root(lambda v: self.steady_current(v) + current, _BELOW_REST, _STRIDE)
+        )
 
     def stated_start(self) -> State | None:
         return None if self.v_start is None else self.clamped(self.v_start)
@@ -74,7 +83,7 @@ class Membrane(AbstractODENeuron):
         ionic = total_current(self.channels, state, state["v"], self.signals(state))
         return {"v": (ionic + current) * (1 / self.capacitance)}
 
-    def kinetics(self, state: State, drive: Drive) -> dict[str, Any]:
+    def kinetics(self, state: State, drive: Drive) -> Laws:
         laws = all_kinetics(self.channels, state, state["v"], self.signals(state))
         return sped_up(laws, 1 / self.time_scale) | super().kinetics(state, drive)
 
@@ -91,7 +100,11 @@ class Membrane(AbstractODENeuron):
         own = [slot for slot in slots(self) if slot.name.partition(".")[0] in self.channels]
         conductances = {s.name: float(s.value) for s in own if s.name.endswith(".g")}
         if self.physiological:
-            return {name: around(g, 5.0, True) for name, g in conductances.items() if g > 0}
+            return {
+                name: around(g, _CONDUCTANCE_FACTOR, True)
+                for name, g in conductances.items()
+                if g > 0
+            }
         taus = {s.name: float(s.value) for s in own if s.name.endswith(".tau")}
         gated = {name: g for name, g in conductances.items() if name[:-1] + "tau" in taus}
         largest = max(gated.values(), default=1.0)
@@ -112,7 +125,9 @@ class Membrane(AbstractODENeuron):
                 0.2, 100.0, True, lambda m, x: x * m.capacitance * m.time_scale / scales.current
             ),
             "offset": scales.rheobase(
-                lambda model, current: -model.steady_current(rest + 5) - model.gain * current
+                lambda model, current: (
+                    -model.steady_current(rest + _ONSET_ABOVE_REST) - model.gain * current
+                )
             ),
             **read_out_space(scales),
         }
@@ -135,14 +150,14 @@ class Compartment(AbstractCurrent):
         def balance(own: Scalar) -> Scalar:
             return self.membrane.steady_current(own) + self.g * (v - own)
 
-        own = stable_root(balance, v, 6.0)
+        own = stable_root(balance, v, _STRIDE)
         return self.membrane.clamped(own) | settled(self.membrane.inputs, own)
 
-    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Any]:
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> Laws:
         drive = self._drive(v)
         rate = self.membrane.own_derivative(state, drive)["v"]
         # Any positive rate gives the same derivative; the coupling's own keeps long steps stable.
-        coupling = jnp.minimum(self.g / self.membrane.capacitance, 500.0)
+        coupling = jnp.minimum(self.g / self.membrane.capacitance, _FASTEST_COUPLING)
         return self.membrane.kinetics(state, drive) | {
             "v": Gate(state["v"] + rate / coupling, coupling)
         }

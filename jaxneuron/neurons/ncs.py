@@ -1,16 +1,22 @@
 """The cell of the NeoCortical Simulator, version 5."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import State, all_kinetics, shared_signals, total_current
-from .base import AbstractMapNeuron
+from ..core.currents import Signals, State, all_kinetics, shared_signals, total_current
+from ..core.numerics import select
+from ..core.search import Range, Scales, around
+from ..core.types import Flag
+from .base import REST_LEEWAY, AbstractMapNeuron
 
+# NCS lets no voltage fall below this.
 _FLOOR_MV = -80.0
+# A fit takes the cell's capacitance and conductances to be right within this factor.
+_SIZE_FACTOR = 5.0
 _TEMPLATE = (
     -38, -35, -30, -20, -7, 15, 30, 20, 7, -8, -16, -22, -28, -33, -37, -40, -43, -45, -47, -49, -50
 )  # fmt: skip
@@ -55,12 +61,15 @@ class NCSCell(AbstractMapNeuron):
             state[name] = {g: getattr(channel, f"{g}_initial", x) for g, x in steady.items()}
         return state
 
-    def update(self, state: State, current: Scalar) -> tuple[State, Any]:
+    def signals(self, state: State) -> Signals:
+        given = {"calcium": state["calcium"] / NANOMOLAR_PER_MILLIMOLAR}
+        return shared_signals(self.channels, state, state["v"], given)
+
+    def update(self, state: State, current: Scalar) -> tuple[State, Flag]:
         v, template = state["v"], jnp.asarray(self.template)
         tau = jnp.where(self.calcium_tau > 0, self.calcium_tau, jnp.inf)
         calcium = state["calcium"] * jnp.clip(1 - self.dt / tau, 0.0, 1.0)
-        given = {"calcium": calcium / NANOMOLAR_PER_MILLIMOLAR}
-        signals = shared_signals(self.channels, state, v, given)
+        signals = self.signals(state | {"calcium": calcium})
         gates = {
             name: {
                 gate: jnp.clip(
@@ -83,12 +92,29 @@ class NCSCell(AbstractMapNeuron):
             "unplayed": jnp.where(fired, len(template) - 1.0, jnp.maximum(unplayed - 1, 0.0)),
         }, fired
 
+    def while_refractory(self, before: State, after: State, fired: Flag) -> State:
+        # The template plays to its end, and the voltage then waits there.
+        waiting = {"v": before["v"], "unplayed": 0.0}
+        waiting["calcium"] = after["calcium"] - jnp.where(fired, self.calcium_increment, 0.0)
+        return select(before["unplayed"] > 0, after, after | waiting)
+
     def threshold(self, state: State) -> Scalar:
         return state["v"] - self.v_threshold
 
     def forced_spike(self, state: State) -> State:
-        return state | {
+        return super().forced_spike(state) | {
             "v": jnp.asarray(self.template)[0],
             "calcium": state["calcium"] + self.calcium_increment,
             "unplayed": len(self.template) - 1.0,
+        }
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        # The cell is already in real units, and its tick is no property of the neuron.
+        sizes = {"capacitance": self.capacitance, "g_rest": self.g_rest}
+        sizes |= {f"{name}.g": getattr(part, "g", 0.0) for name, part in self.channels.items()}
+        threshold = float(self.v_threshold)
+        return {
+            **{name: around(float(x), _SIZE_FACTOR, True) for name, x in sizes.items() if x > 0},
+            "v_rest": Range(scales.rest - REST_LEEWAY, scales.rest + REST_LEEWAY),
+            "v_threshold": Range(threshold - REST_LEEWAY, threshold + REST_LEEWAY),
         }

@@ -1,12 +1,14 @@
 """The twenty firing patterns of Izhikevich (2004; ModelDB 39948), each with its stimulus."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.errors import unknown
+from ..core.search import Range, Scales
+from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Ramp, Step
 from .base import AbstractMapNeuron
@@ -36,12 +38,12 @@ class SteppedIzhikevich(AbstractMapNeuron):
     def stated_start(self) -> State:
         return {"v": self.v0, "u": self.u0}
 
-    def update(self, state: State, current: Scalar) -> tuple[State, Any]:
+    def update(self, state: State, current: Scalar) -> tuple[State, Flag]:
         cell = self.equations
         v = state["v"] + self.dt * cell.equations(state, current)["v"]
         u = state["u"] + self.dt * cell.equations(state | {"v": v}, current)["u"]
         moved = {"v": v, "u": u}
-        fired = cell.threshold(moved) > 0
+        fired = jnp.greater(cell.threshold(moved), 0)
         return {k: jnp.where(fired, new, moved[k]) for k, new in cell.reset(moved).items()}, fired
 
     def threshold(self, state: State) -> Scalar:
@@ -49,6 +51,10 @@ class SteppedIzhikevich(AbstractMapNeuron):
 
     def reset(self, state: State) -> State:
         return self.equations.reset(state)
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        # The step belongs to the published pattern, and `time_scale` already moves the clock.
+        return {name: r for name, r in super().search_space(scales).items() if name != "dt"}
 
 
 class Pattern(NamedTuple):
@@ -61,29 +67,45 @@ class Pattern(NamedTuple):
 
 _CLASS_1 = {"linear": 4.1, "constant": 108.0}
 _ACCOMMODATING = {"v_recovery": -65.0, "u_decay": 0.0}
+_ACCOMMODATING_U0 = -16.0
 
-# name: (a, b, c, d), v0, step, duration, other parameters
-_CELLS: dict[str, tuple[tuple[float, ...], float, float, float, dict[str, float]]] = {
-    "tonic-spiking": ((0.02, 0.2, -65, 6), -70, 0.25, 100, {}),
-    "phasic-spiking": ((0.02, 0.25, -65, 6), -64, 0.25, 200, {}),
-    "tonic-bursting": ((0.02, 0.2, -50, 2), -70, 0.25, 220, {}),
-    "phasic-bursting": ((0.02, 0.25, -55, 0.05), -64, 0.2, 200, {}),
-    "mixed-mode": ((0.02, 0.2, -55, 4), -70, 0.25, 160, {}),
-    "adaptation": ((0.01, 0.2, -65, 8), -70, 0.25, 85, {}),
-    "class-1": ((0.02, -0.1, -55, 6), -60, 0.25, 300, _CLASS_1),
-    "class-2": ((0.2, 0.26, -65, 0), -64, 0.25, 300, {}),
-    "latency": ((0.02, 0.2, -65, 6), -70, 0.2, 100, {}),
-    "subthreshold-oscillation": ((0.05, 0.26, -60, 0), -62, 0.25, 200, {}),
-    "resonator": ((0.1, 0.26, -60, -1), -62, 0.25, 400, {}),
-    "integrator": ((0.02, -0.1, -55, 6), -60, 0.25, 100, _CLASS_1),
-    "rebound-spike": ((0.03, 0.25, -60, 4), -64, 0.2, 200, {}),
-    "rebound-burst": ((0.03, 0.25, -52, 0), -64, 0.2, 200, {}),
-    "threshold-variability": ((0.03, 0.25, -60, 4), -64, 0.25, 100, {}),
-    "bistability": ((0.1, 0.26, -60, 0), -61, 0.25, 300, {}),
-    "after-potential": ((1, 0.2, -60, -21), -70, 0.1, 50, {}),
-    "accommodation": ((0.02, 1, -55, 4), -65, 0.5, 400, _ACCOMMODATING),
-    "inhibition-induced-spiking": ((-0.02, -1, -60, 8), -63.8, 0.5, 350, {}),
-    "inhibition-induced-bursting": ((-0.026, -1, -45, -2), -63.8, 0.5, 350, {}),
+
+class _Cell(NamedTuple):
+    a: float
+    b: float
+    c: float
+    d: float
+    v0: float
+    dt: float
+    duration: float
+    others: dict[str, float] | None = None
+
+
+_CELLS = {
+    "tonic-spiking": _Cell(a=0.02, b=0.2, c=-65, d=6, v0=-70, dt=0.25, duration=100),
+    "phasic-spiking": _Cell(a=0.02, b=0.25, c=-65, d=6, v0=-64, dt=0.25, duration=200),
+    "tonic-bursting": _Cell(a=0.02, b=0.2, c=-50, d=2, v0=-70, dt=0.25, duration=220),
+    "phasic-bursting": _Cell(a=0.02, b=0.25, c=-55, d=0.05, v0=-64, dt=0.2, duration=200),
+    "mixed-mode": _Cell(a=0.02, b=0.2, c=-55, d=4, v0=-70, dt=0.25, duration=160),
+    "adaptation": _Cell(a=0.01, b=0.2, c=-65, d=8, v0=-70, dt=0.25, duration=85),
+    "class-1": _Cell(a=0.02, b=-0.1, c=-55, d=6, v0=-60, dt=0.25, duration=300, others=_CLASS_1),
+    "class-2": _Cell(a=0.2, b=0.26, c=-65, d=0, v0=-64, dt=0.25, duration=300),
+    "latency": _Cell(a=0.02, b=0.2, c=-65, d=6, v0=-70, dt=0.2, duration=100),
+    "subthreshold-oscillation": _Cell(a=0.05, b=0.26, c=-60, d=0, v0=-62, dt=0.25, duration=200),
+    "resonator": _Cell(a=0.1, b=0.26, c=-60, d=-1, v0=-62, dt=0.25, duration=400),
+    "integrator": _Cell(a=0.02, b=-0.1, c=-55, d=6, v0=-60, dt=0.25, duration=100, others=_CLASS_1),
+    "rebound-spike": _Cell(a=0.03, b=0.25, c=-60, d=4, v0=-64, dt=0.2, duration=200),
+    "rebound-burst": _Cell(a=0.03, b=0.25, c=-52, d=0, v0=-64, dt=0.2, duration=200),
+    "threshold-variability": _Cell(a=0.03, b=0.25, c=-60, d=4, v0=-64, dt=0.25, duration=100),
+    "bistability": _Cell(a=0.1, b=0.26, c=-60, d=0, v0=-61, dt=0.25, duration=300),
+    "after-potential": _Cell(a=1, b=0.2, c=-60, d=-21, v0=-70, dt=0.1, duration=50),
+    "accommodation": _Cell(
+        a=0.02, b=1, c=-55, d=4, v0=-65, dt=0.5, duration=400, others=_ACCOMMODATING
+    ),
+    "inhibition-induced-spiking": _Cell(a=-0.02, b=-1, c=-60, d=8, v0=-63.8, dt=0.5, duration=350),
+    "inhibition-induced-bursting": _Cell(
+        a=-0.026, b=-1, c=-45, d=-2, v0=-63.8, dt=0.5, duration=350
+    ),
 }
 PATTERN_NAMES = tuple(_CELLS)
 
@@ -105,7 +127,8 @@ def _stimulus(name: str) -> AbstractStimulus:
         "adaptation": (30, 8.5),
     }
     if name in steps:
-        return Step(steps[name][0], steps[name][1] + _JUST_AFTER)
+        amplitude, start = steps[name]
+        return Step(amplitude, start + _JUST_AFTER)
     inhibition = Step(80.0) + Step(-5.0, 50.0, 250 + _JUST_AFTER)
     return {
         "class-1": Ramp(0.075 * 1000, 30.0, 1030.0),
@@ -129,7 +152,8 @@ def pattern(name: str) -> Pattern:
     """One of Izhikevich's twenty patterns, such as `"rebound-burst"`, as published."""
     if name not in _CELLS:
         raise unknown("pattern", name, _CELLS)
-    (a, b, c, d), v0, dt, duration, others = _CELLS[name]
-    u0 = -16.0 if others is _ACCOMMODATING else b * v0
-    cell = SteppedIzhikevich(Izhikevich(a, b, c, d, **others), dt, v0, u0)  # pyright: ignore
-    return Pattern(cell, _stimulus(name), float(duration))
+    row = _CELLS[name]
+    equations = Izhikevich(a=row.a, b=row.b, c=row.c, d=row.d).with_parameters(row.others)
+    u0 = _ACCOMMODATING_U0 if row.others is _ACCOMMODATING else row.b * row.v0
+    cell = SteppedIzhikevich(equations, dt=row.dt, v0=row.v0, u0=u0)
+    return Pattern(cell, _stimulus(name), float(row.duration))

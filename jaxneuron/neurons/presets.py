@@ -12,7 +12,9 @@ from .ncs import NCSCell
 def hodgkin_huxley(reduced: bool = False) -> Membrane:
     sodium = ch.ReducedSodium() if reduced else ch.HHSodium()
     potassium = ch.ReducedPotassium() if reduced else ch.HHPotassium()
-    return Membrane(currents={"na": sodium, "k": potassium, "leak": ch.Leak(30.0, -54.387)})
+    return Membrane(
+        currents={"na": sodium, "k": potassium, "leak": ch.Leak(g=30.0, reversal=-54.387)}
+    )
 
 
 def wang_buzsaki() -> Membrane:
@@ -22,8 +24,8 @@ def wang_buzsaki() -> Membrane:
 def wang_buzsaki_cond_exp() -> Membrane:
     """NEST's `wb_cond_exp`. Excitation depolarises; older listings have its sign wrong."""
     synapses = {
-        "excitatory": ExponentialConductance(0.2, 0.0),
-        "inhibitory": ExponentialConductance(10.0, -75.0),
+        "excitatory": ExponentialConductance(tau=0.2, reversal=0.0),
+        "inhibitory": ExponentialConductance(tau=10.0, reversal=-75.0),
     }
     return Membrane(
         spike_threshold=-55.0,
@@ -46,8 +48,9 @@ def wilson(g_t: float, g_h: float, tau_r: float, speed: float = 1.0) -> Membrane
 
 def pospischil(
     diameter: float,
-    leak: tuple[float, float],
-    g_k: float,
+    g_leak: float,
+    e_leak: float,
+    g_kd: float,
     v_start: float,
     g_m: float = 0.0,
     g_l: float = 0.0,
@@ -56,24 +59,24 @@ def pospischil(
     """Densities are in mS/cm2, so at 1 uF/cm2 each is nS per pF."""
     size = math.pi * diameter**2 / 100
     currents: dict[str, ch.AbstractCurrent] = {
-        "na": ch.TraubSodium(50 * size),
-        "k": ch.TraubPotassium(g_k * size),
-        "leak": ch.Leak(leak[0] * size, leak[1]),
+        "na": ch.TraubSodium(g=50 * size),
+        "k": ch.TraubPotassium(g=g_kd * size),
+        "leak": ch.Leak(g=g_leak * size, reversal=e_leak),
     }
     if g_m:
         currents["m"] = ch.MCurrent(g_m * size)
     if g_l:
         currents["l"] = ch.LCalcium(g_l * size)
     if g_t:
-        currents |= {"t": ch.TCalcium(g_t * size), "pool": ch.CalciumPool(5.182e-5 / size)}
+        currents |= {"t": ch.TCalcium(g_t * size), "pool": ch.CalciumPool(influx=5.182e-5 / size)}
     return Membrane(capacitance=size, v_start=v_start, currents=currents)
 
 
 def traub() -> Membrane:
     currents = {
-        "na": ch.TraubSodium(20_000.0, 50.0, -63.0),
-        "k": ch.TraubPotassium(6_000.0, -90.0, -63.0),
-        "leak": ch.Leak(10.0, -60.0),
+        "na": ch.TraubSodium(g=20_000.0, reversal=50.0, v_threshold=-63.0),
+        "k": ch.TraubPotassium(g=6_000.0, reversal=-90.0, v_threshold=-63.0),
+        "leak": ch.Leak(g=10.0, reversal=-60.0),
     }
     # It fires without input, so it has no rest to start from.
     return Membrane(capacitance=200.0, v_start=-60.0, currents=currents)
@@ -83,20 +86,23 @@ def mainen_sejnowski(rho: float = 165.0) -> Membrane:
     """`rho` is the dendrite's area over the soma's 100 um2."""
     soma_area, area = 100.0, 100.0 * rho
     per_density = TEMPERATURE_FACTOR * 1e-3  # pS/um2 times um2, in nS
+    pf_per_um2 = 0.0075
     dendrite = {
-        "leak": ch.Leak(area / 100 / 30, -70.0),
-        "na": ch.MSSodium(15 * area * per_density),
-        "km": ch.MSPotassium(0.1 * area * per_density, -90.0, -30.0, 0.009, 0.009),
-        "kca": ch.MSCalciumPotassium(3 * area * per_density),
-        "ca": ch.LCalcium(0.3 * area * per_density, 140.0, TEMPERATURE_FACTOR),
-        "pool": ch.CalciumPool(5.182e-4 * 100 / area, 200.0, 1e-4),
+        "leak": ch.Leak(g=area / 100 / 30, reversal=-70.0),
+        "na": ch.MSSodium(g=15 * area * per_density),
+        "km": ch.MSPotassium(
+            g=0.1 * area * per_density, reversal=-90.0, v_half=-30.0, opening=0.009, closing=0.009
+        ),
+        "kca": ch.MSCalciumPotassium(g=3 * area * per_density),
+        "ca": ch.LCalcium(g=0.3 * area * per_density, reversal=140.0, phi=TEMPERATURE_FACTOR),
+        "pool": ch.CalciumPool(influx=5.182e-4 * 100 / area, tau=200.0, rest=1e-4),
     }
     currents = {
-        "na": ch.MSSodium(30_000 * soma_area * per_density),
-        "kv": ch.MSPotassium(1_500 * soma_area * per_density),
-        "dendrite": Compartment(Membrane(0.0075 * area, currents=dendrite), 100.0),
+        "na": ch.MSSodium(g=30_000 * soma_area * per_density),
+        "kv": ch.MSPotassium(g=1_500 * soma_area * per_density),
+        "dendrite": Compartment(Membrane(pf_per_um2 * area, currents=dendrite), g=100.0),
     }
-    return Membrane(0.0075 * soma_area, currents=currents)
+    return Membrane(pf_per_um2 * soma_area, currents=currents)
 
 
 def morris_lecar(g_ca: float, v_half: float, slope: float, phi: float) -> Membrane:
@@ -104,7 +110,7 @@ def morris_lecar(g_ca: float, v_half: float, slope: float, phi: float) -> Membra
     currents = {
         "ca": ch.MLCalcium(100 * g_ca),
         "k": ch.MLPotassium(v_half=v_half, slope=slope, phi=phi),
-        "leak": ch.Leak(200.0, -60.0),
+        "leak": ch.Leak(g=200.0, reversal=-60.0),
     }
     return Membrane(capacitance=2000.0, spike_threshold=0.0, currents=currents)
 

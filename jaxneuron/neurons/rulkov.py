@@ -1,6 +1,6 @@
 """The map of Rulkov, Timofeev and Bazhenov (2004)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -8,12 +8,16 @@ from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import sqrt_or_zero
 from ..core.search import Range, Scales
+from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
-from .base import AbstractMapNeuron, held_share, read_out_space
+from ..synapses.decaying import RULKOV_MV_AT_ZERO, RULKOV_MV_PER_UNIT, RULKOV_TICK
+from .base import AbstractMapNeuron, free_share, read_out_space
 
 # A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
 _SLOWEST_FITTED_MU = 3e-4
+# Any positive `x` marks a spike under way; an imposed one is at least this high.
+_SPIKING_X = 0.1
 
 
 class Rulkov(AbstractMapNeuron):
@@ -45,13 +49,15 @@ class Rulkov(AbstractMapNeuron):
     synaptic_floor: Parameter = parameter(-1e-4, finite=False)
     synaptic_ceiling: Parameter = parameter(0.1, finite=False)
     fires_after_threshold: ClassVar[bool] = True
+    # Programs read it from recorded states under this name.
+    refractory_variable: ClassVar[str] = "quiet"
 
     @property
     def tick(self) -> Scalar:
-        return 0.495
+        return RULKOV_TICK
 
     def own_voltage(self, state: State) -> Scalar:
-        return 50 * state["v"] - 15
+        return RULKOV_MV_PER_UNIT * state["v"] + RULKOV_MV_AT_ZERO
 
     def arrival_voltage(self, state: State) -> Scalar:
         # The map synapse uses x of the iteration in which the presynaptic cell fired.
@@ -66,7 +72,7 @@ class Rulkov(AbstractMapNeuron):
             x = jnp.where(followed == current, x, self._fast_rest(y, current))
         else:
             x, y = self._fast_rest(self.y_fixed, current), self.y_fixed
-        state = {"v": x, "previous": x, "y": y, "H": 0.0, "quiet": 0.0}
+        state = {"v": x, "previous": x, "y": y, "H": 0.0, self.refractory_variable: 0.0}
         return state if self.rho is None else state | {"q": 0.0}
 
     def _fast_rest(self, y: Scalar, current: Scalar) -> Scalar:
@@ -78,7 +84,7 @@ class Rulkov(AbstractMapNeuron):
             return None
         return self.start(0.0) | {"v": -1.0, "previous": -1.0}
 
-    def update_under(self, state: State, drive: Drive) -> tuple[State, Any]:
+    def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
         current = self.received(state, drive)
         limited = [
             value
@@ -91,14 +97,16 @@ class Rulkov(AbstractMapNeuron):
         excess = fast - jnp.clip(fast, self.synaptic_floor, self.synaptic_ceiling)
         return self.update(state, current, excess)
 
-    def update(self, state: State, current: Scalar, excess: Scalar = 0.0) -> tuple[State, Any]:
+    def update(self, state: State, current: Scalar, excess: Scalar = 0.0) -> tuple[State, Flag]:
         x, y = state["v"], state["y"]
         u = y + self.beta * current + self.beta_hp * state["H"] - excess
         rising = x <= 0
         fired = ~rising & ((x >= self.alpha + u) | (state["previous"] > 0))
-        free, quiet = held_share(state["quiet"], self.period)
+        # A share of an iteration can be held, so that a fit sees the refractory time smoothly.
+        refractory_left = state[self.refractory_variable]
+        free, later = free_share(refractory_left, self.period)
         below = self.alpha / (1 - jnp.minimum(x, 0.0)) + u
-        below = jnp.where(state["quiet"] > 0, x + free * (below - x), below)
+        below = jnp.where(refractory_left > 0, x + free * (below - x), below)
         s = self.s if self.rho is None else self.s * (1 - state["q"])
         if self.y_fixed is None:
             y = y + self.mu * (self.sigma + s * current - (x + 1))
@@ -107,7 +115,7 @@ class Rulkov(AbstractMapNeuron):
             "previous": x,
             "y": y,
             "H": self.gamma_hp * state["H"] - jnp.where(fired, self.g_hp, 0.0),
-            "quiet": jnp.where(fired, self.refractory, quiet),
+            self.refractory_variable: jnp.where(fired, self.refractory, later),
         }
         if self.rho is not None:
             after["q"] = self.rho * state["q"] + jnp.where(fired, 1.0, 0.0)
@@ -117,12 +125,12 @@ class Rulkov(AbstractMapNeuron):
         return state["v"]
 
     def forced_spike(self, state: State) -> State:
-        peak = jnp.maximum(self.alpha + state["y"], 0.1)
+        peak = jnp.maximum(self.alpha + state["y"], _SPIKING_X)
         y, x = state["y"], jnp.maximum(state["v"], 0.0)
         if self.y_fixed is None:
             # The iteration that would have climbed to the peak also lowers y.
             y = y + jnp.where(x < peak, self.mu * (self.sigma - x - 1), 0.0)
-        return state | {"v": peak, "previous": jnp.full_like(peak, 0.1), "y": y}
+        return state | {"v": peak, "previous": jnp.full_like(peak, _SPIKING_X), "y": y}
 
     def search_space(self, scales: Scales) -> dict[str, Range]:
         def offset(model: "Rulkov", current: Scalar) -> Scalar:

@@ -1,26 +1,5 @@
-"""Figures and HTML pages. Results reach these by name through `core.display`."""
+"""Figures and HTML pages.
 
-from .analyses import analysis, overview
-from .networks import activity, animation, netlet_rasters, save_netlet, snapshots
-from .pages import fit_summary, model_table, save_fit, trace_table
-from .style import save_figure
-from .traces import model, overlay, recording, trace
-
-__all__ = [
-    "activity",
-    "analysis",
-    "animation",
-    "fit_summary",
-    "model",
-    "model_table",
-    "netlet_rasters",
-    "overlay",
-    "overview",
-    "recording",
-    "save_figure",
-    "save_fit",
-    "save_netlet",
-    "snapshots",
-    "trace",
-    "trace_table",
-]
+Nothing here imports a result: each result imports its own figure when asked for it, so that
+simulating never loads Matplotlib. `shapes` says what a figure needs of a result.
+"""

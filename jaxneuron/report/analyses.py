@@ -1,154 +1,138 @@
-"""Figures of the results in `jaxneuron.analysis`."""
+"""Figures of the results in `jaxneuron.analysis`. Each function makes one panel."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from numpy import ndarray
 
-from .style import COLOURS, INPUT, MODEL, REFERENCE, label, legend, panels, shades
-from .traces import draw_trace
-
-
-def _fi_curve(result: Any, axes: Any) -> None:
-    axes.plot(result.current, result.up, "^-", ms=4, color=INPUT, label="from rest")
-    axes.plot(result.current, result.down, "v--", ms=4, color=MODEL, label="from firing")
-    label(axes, "current (pA)", "steady rate (Hz)", "f-I curve")
-    legend(axes)
+from .style import COLOURS, INPUT, MODEL, REFERENCE, Panel, label, legend, panels, shades
 
 
-def _refractory(result: Any, axes: Any) -> None:
-    axes.semilogx(result.interval, result.threshold_ratio, "o-", ms=3, color=INPUT)
-    axes.axhline(1, color=COLOURS[-1], lw=0.7)
-    label(axes, "interval between pulses (ms)", "second threshold / first", "Refractory curve")
+def fi_curve(current: ndarray, up: ndarray, down: ndarray) -> Panel:
+    def draw(axes: Axes) -> None:
+        axes.plot(current, up, "^-", ms=4, color=INPUT, label="from rest")
+        axes.plot(current, down, "v--", ms=4, color=MODEL, label="from firing")
+        label(axes, "current (pA)", "steady rate (Hz)", "f-I curve")
+        legend(axes)
+
+    return draw
 
 
-def _rebound(result: Any, axes: Any) -> None:
-    draw_trace(axes, result.trace)
-    label(axes, "time (ms)", "voltage (mV)", "Rebound" if result.present else "No rebound")
+def refractory_curve(interval: ndarray, threshold_ratio: ndarray) -> Panel:
+    def draw(axes: Axes) -> None:
+        axes.semilogx(interval, threshold_ratio, "o-", ms=3, color=INPUT)
+        axes.axhline(1, color=COLOURS[-1], lw=0.7)
+        label(axes, "interval between pulses (ms)", "second threshold / first", "Refractory curve")
+
+    return draw
 
 
-def _firing_class(result: Any, axes: Any) -> None:
-    draw_trace(axes, result.trace)
-    label(
-        axes, "time (ms)", "voltage (mV)", f"{result.name.capitalize()} at {result.current:.4g} pA"
-    )
+def clamp_currents(time: ndarray, commands: ndarray, currents: ndarray) -> Panel:
+    def draw(axes: Axes) -> None:
+        for command, current, colour in zip(commands, currents, shades(len(commands)), strict=True):
+            axes.plot(time, current, color=colour, label=f"{command[len(command) // 2]:g} mV")
+        label(axes, "time (ms)", "outward current (pA)", "Voltage clamp")
+        legend(axes, ncols=2)
+
+    return draw
 
 
-def _clamp_currents(result: Any, axes: Any) -> None:
-    for row, colour in enumerate(shades(len(result.command))):
-        level = result.command[row, result.command.shape[1] // 2]
-        axes.plot(result.time, result.total[row], color=colour, label=f"{level:g} mV")
-    label(axes, "time (ms)", "outward current (pA)", "Voltage clamp")
-    legend(axes, ncols=2)
-
-
-def _each_channel(attribute: str, unit: str) -> Any:
-    def draw(result: Any, axes: Any) -> None:
-        for name, values in getattr(result, attribute).items():
-            axes.plot(result.time, values[-1], label=name)
-        label(axes, "time (ms)", unit, "Each channel, in the last step")
-        if getattr(result, attribute):
+def each_channel(time: ndarray, channels: Mapping[str, ndarray], quantity: str) -> Panel:
+    def draw(axes: Axes) -> None:
+        for name, values in channels.items():
+            axes.plot(time, values[-1], label=name)
+        label(axes, "time (ms)", quantity, "Each channel, in the last step")
+        if channels:
             legend(axes)
 
     return draw
 
 
-def _each_gate(attribute: str, unit: str, title: str) -> Any:
-    def draw(result: Any, axes: Any) -> None:
-        for name, values in getattr(result, attribute).items():
-            axes.plot(result.voltage, values, label=name)
-        if getattr(result, attribute):
-            axes.set_yscale("log" if attribute == "tau" else "linear")
+def each_gate(
+    voltage: ndarray, gates: Mapping[str, ndarray], quantity: str, title: str, scale: str
+) -> Panel:
+    def draw(axes: Axes) -> None:
+        for name, values in gates.items():
+            axes.plot(voltage, values, label=name)
+        if gates:
+            axes.set_yscale(scale)
             legend(axes)
-        label(axes, "voltage (mV)", unit, title)
+        label(axes, "voltage (mV)", quantity, title)
 
     return draw
 
 
-def _bifurcations(result: Any, axes: Any) -> None:
-    for stable, style, name in ((True, "-", "stable"), (False, "--", "unstable")):
-        voltage = np.where(result.stable == stable, result.voltage, np.nan)
-        axes.plot(result.current, voltage, style, color=REFERENCE, lw=1.2, label=name)
-    axes.plot(result.cycle_current, result.cycle_high, ".", ms=3, color=INPUT, label="cycle")
-    axes.plot(result.cycle_current, result.cycle_low, ".", ms=3, color=INPUT)
-    marks = (("fold", result.folds), ("Hopf", result.hopfs), ("end of cycle", result.cycle_folds))
-    for (name, currents), colour in zip(marks, COLOURS[1:], strict=False):
-        for index, current in enumerate(currents):
-            axes.axvline(current, color=colour, lw=0.9, ls=":", label=None if index else name)
-    notable = np.concatenate([[0.0], result.cycle_current, result.hopfs])
-    if np.ptp(notable):
-        axes.set_xlim(notable.min() - 0.15 * np.ptp(notable), notable.max() + 0.1 * np.ptp(notable))
-    axes.locator_params(axis="x", nbins=5)
-    label(axes, "current (pA)", "voltage (mV)", "Fixed points and firing cycle")
-    legend(axes, ncols=2)
+def bifurcations(
+    current: ndarray,
+    voltage: ndarray,
+    stable: ndarray,
+    cycle: tuple[ndarray, ndarray, ndarray],
+    marks: Mapping[str, list[float]],
+) -> Panel:
+    cycle_current, lowest, highest = cycle
+
+    def draw(axes: Axes) -> None:
+        for is_stable, style, name in ((True, "-", "stable"), (False, "--", "unstable")):
+            shown = np.where(stable == is_stable, voltage, np.nan)
+            axes.plot(current, shown, style, color=REFERENCE, lw=1.2, label=name)
+        axes.plot(cycle_current, highest, ".", ms=3, color=INPUT, label="cycle")
+        axes.plot(cycle_current, lowest, ".", ms=3, color=INPUT)
+        for (name, places), colour in zip(marks.items(), COLOURS[1:], strict=False):
+            for index, place in enumerate(places):
+                axes.axvline(place, color=colour, lw=0.9, ls=":", label=None if index else name)
+        notable = np.concatenate([[0.0], cycle_current, marks["Hopf"]])
+        if span := np.ptp(notable):
+            axes.set_xlim(notable.min() - 0.15 * span, notable.max() + 0.1 * span)
+        axes.locator_params(axis="x", nbins=5)
+        label(axes, "current (pA)", "voltage (mV)", "Fixed points and firing cycle")
+        legend(axes, ncols=2)
+
+    return draw
 
 
-def _phase_plane(result: Any, axes: Any) -> None:
-    for rate, colour, name in (
-        (result.v_rate, INPUT, "v"),
-        (result.other_rate, MODEL, result.variable),
-    ):
-        if np.nanmin(rate) < 0 < np.nanmax(rate):
-            axes.contour(result.v, result.other, rate, [0], colors=colour)
-        axes.plot([], [], color=colour, label=f"{name} nullcline")
-    axes.plot(*result.trajectory.T, lw=0.6, color=REFERENCE, label="path from rest")
-    label(
-        axes,
-        "v (mV, or the model's own unit)",
-        result.variable,
-        f"Phase plane at {result.current:.4g} pA",
-    )
-    legend(axes)
+def phase_plane(
+    v: ndarray,
+    other: ndarray,
+    v_rate: ndarray,
+    other_rate: ndarray,
+    path: ndarray,
+    variable: str,
+    current: float,
+) -> Panel:
+    def draw(axes: Axes) -> None:
+        for rate, colour, name in ((v_rate, INPUT, "v"), (other_rate, MODEL, variable)):
+            if np.nanmin(rate) < 0 < np.nanmax(rate):
+                axes.contour(v, other, rate, [0], colors=colour)
+            axes.plot([], [], color=colour, label=f"{name} nullcline")
+        axes.plot(*path.T, lw=0.6, color=REFERENCE, label="path from rest")
+        label(axes, "v (mV, or the model's own unit)", variable, f"Phase plane at {current:.4g} pA")
+        legend(axes)
+
+    return draw
 
 
-def _regions(result: Any, axes: Any) -> None:
-    colours = ["#EEEEEE", INPUT, COLOURS[4]]
-    axes.pcolormesh(
-        result.sigma, result.alpha, result.regime, cmap=ListedColormap(colours), vmin=0, vmax=2
-    )
-    for colour, name in zip(colours, ("silent", "tonic", "bursting"), strict=True):
-        axes.plot([], [], "s", color=colour, label=name)
-    label(axes, "sigma", "alpha", "Rulkov regimes")
-    legend(axes, frameon=True, loc="lower left")
+def regions(alpha: ndarray, sigma: ndarray, regime: ndarray) -> Panel:
+    def draw(axes: Axes) -> None:
+        colours = ["#EEEEEE", INPUT, COLOURS[4]]
+        axes.pcolormesh(sigma, alpha, regime, cmap=ListedColormap(colours), vmin=0, vmax=2)
+        for colour, name in zip(colours, ("silent", "tonic", "bursting"), strict=True):
+            axes.plot([], [], "s", color=colour, label=name)
+        label(axes, "sigma", "alpha", "Rulkov regimes")
+        legend(axes, frameon=True, loc="lower left")
+
+    return draw
 
 
-_PANELS = {
-    "FICurve": [_fi_curve],
-    "RefractoryCurve": [_refractory],
-    "Rebound": [_rebound],
-    "FiringClass": [_firing_class],
-    "Clamp": [
-        _clamp_currents,
-        _each_channel("currents", "outward current (pA)"),
-        _each_channel("conductances", "conductance (nS)"),
-    ],
-    "GateCurves": [
-        _each_gate("steady", "steady state", "Gates"),
-        _each_gate("tau", "time constant (ms)", "Gate kinetics"),
-    ],
-    "Bifurcations": [_bifurcations],
-    "PhasePlane": [_phase_plane],
-    "RulkovRegions": [_regions],
-}
-
-
-def overview(results: Sequence[Any]) -> Figure:
-    """Every panel of these results in one figure."""
-    jobs = [(draw, result) for result in results for draw in _PANELS[type(result).__name__]]
-    columns = min(len(jobs), 3)
-    rows = -(-len(jobs) // columns)
+def overview(drawn: Sequence[Panel]) -> Figure:
+    """These panels in one figure."""
+    columns = min(len(drawn), 3)
+    rows = -(-len(drawn) // columns)
     figure, axes = panels(rows, columns, size=(4.2 * columns + 0.6, 3.3 * rows))
-    for (draw, result), panel in zip(jobs, axes, strict=False):
-        draw(result, panel)
-    for unused in axes[len(jobs) :]:
+    for draw, panel in zip(drawn, axes, strict=False):
+        draw(panel)
+    for unused in axes[len(drawn) :]:
         unused.remove()
     return figure
-
-
-def analysis(result: Any, axes: Any = None) -> Figure:
-    if axes is None:
-        return overview([result])
-    _PANELS[type(result).__name__][0](result, axes)
-    return axes.figure

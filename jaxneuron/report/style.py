@@ -2,17 +2,21 @@
 
 import base64
 import io
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
-from ..io.files import PathLike, replacing
+from ..core.files import PathLike, replacing
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 REFERENCE, MODEL, INPUT = "#222222", "#D55E00", "#0072B2"
+
+Panel: TypeAlias = Callable[[Axes], None]
 
 
 class _NotebookFigure(Figure):
@@ -24,7 +28,7 @@ class _NotebookFigure(Figure):
 
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.4), **options: Any
-) -> tuple[Figure, Any]:
+) -> tuple[Figure, list[Axes]]:
     """A figure and its axes as a flat list."""
     figure = _NotebookFigure(figsize=size, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
@@ -34,7 +38,7 @@ def panels(
     return figure, axes
 
 
-def label(axes: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+def label(axes: Axes, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
     """Users' text may hold `$`, so none of it is read as mathematics."""
     axes.set_xlabel(x or "", parse_math=False)
     axes.set_ylabel(y or "", parse_math=False)
@@ -42,12 +46,12 @@ def label(axes: Any, x: str | None = None, y: str | None = None, title: str | No
         axes.set_title(title, loc="left", fontsize=10, parse_math=False)
 
 
-def legend(axes: Any, **options: Any) -> None:
+def legend(axes: Axes, **options: Any) -> None:
     for text in axes.legend(**{"frameon": False, "fontsize": 8, **options}).get_texts():
         text.set_parse_math(False)
 
 
-def shades(count: int) -> Any:
+def shades(count: int) -> list[tuple[float, ...]]:
     return [matplotlib.colormaps["viridis"](0.85 * k / max(count - 1, 1)) for k in range(count)]
 
 

@@ -5,123 +5,167 @@ minutes. Step sizes carry no gradient; the times of jumps and resets do.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
+from ..core.checks import is_multiple, steps_to_cover, steps_within
 from ..core.component import Scalar
 from ..core.currents import State
+from ..core.loops import any_cell, bounded_while, long_scan
 from ..core.numerics import as_floats, select, value_and_slope
-from ..neurons.base import AbstractODENeuron
-from ..stimuli.base import Drive
-from .inputs import Arrivals, total_drive
-from .loops import any_cell, bounded_while, long_scan
+from ..core.types import Count, Flag
+from ..neurons.base import REFRACTORY_LEFT, AbstractODENeuron
+from ..stepping.cell import Cell
+from ..stepping.inputs import Input, Train, total
+from ..stepping.recorder import Sample
+from ..stepping.schemes import NeuronField
+from ..stimuli.base import AbstractPieces, Drive
+from .failures import Status
 from .methods import Method
 from .plan import Plan
-from .solvers import NeuronField
-from .stepping import Cell, resting_cell
-from .trace import Status
 
-_CHUNK_MS = 6.4
-_MOST_SAMPLES_PER_CHUNK = 64
+# Every step interpolates all of its chunk's samples, so chunks hold few.
+_CHUNK_MS, _MOST_SAMPLES_PER_CHUNK = 6.4, 64
+# A chunk has room for a burst of this many spikes beyond its share of `max_spikes`.
+_SPARE_SPIKES = 4
+# Halving a step this often places a spike to a billionth of it.
+_BISECTIONS = 30
+# About the states that a reverse pass stores for one chunk.
+_STATES_PER_CHUNK = 64
 
 
-class _Problem(eqx.Module):
+class _Chunk(eqx.Module):
     neuron: AbstractODENeuron
-    waveforms: Any
-    arrivals: dict[tuple[str, int], Arrivals]
+    waveforms: tuple[AbstractPieces, ...]
+    trains: tuple[Train, ...]
     method: Method
-    origin: Array
-    sample_times: Array
-    length: float = eqx.field(static=True)
+    origin: Scalar
+    length: Scalar
+    sample_times: Float[Array, " samples"]
     plan: Plan = eqx.field(static=True)
+
+
+class _Position(NamedTuple):
+    """What one chunk hands to the next."""
+
+    cell: Cell
+    pieces: tuple[Count, ...]
+    """The present piece of each waveform."""
+    arrivals: tuple[Count, ...]
+    """The next spike of each train."""
+    step_size: Array
+    controller_state: PyTree
+    status: Count
 
 
 class _Progress(NamedTuple):
     t: Array
+    position: _Position
+    samples: Sample
+    spikes: Float[Array, " room"]
+    spike_count: Count
+    steps: Count
+
+
+class AdaptiveRun(NamedTuple):
     cell: Cell
-    pieces: tuple[Array, ...]
-    """The current piece of each waveform, then the next arrival of each spike train."""
-    step_size: Array
-    controller_state: Any
-    status: Array
-    samples: Any = None
-    spikes: Any = None
-    count: Any = None
-    steps: Any = None
+    samples: Sample
+    spikes: Float[Array, " slots"]
+    """In order, among infinities."""
+    status: Count
 
 
 class _PieceDrive(eqx.Module):
-    waveforms: Any
-    pieces: tuple[Array, ...]
+    waveforms: tuple[AbstractPieces, ...]
+    pieces: tuple[Count, ...]
     start: Array
 
     def __call__(self, t: Scalar) -> Drive:
-        return total_drive(self.waveforms, lambda w, k: w.value(k, self.start + t), self.pieces)
+        pairs = zip(self.waveforms, self.pieces, strict=True)
+        return total(w.drive(w.value(piece, self.start + t)) for w, piece in pairs)
 
 
-def _going(problem: _Problem, now: _Progress) -> Array:
-    return (now.t < problem.length) & (now.status == Status.OK)
+class _Stop(NamedTuple):
+    """The nearest time that a step must end on, and what happens there."""
+
+    time: Array
+    ends_piece: tuple[Flag, ...]
+    brings_spike: tuple[Flag, ...]
+    ends_refractory: Flag
 
 
-def _next_stop(problem: _Problem, now: _Progress) -> tuple[Array, Array]:
-    """The nearest time a step must end on, and its index among `pieces`, release, chunk end."""
-    trains = list(problem.arrivals.values())
-    stops = [w.edge(k) for w, k in zip(problem.waveforms, now.pieces, strict=False)]
-    stops += [t.times[k] for t, k in zip(trains, now.pieces[len(stops) :], strict=True)]
-    stops = [stop - problem.origin for stop in stops]
-    stops += [jnp.where(now.cell.quiet > 0, now.t + now.cell.quiet, jnp.inf), problem.length]
+def _next_stop(chunk: _Chunk, now: _Progress) -> _Stop:
+    at, left = now.position, now.position.cell.refractory_left
+    assert left is not None
+    edges = [w.edge(piece) for w, piece in zip(chunk.waveforms, at.pieces, strict=True)]
+    spikes = [train.times[k] for train, k in zip(chunk.trains, at.arrivals, strict=True)]
+    times = [time - chunk.origin for time in edges + spikes]
+    times += [jnp.where(left > 0, now.t + left, jnp.inf), chunk.length]
     # Coinciding stops are taken one by one, in steps of length 0, so each keeps its gradient.
-    stacked = jnp.stack(as_floats(stops))
+    stacked = jnp.stack(as_floats(times))
     which = jnp.argmin(stacked)
-    return stacked[which], which
+    *inputs, ends_refractory, _ = (which == index for index in range(len(times)))
+    return _Stop(
+        stacked[which], tuple(inputs[: len(edges)]), tuple(inputs[len(edges) :]), ends_refractory
+    )
 
 
-def _locate(condition: Any, h: Array) -> Array:
+def _locate(condition: Callable[[Array], Scalar], h: Array) -> Array:
     """The time in the step at which `condition` reaches zero, with its implicit gradient."""
 
-    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         above = jax.lax.stop_gradient(condition(middle)) >= 0
         return jnp.where(above, low, middle), jnp.where(above, middle, high)
 
     h = jax.lax.stop_gradient(h)
-    time = jax.lax.fori_loop(0, 30, halve, (jnp.zeros_like(h), h))[1]
+    _, time = jax.lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros_like(h), h))
     value, slope = value_and_slope(condition, time)
     slope = jax.lax.stop_gradient(jnp.where(slope > 0, slope, jnp.inf))
     located = time - (value - jax.lax.stop_gradient(value)) / slope
     return jnp.where(condition(jnp.zeros_like(h)) >= 0, 0.0, located)
 
 
-def _step(problem: _Problem, now: _Progress, differentiating: bool) -> _Progress:
-    neuron, method, cell = problem.neuron, problem.method, now.cell
-    stop, which = _next_stop(problem, now)
-    reaches = now.t + now.step_size >= stop
-    h = jnp.where(reaches, jnp.where(stop >= now.t, stop - now.t, 0.0), now.step_size)
-    held = cell.quiet > 0
-    drive = _PieceDrive(problem.waveforms, now.pieces, problem.origin + now.t)
+def _filled(samples: Sample, where: Array, new: Sample) -> Sample:
+    def fill(new: Array, old: Array) -> Array:
+        return jnp.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return jax.tree.map(fill, new, samples)
+
+
+def _going(chunk: _Chunk, now: _Progress) -> Flag:
+    return (now.t < chunk.length) & (now.position.status == Status.OK)
+
+
+def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
+    neuron, method, at, cell = chunk.neuron, chunk.method, now.position, now.position.cell
+    was_left = jnp.asarray(cell.refractory_left)
+    stop = _next_stop(chunk, now)
+    reaches = now.t + at.step_size >= stop.time
+    h = jnp.where(reaches, jnp.where(stop.time >= now.t, stop.time - now.t, 0.0), at.step_size)
+    held = was_left > 0
+    drive = _PieceDrive(chunk.waveforms, at.pieces, chunk.origin + now.t)
     field = NeuronField(neuron, drive, jnp.where(held, 0.0, 1.0) if neuron.resets else None)
 
-    trial = jax.lax.stop_gradient((field, cell.state, h, problem.origin + now.t))
-    state, path, keep, proposal, memory = method.attempt(*trial, now.controller_state)
+    trial = jax.lax.stop_gradient((field, cell.state, h, chunk.origin + now.t))
+    state, path, keep, proposal, memory = method.attempt(*trial, at.controller_state)
     if differentiating:
         # A rejected step may hold NaN, which would poison the gradient even though unused.
         state, path = method.repeat(field, cell.state, jnp.where(keep, h, 0.0))
 
-    def condition(t: Scalar) -> Scalar:
-        return neuron.spike_condition(path.evaluate(t), drive(t))
-
     after = neuron.spike_condition(state, drive(h))
     fired = keep & ~held & (after >= 0)
-    if not neuron.resets:
+    if cell.condition is not None:
         fired &= cell.condition < 0
 
     def fire() -> tuple[Array, State]:
-        when = _locate(condition, h)
+        when = _locate(lambda t: neuron.spike_condition(path.evaluate(t), drive(t)), h)
         if not neuron.resets:
             return when, state
         at_spike = path.evaluate(when)
@@ -131,84 +175,110 @@ def _step(problem: _Problem, now: _Progress, differentiating: bool) -> _Progress
     cut = fired & neuron.resets
     taken = jnp.where(cut, when, h)
     arrived = reaches & ~cut
-    t = jnp.where(arrived & (stop >= now.t), stop, now.t + taken)
-    released = arrived & (which == len(now.pieces))
-    quiet = jnp.where(held & ~released, cell.quiet - taken, 0.0)
-    quiet = jnp.where(fired, neuron.refractory - (taken - when), quiet)
+    left = jnp.where(held & ~(arrived & stop.ends_refractory), was_left - taken, 0.0)
+    left = jnp.where(fired, neuron.refractory - (taken - when), left)
+    for train, k, brings in zip(chunk.trains, at.arrivals, stop.brings_spike, strict=True):
+        weight = jnp.where(arrived & brings, train.weights[k], 0.0)
+        state = neuron.receive(state, train.site, weight)
 
-    passed = [arrived & (which == index) for index in range(len(now.pieces))]
-    for index, ((name, _), train) in enumerate(problem.arrivals.items(), len(problem.waveforms)):
-        weight = jnp.where(passed[index], train.weights[now.pieces[index]], 0.0)
-        state = neuron.receive(state, name, weight)
+    def sample(t: Array) -> Sample:
+        ends = jnp.where(fired & (t >= when), when + neuron.refractory, was_left)
+        whole = path.evaluate(t) | {REFRACTORY_LEFT: jnp.maximum(ends - t, 0.0)}
+        return chunk.plan.recorder(neuron, whole, drive(t))
 
-    def fill(new: Array, old: Array) -> Array:
-        inside = problem.sample_times >= now.t
-        return jnp.where(inside.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+    def passed(numbers: tuple[Count, ...], flags: tuple[Flag, ...]) -> tuple[Count, ...]:
+        pairs = zip(numbers, flags, strict=True)
+        return tuple(number + jnp.where(arrived & flag, 1, 0) for number, flag in pairs)
 
     # Samples past this step get a passing value, which the steps that reach them overwrite.
-    within = problem.sample_times - now.t
-    within = jnp.where((within >= 0) & (within <= h), within, 0.0)
-    sampled = jax.vmap(lambda t: problem.plan.observe(neuron, path.evaluate(t)))(within)
-    slot = jnp.arange(len(now.spikes)) == now.count
+    within = chunk.sample_times - now.t
+    sampled = jax.vmap(sample)(jnp.where((within >= 0) & (within <= h), within, 0.0))
+    slot = jnp.arange(len(now.spikes)) == now.spike_count
     moved = now._replace(
-        t=t,
-        cell=Cell(state, quiet, None if neuron.resets else after),
-        pieces=tuple(k + jnp.where(p, 1, 0) for k, p in zip(now.pieces, passed, strict=True)),
-        samples=jax.tree.map(fill, sampled, now.samples),
-        spikes=jnp.where(slot & fired, problem.origin + (now.t + when), now.spikes),
-        count=now.count + jnp.where(fired, 1, 0),
+        t=jnp.where(arrived & (stop.time >= now.t), stop.time, now.t + taken),
+        position=at._replace(
+            cell=Cell(state, left, None if neuron.resets else after),
+            pieces=passed(at.pieces, stop.ends_piece),
+            arrivals=passed(at.arrivals, stop.brings_spike),
+        ),
+        samples=_filled(now.samples, chunk.sample_times >= now.t, sampled),
+        spikes=jnp.where(slot & fired, chunk.origin + (now.t + when), now.spikes),
+        spike_count=now.spike_count + jnp.where(fired, 1, 0),
     )
     moved = select(keep, moved, now)
     # A step cut short by a stop says little about how long the next may be.
-    step_size = jnp.where(keep & reaches, jnp.maximum(proposal, now.step_size), proposal)
-    status = jnp.where(now.steps + 1 >= problem.plan.max_steps, Status.TOO_MANY_STEPS, Status.OK)
-    status = jnp.where(moved.count > len(now.spikes), Status.TOO_MANY_SPIKES, status)
-    status = jnp.where(jnp.isfinite(moved.cell.state["v"]), status, Status.DIVERGED)
-    return moved._replace(
-        step_size=jnp.minimum(step_size, problem.length),
+    step_size = jnp.where(keep & reaches, jnp.maximum(proposal, at.step_size), proposal)
+    status = jnp.where(now.steps + 1 >= chunk.plan.max_steps, Status.TOO_MANY_STEPS, Status.OK)
+    status = jnp.where(moved.spike_count > len(now.spikes), Status.TOO_MANY_SPIKES, status)
+    status = jnp.where(jnp.isfinite(moved.position.cell.state["v"]), status, Status.DIVERGED)
+    position = moved.position._replace(
+        step_size=jnp.minimum(step_size, _CHUNK_MS),
         controller_state=memory,
-        status=status.astype(now.status.dtype),
-        steps=now.steps + 1,
+        status=status.astype(at.status.dtype),
     )
+    return moved._replace(position=position, steps=now.steps + 1)
 
 
 def run_adaptive(
     neuron: AbstractODENeuron,
-    state: State,
-    waveforms: Any,
-    arrivals: dict[tuple[str, int], Arrivals],
+    cell: Cell,
+    waveforms: tuple[AbstractPieces, ...],
+    trains: tuple[Train, ...],
     plan: Plan,
     method: Method,
-) -> tuple[Any, Array, Array]:
-    """The samples, the spike times among infinities, and a status."""
-    thinning = math.ceil(plan.sample_every / _CHUNK_MS - 1e-6)
+    begin: Scalar,
+    end: Scalar,
+) -> AdaptiveRun:
+    """Run `cell` from `begin` to `end` ms."""
+    thinning = steps_to_cover(plan.sample_every, _CHUNK_MS)
     spacing = plan.sample_every / thinning
-    per_chunk = min(_MOST_SAMPLES_PER_CHUNK, math.floor(_CHUNK_MS / spacing + 1e-6))
+    per_chunk = min(_MOST_SAMPLES_PER_CHUNK, steps_within(_CHUNK_MS, spacing))
     length = per_chunk * spacing
-    chunks = math.floor(plan.duration / length + 1e-6) + 1
-    room = 4 + math.ceil(2 * length / plan.frame_limit)
+    chunks = steps_within(plan.duration, length) + 1
+    last_length = max(plan.duration - (chunks - 1) * length, 0.0)
+    room = _SPARE_SPIKES + math.ceil(2 * length / plan.longest_bin)
     sample_times = jnp.arange(per_chunk, dtype=float) * spacing
-    arrivals = dict(sorted(arrivals.items()))
+    # A spike that arrives just as the run ends belongs to the run that goes on from there.
+    trains = tuple(
+        Train(t.site, jnp.where(t.times < end, t.times, jnp.inf), t.weights) for t in trains
+    )
 
-    def run_chunk(now: _Progress, index: Array) -> Any:
-        origin = index.astype(float) * length
-        problem = _Problem(neuron, waveforms, arrivals, method, origin, sample_times, length, plan)
+    def sample(cell: Cell, time: Scalar) -> Sample:
+        whole = cell.state | {REFRACTORY_LEFT: jnp.maximum(jnp.asarray(cell.refractory_left), 0.0)}
+        return plan.recorder(neuron, whole, Input(waveforms).at(time))
+
+    def run_chunk(at: _Position, index: Count) -> tuple[_Position, tuple[Sample, Array]]:
+        origin = begin + index.astype(float) * length
+        own_length = jnp.where(index == chunks - 1, last_length, length)
+        chunk = _Chunk(neuron, waveforms, trains, method, origin, own_length, sample_times, plan)
         blank = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (per_chunk, *x.shape)),
-            plan.observe(neuron, now.cell.state),
+            lambda x: jnp.broadcast_to(x, (per_chunk, *x.shape)), sample(at.cell, origin)
         )
         zero = jnp.zeros((), int)
-        now = now._replace(samples=blank, spikes=jnp.full(room, jnp.inf), count=zero, steps=zero)
-        now = bounded_while(_going, _step, problem, now, plan.max_steps)
-        outputs = (now.samples, now.spikes, now.status)
-        return now._replace(
-            t=now.t - length, samples=None, spikes=None, count=None, steps=None
-        ), outputs
+        now = _Progress(jnp.zeros(()), at, blank, jnp.full(room, jnp.inf), zero, zero)
+        now = bounded_while(_going, _step, chunk, now, plan.max_steps)
+        return now.position, (now.samples, now.spikes)
 
-    pieces = (jnp.zeros((), int),) * (len(waveforms) + len(arrivals))
-    step_size, memory = method.begin(NeuronField(neuron, Drive()), state, plan.duration)
-    cell = resting_cell(neuron, state)
-    start = _Progress(jnp.zeros(()), cell, pieces, step_size, memory, jnp.zeros((), int))
-    samples, spikes, status = long_scan(run_chunk, start, chunks, 64)[1]
-    samples = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[::thinning], samples)
-    return samples, spikes.ravel(), status[-1]
+    step_size, memory = method.begin(NeuronField(neuron, Drive()), cell.state, plan.duration)
+    start = _Position(
+        cell,
+        pieces=tuple(_piece_before(waveform, begin) for waveform in waveforms),
+        arrivals=tuple(jnp.sum(train.times < begin) for train in trains),
+        step_size=step_size,
+        controller_state=memory,
+        status=jnp.zeros((), int),
+    )
+    at, (samples, spikes) = long_scan(run_chunk, start, chunks, _STATES_PER_CHUNK)
+    samples = jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[2:])[::thinning][: plan.samples], samples
+    )
+    if is_multiple(plan.duration, plan.sample_every):
+        # Rounding can put the last sample just past the last step.
+        samples = jax.tree.map(lambda x, last: x.at[-1].set(last), samples, sample(at.cell, end))
+    return AdaptiveRun(at.cell, samples, spikes.ravel(), at.status)
+
+
+def _piece_before(waveform: AbstractPieces, time: Scalar) -> Count:
+    """A piece from which to walk up to `time`, so that an edge just there keeps its gradient."""
+    piece = jnp.maximum(waveform.piece_at(jax.lax.stop_gradient(time)) - 1, 0)
+    return jnp.where(time > 0, piece, 0).astype(int)

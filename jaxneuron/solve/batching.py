@@ -3,18 +3,24 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..core.component import is_traced, slots
+from ..core.numerics import Tree
+from ..core.precision import exact_products
 
 AXIS = "cells"
+Devices: TypeAlias = Sequence[Any]
+"""From `jax.devices()`. JAX gives their class no name that a type checker can read."""
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # Blocks of this many cells keep a step's working set in a CPU's first-level cache.
 CPU_BLOCK = 512
@@ -31,23 +37,26 @@ def is_outermost(tree: PyTree) -> bool:
     return not is_traced((tree, jax.lax.neg(np.int32(0))))
 
 
-def mesh_of(devices: Sequence[Any]) -> Mesh | None:
+def mesh_of(devices: Devices) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
 
 
-def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`jit` with everything but arrays static, and CPU tuning wherever JAX accepts it."""
 
-    def combined(arrays: Any, rest: Any) -> Any:
-        return function(*eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0])))
+    def combined(arrays: PyTree, rest: tuple[tuple[object, ...], PyTree]) -> Result:
+        leaves, structure = rest
+        positional, named = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
+        with exact_products():
+            return function(*positional, **named)  # pyright: ignore[reportCallIssue]
 
     combined.__name__ = function.__name__
     plain = jax.jit(combined, static_argnums=1)
     tuned = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        arrays, rest = eqx.partition(arguments, eqx.is_array)
+    def call(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        arrays, rest = eqx.partition((positional, named), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         # Only an outermost jit takes compiler options.
         chosen = tuned if on_cpu() and is_outermost(arrays) else plain
@@ -57,12 +66,12 @@ def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def map_blocks(
-    function: Callable[[Any, Any], PyTree],
+    function: Callable[[PyTree, PyTree], Result],
     varying: PyTree,
     shared: PyTree,
     mesh: Mesh | None,
     block: int | None,
-) -> PyTree:
+) -> Result:
     """`function(block of varying, shared)` along the first axis, of any length, on every device."""
     size = len(jax.tree.leaves(varying)[0])
     devices = 1 if mesh is None else mesh.size
@@ -72,11 +81,11 @@ def map_blocks(
     padding = devices * blocks * width - size
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
-    def in_blocks(x: Any) -> Any:
+    def in_blocks(x: Array) -> Array:
         x = jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]) if padding else x
         return x.reshape(devices * blocks, width, *x.shape[1:])
 
-    def on_device(varying: Any, arrays: Any) -> Any:
+    def on_device(varying: PyTree, arrays: PyTree) -> Result:
         return jax.lax.map(lambda part: function(part, eqx.combine(arrays, rest)), varying)
 
     run = on_device
@@ -89,14 +98,14 @@ def map_blocks(
     return gathered(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], outputs), mesh)
 
 
-def gathered(tree: PyTree, mesh: Mesh | None) -> PyTree:
+def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
     """Across several processes, give every one the whole result."""
     if mesh is None or jax.process_count() == 1:
         return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-def split_batch(tree: PyTree, shape: tuple[int, ...]) -> tuple[PyTree, PyTree]:
+def split_batch(tree: Tree, shape: tuple[int, ...]) -> tuple[Tree, Tree]:
     """The batched parameters, flattened to one leading axis, and the others."""
     structure, varying, shared = jax.tree.structure(tree), [], []
     for slot in slots(tree):

@@ -1,24 +1,35 @@
 """Work in proportion to the number of spikes, not of cells or synapses."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
-from .loops import any_cell
+from ..core.loops import Carry, Constants, any_cell
+from ..core.types import Count
+
+# Spikes are visited about as many at a time as one step brings at this rate, in kHz: fewer than
+# the least waste the loop's overhead, and more than the most fall out of the cache.
+_USUAL_RATE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 0.04, 8, 512
 
 
-def _packed(flags: Bool[Array, " n"]) -> tuple[Array, Array]:
-    """The flags as 32-bit words, and the running count of set bits."""
+class _Packed(NamedTuple):
+    words: UInt32[Array, " words"]
+    running: Int[Array, " words"]
+    """The number of set bits up to and including each word."""
+
+
+def _packed(flags: Bool[Array, " n"]) -> _Packed:
     bits = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32).astype(jnp.uint32)
     words = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32), axis=1, dtype=jnp.uint32)
-    return words, jnp.cumsum(jax.lax.population_count(words).astype(jnp.int32))
+    return _Packed(words, jnp.cumsum(jax.lax.population_count(words).astype(jnp.int32)))
 
 
-def _positions(words: Array, running: Array, ranks: Int[Array, " k"], missing: int) -> Array:
+def _positions(packed: _Packed, ranks: Int[Array, " k"], missing: int) -> Array:
     """Where the set bits of these ranks are; `missing` for ranks past the last."""
+    words, running = packed
     index = jnp.minimum(
         jnp.searchsorted(running, ranks, "right", method="scan_unrolled"), len(words) - 1
     )
@@ -30,12 +41,12 @@ def _positions(words: Array, running: Array, ranks: Int[Array, " k"], missing: i
 
 
 def for_each_spike(
-    body: Callable[[Any, Any, Array, Array], Any],
+    body: Callable[[Carry, Constants, Array, Array], Carry],
     fired: Bool[Array, " n"],
     batch: int,
-    carry: PyTree,
-    operands: PyTree,
-) -> PyTree:
+    carry: Carry,
+    operands: Constants,
+) -> Carry:
     """Fold `body(carry, operands, indices, ranks)` over the set flags, `batch` at a time.
 
     No spike is ever dropped. Unused indices equal `n`. Gradients take all `n` as one batch, since
@@ -43,27 +54,31 @@ def for_each_spike(
     """
     size = len(fired)
 
-    def apply(carry: Any, operands: Any, packed: Any, ranks: Array) -> Any:
-        return body(carry, operands, _positions(packed[0], packed[1], ranks, size), ranks)
+    def apply(carry: Carry, operands: Constants, packed: _Packed, ranks: Array) -> Carry:
+        return body(carry, operands, _positions(packed, ranks, size), ranks)
 
     @jax.custom_jvp
-    def run(carry: Any, operands: Any, packed: Any) -> Any:
-        def next_batch(loop: Any) -> Any:
-            ranks = loop[0] + jnp.arange(batch, dtype=jnp.int32)
-            return loop[0] + batch, apply(loop[1], operands, packed, ranks)
+    def run(carry: Carry, operands: Constants, packed: _Packed) -> Carry:
+        def any_left(loop: tuple[Count, Carry]) -> Array:
+            done, _ = loop
+            return any_cell(done < packed.running[-1])
 
-        start = (jnp.zeros((), jnp.int32), carry)
-        total = packed[1][-1]
-        return jax.lax.while_loop(lambda loop: any_cell(loop[0] < total), next_batch, start)[1]
+        def next_batch(loop: tuple[Count, Carry]) -> tuple[Count, Carry]:
+            done, carry = loop
+            ranks = done + jnp.arange(batch, dtype=jnp.int32)
+            return done + batch, apply(carry, operands, packed, ranks)
+
+        _, carry = jax.lax.while_loop(any_left, next_batch, (jnp.zeros((), jnp.int32), carry))
+        return carry
 
     @run.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Carry, Carry]:
+        *values, packed = primals
         ranks = jnp.arange(size, dtype=jnp.int32)
-        return jax.jvp(lambda c, o: apply(c, o, primals[2], ranks), primals[:2], tangents[:2])
+        return jax.jvp(lambda c, o: apply(c, o, packed, ranks), tuple(values), tangents[:-1])
 
     return run(carry, operands, _packed(fired))
 
 
 def batch_for(cells: int, dt: float) -> int:
-    """About the spikes of one step at 40 Hz."""
-    return min(cells, max(8, min(round(0.04 * cells * dt), 512)))
+    return min(cells, max(_LEAST_AT_ONCE, min(round(_USUAL_RATE * cells * dt), _MOST_AT_ONCE)))

@@ -1,36 +1,40 @@
 """`simulate`, the one way to run a neuron or a batch of them."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import diffrax
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
 
-from ..core.component import Parameter, batch_shape, is_traced, slots
-from ..core.currents import State
-from ..core.errors import InputError, SimulationError
-from ..neurons.base import AbstractMapNeuron, AbstractNeuron
-from ..stimuli.base import AbstractStimulus, Sum
+from ..core.checks import is_multiple, positive, whole_steps
+from ..core.component import Parameter, batch_shape, is_traced
+from ..core.currents import State, by_dotted_name
+from ..core.errors import InputError
+from ..core.numerics import as_array, as_count
+from ..neurons.base import AbstractNeuron
+from ..stepping.choose import default_solver, stepper_for
+from ..stepping.ode import COARSE_STEP
+from ..stepping.recorder import Recorder, checked_names
+from ..stimuli.base import AbstractPieces, AbstractStimulus, Sum
 from ..stimuli.formulas import Step
-from .adaptive import run_adaptive
-from .batching import CPU_BLOCK, is_outermost, map_blocks, mesh_of, on_cpu, split_batch, tuned_jit
-from .fixed import run_fixed
-from .inputs import prepare
-from .maps import run_map
+from ..stimuli.sampled import Sampled
+from ..stimuli.synaptic import SpikeTrain
+from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of, on_cpu
+from .failures import failure_messages, raise_failures
+from .given import state_shapes, wrapped
+from .grid import Grid
 from .methods import Method
-from .plan import MOST_STEPS, Plan, positive
-from .solvers import DampedMidpoint, StaggeredExponential, default_fixed_solver
-from .spike_log import compact
-from .start import starting_state
-from .trace import FAILURES, Status, Trace
+from .plan import MOST_STEPS, SHORTEST_ALLOWANCE, Plan
+from .run import Setup, Span, run_batch
+from .trace import End, Trace
 
+# More than this would fill any machine's memory.
 _MOST_VALUES = 2**32
-_ON_THE_GRID = (StaggeredExponential, DampedMidpoint, diffrax.Euler)
+# In ms: fine enough to show the shape of a spike.
+_SAMPLE_EVERY = 0.1
+# Seeds pass through float32, which holds whole numbers up to here.
+_LARGEST_SEED = 2**24
 
 
 def simulate(
@@ -48,8 +52,11 @@ def simulate(
     adjoint: diffrax.AbstractAdjoint | None = None,
     max_spikes: int | None = None,
     max_steps: int = 32_768,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     throw: bool = True,
+    record: Iterable[str] = (),
+    start: End | None = None,
+    seed: Parameter | None = None,
 ) -> Trace:
     """Run a neuron from rest. Array-valued parameters of the model or stimulus make a batch.
 
@@ -65,14 +72,20 @@ def simulate(
         holding: A current in pA that has flowed since long before the run and goes on flowing.
         initial_state: Variables to start elsewhere, such as `{"v": -70.0}`. A `Membrane`'s
             gates then start at their steady state for that voltage.
-        record_states: Also return every state variable.
-        solver: Any Diffrax solver. The default is `Tsit5`, or with `dt` a second-order scheme.
+        record_states: Also return every state variable, the refractory clock included.
+        solver: A one-step Diffrax solver for a single ODE term. The default is `Tsit5`, or with
+            `dt` a second-order scheme.
         stepsize_controller: A Diffrax controller. With `dt` as well, `dt` is the first step.
         adjoint: A Diffrax adjoint. The default serves forward and reverse mode alike.
         max_spikes: Room for spikes per cell; by default one per ms. More are an error.
         max_steps: The most adaptive steps to spend on any 6.4 ms.
         devices: Where to spread a batch. By default every device, or one under `jit` or `grad`.
         throw: If false, a failure only sets `Trace.status` and turns that cell's voltage to NaN.
+        record: Variables, currents and conductances to return in `Trace.recorded`, by names
+            such as `"na.m"`, `"na.current"` and `"ampa.conductance"`.
+        start: The `end` of an earlier trace, to go on from there. Times, those of the stimulus
+            included, still count from the first start.
+        seed: For a model that draws random numbers; 0 by default. An array makes a batch.
 
     Raises:
         InputError: An argument cannot be used.
@@ -86,39 +99,116 @@ def simulate(
         raise InputError(f"Expected a stimulus, such as jn.Step(100.0), not {stimulus!r:.60}.")
     duration = positive("duration", duration)
     dt = None if dt is None else positive("dt", dt)
-    held = None if holding is None else Step(holding)
-    inputs = jax.tree.map(as_array, (model, stimulus, held, initial_state))
-    shape = batch_shape(inputs)
-    plan = Plan(
-        duration,
-        dt,
-        positive("sample_every", (dt or 0.1) if sample_every is None else sample_every),
-        math.ceil(max(duration, 16) if max_spikes is None else positive("max_spikes", max_spikes)),
-        math.ceil(positive("max_steps", max_steps)),
-        record_states,
-        math.prod(shape),
+    holding_step = None if holding is None else Step(holding)
+    setup = jax.tree.map(
+        as_array,
+        Setup(
+            model,
+            stimulus,
+            holding_step,
+            wrapped(model, initial_state),
+            _checked_seed(model, seed, start),
+        ),
     )
-    _check_size(plan)
+    shape = batch_shape(setup)
+    if start is not None:
+        shape = _check_start(start, setup, shape)
+    begin = 0.0 if start is None else start.time
+    if sample_every is None:
+        sample_every = dt or _SAMPLE_EVERY
+    if max_spikes is None:
+        max_spikes = math.ceil(max(duration, SHORTEST_ALLOWANCE))
+    plan = Plan(
+        duration=duration,
+        dt=dt,
+        sample_every=positive("sample_every", sample_every),
+        max_spikes=math.ceil(positive("max_spikes", max_spikes)),
+        max_steps=math.ceil(positive("max_steps", max_steps)),
+        recorder=Recorder(checked_names(record), record_states),
+        cells=math.prod(shape),
+        until=_noise_horizon(stimulus, begin, duration),
+    )
+    _check_size(plan, begin)
 
     if solver is None:
-        adapts = dt is None or isinstance(
-            stepsize_controller, diffrax.AbstractAdaptiveStepSizeController
-        )
-        solver = diffrax.Tsit5() if adapts else default_fixed_solver(model)
+        adapts = isinstance(stepsize_controller, diffrax.AbstractAdaptiveStepSizeController)
+        solver = diffrax.Tsit5() if dt is None or adapts else default_solver(model)
     method = Method.of(solver, stepsize_controller, adjoint, dt)
+    span = _span(model, method, plan, begin)
     if devices is None:
-        devices = jax.devices() if shape and is_outermost(inputs) else []
-    trace = _run(inputs, method, plan, mesh_of(devices), CPU_BLOCK if on_cpu() else None)
-    return raise_failures(trace, trace.status) if throw else trace
+        devices = jax.devices() if shape and is_outermost((setup, start)) else []
+    earlier, block = None if start is None else start.cell, CPU_BLOCK if on_cpu() else None
+    time, (samples, spikes, status, cell) = run_batch(
+        setup, earlier, span, method, plan, shape, mesh_of(devices), block
+    )
+    end = End(cell, begin + duration, is_multiple(duration, plan.sample_every))
+    trace = Trace(time, samples.voltage, spikes, status, samples.states, samples.recorded, end)
+    return raise_failures(trace, status, failure_messages(dt)) if throw else trace
 
 
-def as_array(leaf: Any) -> Any:
-    """One strongly typed precision for every input, so that no new value recompiles."""
-    dtype = jnp.result_type(float)
-    return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+def _checked_seed(
+    model: AbstractNeuron, seed: Parameter | None, start: End | None
+) -> Parameter | None:
+    if not model.is_stochastic:
+        if seed is not None:
+            raise InputError(
+                f"{type(model).__name__} draws no random numbers, so a seed would change nothing. "
+                "Noise takes its own: jn.OUNoise(seed=...)."
+            )
+        return None
+    if seed is None:
+        return None if isinstance(start, End) and start.cell.key is not None else as_array(0)
+    if not is_traced(seed):
+        seeds = np.asarray(seed)
+        if seeds.dtype.kind not in "iu" or np.any((seeds < 0) | (seeds >= _LARGEST_SEED)):
+            raise InputError(f"A seed is a whole number from 0 to {_LARGEST_SEED - 1}, not {seed}.")
+    return as_array(seed)
 
 
-def _check_size(plan: Plan) -> None:
+def _check_start(start: End, setup: Setup, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of the batch that goes on from `start`."""
+    if not isinstance(start, End):
+        raise InputError(
+            f"start must be the end of an earlier trace, trace.end, not {start!r:.60}."
+        )
+    if setup.given:
+        raise InputError("Give either start or initial_state, not both.")
+    if not start.is_on_sample:
+        raise InputError(
+            f"The earlier run ended at {start.time:g} ms, between two samples, so it cannot go on. "
+            "Make its duration a multiple of sample_every."
+        )
+    theirs, ours = by_dotted_name(start.cell.state), by_dotted_name(state_shapes(setup.model))
+    if theirs.keys() != ours.keys():
+        differing = ", ".join(sorted(theirs.keys() ^ ours.keys()))
+        raise InputError(f"start comes from a model with other variables: {differing}.")
+    try:
+        return np.broadcast_shapes(shape, start.batch_shape)
+    except ValueError:
+        raise InputError(f"start is a batch of shape {start.batch_shape}, not {shape}.") from None
+
+
+def _noise_horizon(stimulus: AbstractStimulus, begin: float, duration: float) -> float:
+    """A time past the run's end. It grows by doubling, so going on seldom recompiles."""
+    waveforms = [getattr(term, "waveform", term) for term in stimulus.terms()]
+    if not begin or all(isinstance(w, AbstractPieces | Sampled | SpikeTrain) for w in waveforms):
+        return duration
+    return duration * 2 ** math.ceil(math.log2(1 + begin / duration))
+
+
+def _span(model: AbstractNeuron, method: Method, plan: Plan, begin: float) -> Span:
+    stepper, first_step = stepper_for(model), 0
+    if stepper.has_own_clock or method.is_on_grid:
+        first_step = whole_steps("The time to go on from", begin, Grid.of(plan, stepper).dt)
+    elif model.is_stochastic:
+        raise InputError(
+            f"{type(model).__name__} draws random numbers in each step, so it needs fixed steps: "
+            "pass dt, and no solver, controller or adjoint."
+        )
+    return Span(as_count(first_step), as_array(begin), as_array(begin + plan.duration))
+
+
+def _check_size(plan: Plan, begin: float) -> None:
     if plan.cells == 0:
         raise InputError("The batch is empty: some parameter is an array of length 0.")
     if plan.cells * max(plan.samples, plan.max_spikes) > _MOST_VALUES:
@@ -127,65 +217,5 @@ def _check_size(plan: Plan) -> None:
             f"{plan.sample_every:g} ms, would return more than {_MOST_VALUES:.1e} values. "
             "Shorten the duration, or raise sample_every and lower max_spikes."
         )
-    if plan.duration / (plan.dt or 0.1) > MOST_STEPS:
+    if (begin + plan.duration) / (plan.dt or COARSE_STEP) > MOST_STEPS:
         raise InputError(f"A run has at most {MOST_STEPS:.1e} steps. Shorten the duration.")
-
-
-def raise_failures(result: PyTree, status: Array, messages: Any = FAILURES) -> PyTree:
-    """`result`, unless `status` holds a failure."""
-    if is_traced(status):
-        texts = [messages.get(code, "") for code in Status]
-        return eqx.branched_error_if(result, jnp.max(status) > 0, jnp.max(status), texts)
-    codes = np.asarray(status)
-    if codes.any():
-        where = ""
-        if codes.ndim:
-            first = tuple(map(int, np.argwhere(codes == codes.max())[0]))
-            where = f" ({np.count_nonzero(codes)} of {codes.size} failed, this one at {first}.)"
-        raise SimulationError(messages[Status(int(codes.max()))] + where)
-    return result
-
-
-def is_invalid(tree: PyTree) -> Array:
-    """The checks made on construction, again for values that were traced then."""
-    invalid = jnp.asarray(False)
-    for _, value, metadata in slots(tree):
-        sign = metadata.get("sign")
-        fine = value > 0 if sign == "positive" else value >= 0 if sign else ~jnp.isnan(value)
-        invalid |= ~jnp.all(fine)
-    return invalid
-
-
-def run_cell(inputs: Any, method: Method, plan: Plan) -> tuple[Any, ...]:
-    """The voltage, spikes, status and states of one cell."""
-    neuron, stimulus, held, given = inputs
-    state = starting_state(neuron, None if held is None else held.amplitude, given)
-    drive = prepare(neuron, stimulus if held is None else stimulus + held, plan.duration)
-    if isinstance(neuron, AbstractMapNeuron):
-        samples, times, status = run_map(neuron, state, *drive, plan)
-    elif isinstance(method.solver, _ON_THE_GRID) and method.adjoint is None:
-        samples, times, status = run_fixed(neuron, state, *drive, plan, method.solver)
-    else:
-        samples, times, status = run_adaptive(neuron, state, *drive, plan, method)
-    spikes, count = compact(times, plan)
-    status = jnp.where(count > plan.max_spikes, Status.TOO_MANY_SPIKES, status)
-    # NaN and infinity never heal, so the last sample tells.
-    status = jnp.where(jnp.isfinite(samples[0][-1]), status, Status.DIVERGED)
-    status = jnp.where(is_invalid(inputs), Status.INVALID_INPUT, status).astype(jnp.int32)
-    voltage, states = jax.tree.map(lambda x: x[: plan.samples], samples)
-    return jnp.where(status == Status.OK, voltage, jnp.nan), spikes, status, states
-
-
-@tuned_jit
-def _run(inputs: Any, method: Method, plan: Plan, mesh: Any, block: int | None) -> Trace:
-    def run_block(block: Any, rest: Any) -> Any:
-        return jax.vmap(lambda one: run_cell(eqx.combine(one, rest[0]), rest[1], plan))(block)
-
-    shape = batch_shape(inputs)
-    if shape:
-        varying, shared = split_batch(inputs, shape)
-        outputs = map_blocks(run_block, varying, (shared, method), mesh, block)
-        outputs = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), outputs)
-    else:
-        outputs = run_cell(inputs, method, plan)
-    return Trace(jnp.arange(plan.samples, dtype=float) * plan.sample_every, *outputs)

@@ -1,58 +1,37 @@
-"""Collecting one cell's spike times at little cost per step."""
-
-from typing import Any, NamedTuple
+"""Gathering one cell's spike times from the slots that a run left them in."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..core.component import Scalar
+from ..core.types import Count, Flag
+from ..stepping.ode import CLOSEST_SPIKES
 from .events import for_each_spike
 from .plan import Plan
 
 # From here on, visiting only the slots that hold a spike repays its half second of compiling.
 _LARGE_BATCH = 1024
+# Those are visited this share of `max_spikes` at a time: one round serves a cell at 30 Hz.
+_VISITED_AT_ONCE = 1 / 32
 
 
-class Frame(NamedTuple):
-    """Room for two spikes in a short stretch; far cheaper per step than a growing list."""
+def compact(
+    times: Float[Array, " slots"], real: Bool[Array, " slots"], plan: Plan
+) -> tuple[Float[Array, " max_spikes"], Count]:
+    """The `real` times moved to the front of `max_spikes` slots, and their number."""
 
-    first: Any
-    second: Any
-    """Minus infinity once a third has come."""
-
-    @classmethod
-    def empty(cls) -> "Frame":
-        return cls(jnp.asarray(jnp.inf, float), jnp.asarray(jnp.inf, float))
-
-    @property
-    def count(self) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """The number of spikes, up to three."""
-        taken = (self.first < jnp.inf, self.second < jnp.inf, self.second == -jnp.inf)
-        return jnp.sum(jnp.stack(taken), axis=0, dtype=float)
-
-    def add(self, fired: Any, time: Scalar) -> "Frame":
-        vacant = self.first == jnp.inf
-        later = jnp.where(self.second == jnp.inf, time, -jnp.inf)
-        return Frame(
-            jnp.where(fired & vacant, time, self.first),
-            jnp.where(fired & ~vacant, later, self.second),
-        )
-
-    def spikes(self) -> tuple[Float[Array, " slots"], Any]:
-        """From stacked frames: the times in order among infinities, and whether any was lost."""
-        times = jnp.stack([self.first, jnp.abs(self.second)], axis=-1).ravel()
-        return times, jnp.any(self.second == -jnp.inf)
-
-
-def compact(times: Float[Array, " slots"], plan: Plan) -> tuple[Array, Int[Array, ""]]:
-    """The spikes of the run moved to the front of `max_spikes` slots, and their number."""
-
-    def place(spikes: Array, times: Array, slots: Array, ranks: Array) -> Array:
+    def place(
+        spikes: Array, times: Array, slots: Int[Array, " k"], ranks: Int[Array, " k"]
+    ) -> Array:
         found = times.at[slots].get(mode="fill", fill_value=jnp.inf)
         return spikes.at[ranks].set(found, mode="drop")
 
-    real, empty = times <= plan.duration, jnp.full(plan.max_spikes, jnp.inf)
+    empty = jnp.full(plan.max_spikes, jnp.inf)
     if plan.cells >= _LARGE_BATCH:
-        return for_each_spike(place, real, 1 + plan.max_spikes // 32, empty, times), jnp.sum(real)
+        at_once = 1 + int(plan.max_spikes * _VISITED_AT_ONCE)
+        return for_each_spike(place, real, at_once, empty, times), jnp.sum(real)
     ranks = jnp.where(real, jnp.cumsum(real.astype(jnp.int32)) - 1, plan.max_spikes)
     return empty.at[ranks].set(times, mode="drop"), jnp.sum(real)
+
+
+def outruns_step(spikes: Float[Array, " max_spikes"], dt: float) -> Flag:
+    return jnp.any(spikes[1:] < spikes[:-1] + CLOSEST_SPIKES * dt)

@@ -1,38 +1,32 @@
 """What a simulation returns."""
 
-import enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.display import draw
+from ..core.component import is_traced
+from ..core.currents import State
+from ..core.errors import InputError
+from ..stepping.cell import Cell
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class Status(enum.IntEnum):
-    """How a cell's run ended."""
+class End(eqx.Module):
+    """Where a run stopped. Pass it as `start` to go on."""
 
-    OK = 0
-    TOO_MANY_SPIKES = 1
-    TOO_MANY_STEPS = 2
-    DIVERGED = 3
-    INVALID_INPUT = 4
+    cell: Cell
+    time: float = eqx.field(static=True)
+    is_on_sample: bool = eqx.field(static=True)
+    """If not, the cell has gone on past `time`, to the next sample."""
 
-
-FAILURES = {
-    Status.TOO_MANY_SPIKES: "The cell fired more spikes than can be recorded, which usually means "
-    "a runaway: check the reset, the refractory time and the size of the input. If the rate is "
-    "intended, raise max_spikes.",
-    Status.TOO_MANY_STEPS: "The solver could not get on: the run is diverging or very stiff. "
-    "Check the parameters and the size of the input; else pass dt for the stable fixed-step "
-    "scheme, use an implicit solver such as diffrax.Kvaerno5(), or raise max_steps.",
-    Status.DIVERGED: "The run diverged to NaN or infinity. Check the parameters and the size of "
-    "the input, or use a smaller dt.",
-    Status.INVALID_INPUT: "A parameter or stimulus holds NaN, or a value of the wrong sign such "
-    "as a negative capacitance.",
-}
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.shape(self.cell.state["v"])
 
 
 class Trace(eqx.Module):
@@ -44,13 +38,17 @@ class Trace(eqx.Module):
         spikes: Spike times in ms, padded with infinity to a fixed length.
         status: 0 for each cell that ran to the end; see `throw` in `simulate`.
         states: With `record_states`, every variable at the sample times.
+        recorded: With `record`, each named quantity at the sample times.
+        end: The whole state at the end. Pass it to `simulate` as `start` to go on.
     """
 
     time: Float[Array, " samples"]
     voltage: Float[Array, "*batch samples"]
     spikes: Float[Array, "*batch max_spikes"]
     status: Int[Array, "*batch"]
-    states: Any = None
+    states: State | None = None
+    recorded: dict[str, Float[Array, "*batch samples"]] | None = None
+    end: End | None = None
 
     @property
     def spike_count(self) -> Int[Array, "*batch"]:
@@ -59,14 +57,35 @@ class Trace(eqx.Module):
     def spike_times(self) -> Any:
         """The spike times without padding: an array, or for a batch nested lists of arrays."""
 
-        def trimmed(spikes: np.ndarray) -> Any:
+        def trimmed(spikes: np.ndarray) -> np.ndarray | list:
             return spikes[np.isfinite(spikes)] if spikes.ndim == 1 else list(map(trimmed, spikes))
 
-        return trimmed(np.asarray(self.spikes))
+        return trimmed(concrete(self.spikes, "spike_times()", "trace.spikes"))
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the voltage and the spikes."""
-        return draw("trace", self)
+        from ..report.traces import trace_figure
+
+        return trace_figure(self)
 
     def _repr_html_(self) -> str:
-        return draw("trace_table", self)
+        from ..report.pages import table
+
+        span = float(self.time[-1] - self.time[0])
+        rows = {
+            "cells": " x ".join(map(str, self.status.shape)) or "1",
+            "samples": f"{len(self.time)} over {span:g} ms",
+            "voltage": f"{float(self.voltage.min()):.1f} to {float(self.voltage.max()):.1f} mV",
+            "spikes": str(self.spike_count.sum()),
+        }
+        return table("Trace", rows)
+
+
+def concrete(values: Array, what: str, instead: str) -> np.ndarray:
+    """`values` in NumPy, for a result whose length or kind JAX cannot trace."""
+    if is_traced(values):
+        raise InputError(
+            f"{what} needs the finished numbers, so it cannot be used inside jit, vmap or grad. "
+            f"Work with {instead} there. A count of spikes has no gradient."
+        )
+    return np.asarray(values)

@@ -1,7 +1,7 @@
 """What a solver needs to know about a stimulus."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,14 @@ from ..core.numerics import as_floats
 class Drive(NamedTuple):
     """The input at one moment: `current - conductance * V` pA, and presynaptic voltages."""
 
-    current: Any = 0.0
-    conductance: Any = 0.0
-    presynaptic: Any = None
+    current: Scalar = 0.0
+    conductance: Scalar = 0.0
+    presynaptic: dict[str, Scalar] | None = None
 
     def plus(self, other: "Drive") -> "Drive":
-        presynaptic = {**(self.presynaptic or {}), **(other.presynaptic or {})}
+        presynaptic = dict(self.presynaptic or {})
+        for name, voltage in (other.presynaptic or {}).items():
+            presynaptic[name] = presynaptic.get(name, 0.0) + voltage
         return Drive(
             self.current + other.current, self.conductance + other.conductance, presynaptic or None
         )
@@ -31,12 +33,15 @@ class AbstractStimulus(Component):
     def terms(self) -> tuple["AbstractStimulus", ...]:
         return (self,)
 
+    def _summands(self) -> tuple["AbstractStimulus", ...]:
+        return self.parts if isinstance(self, Sum) else (self,)
+
     def __add__(self, other: "AbstractStimulus") -> "Sum":
         if not isinstance(other, AbstractStimulus):
             return NotImplemented
-        return Sum(self.terms() + other.terms())
+        return Sum(self._summands() + other._summands())
 
-    def __radd__(self, other: Any) -> Self:
+    def __radd__(self, other: int) -> Self:
         """Lets the built-in `sum`, which starts from 0, add stimuli."""
         if not isinstance(other, int) or other != 0:
             return NotImplemented
@@ -49,7 +54,7 @@ class Sum(AbstractStimulus):
     parts: tuple[AbstractStimulus, ...]
 
     def terms(self) -> tuple[AbstractStimulus, ...]:
-        return self.parts
+        return tuple(term for part in self.parts for term in part.terms())
 
 
 class AbstractWaveform(AbstractStimulus):
@@ -58,6 +63,10 @@ class AbstractWaveform(AbstractStimulus):
     @abc.abstractmethod
     def prepared(self, duration: float) -> "AbstractPieces":
         """The form that solvers use in a run of `duration` ms."""
+
+    def drive(self, value: Scalar) -> Drive:
+        """How a value enters the cell."""
+        return Drive(current=value)
 
     def sample(self, duration: float, dt: float = 0.1) -> Float[Array, " samples"]:
         """The values at 0, `dt`, ... up to but not including `duration` ms, for one cell."""
@@ -99,10 +108,6 @@ class AbstractPieces(AbstractWaveform):
     def seen_by_map(self, t0: Scalar, t1: Scalar) -> Scalar:
         """The input of a map's iteration from `t0` to `t1`."""
         return self.at(t0)
-
-    def drive(self, value: Scalar) -> Drive:
-        """How a value enters the cell."""
-        return Drive(current=value)
 
 
 def share(integral: Scalar, t0: Scalar, t1: Scalar, otherwise: Scalar) -> Scalar:

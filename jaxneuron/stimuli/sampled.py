@@ -47,9 +47,8 @@ class OUNoise(AbstractWaveform):
 
     def following(self, unit_noise: Scalar, draw: Scalar, dt: float) -> Scalar:
         """Noise of unit variance `dt` ms later, given a standard normal draw."""
-        return unit_noise * jnp.exp(-dt / self.tau) + draw * jnp.sqrt(
-            -jnp.expm1(-2 * dt / self.tau)
-        )
+        kept, fresh = jnp.exp(-dt / self.tau), jnp.sqrt(-jnp.expm1(-2 * dt / self.tau))
+        return unit_noise * kept + draw * fresh
 
     def prepared(self, duration: float) -> "_Table":
         def extend(noise: Scalar, draw: Scalar) -> tuple[Scalar, Scalar]:

@@ -1,6 +1,6 @@
 """Inputs other than injected current: conductances, presynaptic voltages and spikes."""
 
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,29 +14,50 @@ from .base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive
 class _AbstractRouted(AbstractPieces):
     """A waveform that enters the cell as something other than a current."""
 
-    waveform: Any
+    waveform: AbstractStimulus
+    """A waveform, or a sum of them."""
 
     def __check_init__(self) -> None:
-        if not isinstance(self.waveform, AbstractWaveform):
-            raise InputError(f"{type(self).__name__} takes one waveform, such as jn.Sampled(...).")
+        terms = self.waveform.terms() if isinstance(self.waveform, AbstractStimulus) else [None]
+        if not all(map(is_current, terms)):
+            raise InputError(f"{type(self).__name__} takes a waveform, such as jn.Sampled(...).")
+
+    @property
+    def _pieces(self) -> AbstractPieces:
+        # Each of `terms` holds one waveform, and `prepared` turns that into pieces.
+        return cast(AbstractPieces, self.waveform)
+
+    def terms(self) -> tuple[AbstractStimulus, ...]:
+        return tuple(
+            eqx.tree_at(lambda routed: routed.waveform, self, term)
+            for term in self.waveform.terms()
+        )
+
+    def sample(self, duration: float, dt: float = 0.1) -> Array:
+        return sum(term.sample(duration, dt) for term in self.waveform.terms())  # pyright: ignore
 
     def prepared(self, duration: float) -> AbstractPieces:
-        return eqx.tree_at(lambda routed: routed.waveform, self, self.waveform.prepared(duration))
+        return eqx.tree_at(lambda routed: routed.waveform, self, self._pieces.prepared(duration))
 
     def edge(self, piece: Int[Array, ""]) -> Scalar:
-        return self.waveform.edge(piece)
+        return self._pieces.edge(piece)
 
     def piece_at(self, t: Scalar) -> Int[Array, ""]:
-        return self.waveform.piece_at(t)
+        return self._pieces.piece_at(t)
 
     def value(self, piece: Int[Array, ""], t: Scalar) -> Scalar:
-        return self.waveform.value(piece, t)
+        return self._pieces.value(piece, t)
 
     def average(self, t0: Scalar, t1: Scalar) -> Scalar:
-        return self.waveform.average(t0, t1)
+        return self._pieces.average(t0, t1)
 
     def seen_by_map(self, t0: Scalar, t1: Scalar) -> Scalar:
-        return self.waveform.seen_by_map(t0, t1)
+        return self._pieces.seen_by_map(t0, t1)
+
+
+def is_current(term: object) -> bool:
+    """Whether a term of a stimulus is a plain waveform, read as pA."""
+    return isinstance(term, AbstractWaveform) and not isinstance(term, _AbstractRouted)
 
 
 class Conductance(_AbstractRouted):

@@ -1,13 +1,20 @@
 """The two kinds of synapse: driven by spikes, or by the presynaptic voltage."""
 
 import abc
+from typing import ClassVar
 
 from ..core.component import Scalar
 from ..core.currents import AbstractCurrent, Signals, State
 
+# A presynaptic voltage, in mV, at which no synapse releases anything.
+_NO_PARTNER = -200.0
+
 
 class AbstractSynapse(AbstractCurrent):
     """A current that comes from another cell."""
+
+    sampled_by_maps: ClassVar[bool] = False
+    """Whether a map takes its value as an iteration begins, and not its mean over the iteration."""
 
 
 class AbstractSpikingSynapse(AbstractSynapse):
@@ -35,7 +42,7 @@ class AbstractGradedSynapse(AbstractSynapse):
 
     def presynaptic(self, v: Scalar, signals: Signals) -> Scalar:
         """The presynaptic voltage; with no partner, one that releases nothing."""
-        return signals.get("presynaptic", -200.0)
+        return signals.get("presynaptic", _NO_PARTNER)
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         conductance, reversal = self.transmit(state, self.presynaptic(v, signals))

@@ -1,13 +1,20 @@
 """Synapses whose response to a spike is made of exponentials."""
 
+import abc
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import Gate, Signals, State
+from ..core.currents import Decay, Gate, Signals, State
 from ..core.numerics import bounded_exp
 from .base import AbstractSpikingSynapse
+
+# The map of Rulkov, Timofeev and Bazhenov (2004): ms per iteration, and `V = 50 x - 15` mV.
+RULKOV_TICK, RULKOV_MV_PER_UNIT, RULKOV_MV_AT_ZERO = 0.495, 50.0, -15.0
+# The magnesium block of Jahr and Stevens (1990).
+_BLOCK_HALF_MM, _BLOCK_PER_MV = 3.57, 0.062
 
 
 class ExponentialConductance(AbstractSpikingSynapse):
@@ -20,7 +27,7 @@ class ExponentialConductance(AbstractSpikingSynapse):
         return {"g": 0.0}
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        return {"g": Gate.from_tau(0.0, self.tau)}
+        return {"g": Decay.from_tau(0.0, self.tau)}
 
     def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
         return {"g": state["g"] + weight}
@@ -57,7 +64,7 @@ class ExponentialCurrent(AbstractSpikingSynapse):
         return {"current": 0.0}
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        return {"current": Gate.from_tau(0.0, self.tau)}
+        return {"current": Decay.from_tau(0.0, self.tau)}
 
     def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
         return {"current": state["current"] + weight}
@@ -69,16 +76,16 @@ class ExponentialCurrent(AbstractSpikingSynapse):
 class _AbstractTwoStage(AbstractSpikingSynapse):
     """Two filters in a row; unlike a difference of exponentials, sound when their taus meet."""
 
+    @abc.abstractmethod
     def _stages(self) -> tuple[Scalar, Scalar, Scalar]:
         """The time constant of each filter, and the reversal potential."""
-        raise NotImplementedError
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         return {"drive": 0.0, "g": 0.0}
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
         rise, decay, _ = self._stages()
-        return {"drive": Gate.from_tau(0.0, rise), "g": Gate.from_tau(state["drive"], decay)}
+        return {"drive": Decay.from_tau(0.0, rise), "g": Decay.from_tau(state["drive"], decay)}
 
     def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
         rise, decay, _ = self._stages()
@@ -90,7 +97,8 @@ class _AbstractTwoStage(AbstractSpikingSynapse):
         return state | {"drive": state["drive"] + weight * math.e**fall}
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        return state["g"] * (self._stages()[2] - v)
+        _, _, reversal = self._stages()
+        return state["g"] * (reversal - v)
 
 
 class AlphaConductance(_AbstractTwoStage):
@@ -125,9 +133,11 @@ class NMDA(_AbstractTwoStage):
     def _stages(self) -> tuple[Scalar, Scalar, Scalar]:
         return self.tau_rise, self.tau_decay, self.reversal
 
+    def conductance(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return state["g"] / (1 + self.magnesium / _BLOCK_HALF_MM * bounded_exp(-_BLOCK_PER_MV * v))
+
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        block = 1 + self.magnesium / 3.57 * bounded_exp(-0.062 * v)
-        return super().current(state, v, signals) / block
+        return self.conductance(state, v, signals) * (self.reversal - v)
 
 
 class RulkovSynapse(AbstractSpikingSynapse):
@@ -139,15 +149,17 @@ class RulkovSynapse(AbstractSpikingSynapse):
 
     gamma: Parameter = parameter(0.6, sign="positive")
     x_rp: Parameter = parameter(0.0)
+    sampled_by_maps: ClassVar[bool] = True
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         return {"current": 0.0}
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        return {"current": Gate(0.0, -jnp.log(self.gamma) / 0.495)}
+        return {"current": Gate(0.0, -jnp.log(self.gamma) / RULKOV_TICK)}
 
     def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
-        return {"current": state["current"] - weight * ((v + 15) / 50 - self.x_rp)}
+        x = (v - RULKOV_MV_AT_ZERO) / RULKOV_MV_PER_UNIT
+        return {"current": state["current"] - weight * (x - self.x_rp)}
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return state["current"]

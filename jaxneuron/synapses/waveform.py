@@ -1,5 +1,7 @@
 """The NeoCortical Simulator's synapse: a sampled conductance with short-term plasticity."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -28,6 +30,7 @@ class WaveformSynapse(AbstractSpikingSynapse):
     use: Parameter = parameter(1.0, sign="positive")
     tau_facilitation: Parameter = parameter(0.0, "ms", sign="non-negative")
     tau_depression: Parameter = parameter(0.0, "ms", sign="non-negative")
+    sampled_by_maps: ClassVar[bool] = True
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         # `planned` holds the conductance still to come, from the moment when `age` was 0.

@@ -3,11 +3,11 @@
 import jinja2
 import numpy as np
 
-from ...analysis.excitability import single
 from ...core.errors import InputError, unknown
+from ...core.files import PathLike, write_text
 from ...core.numerics import private_copy
-from ...neurons.base import AbstractMapNeuron, AbstractNeuron
-from ..files import PathLike, write_text
+from ...neurons.base import AbstractNeuron, single
+from ...stepping.choose import period_of
 from .standard_cells import standard_cell
 from .symbolic import ARITHMETIC, equations_of, title_of
 
@@ -28,6 +28,10 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.filters["plain"] = lambda value: np.format_float_positional(float(value), trim="0")
 
 
+def _has_synapses(model: AbstractNeuron) -> bool:
+    return bool(model.synapses) or any(map(_has_synapses, model.compartments.values()))
+
+
 def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
     """Write a model, with its gain, offset, time scale, refractory time and read-out.
 
@@ -40,11 +44,13 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
         raise unknown("format", format, _FORMS)
     model = private_copy(single(model))
     try:
-        if model.synapses:
+        if _has_synapses(model):
             raise InputError("it has synapses. Remove them and use the other simulator's own.")
+        if model.is_stochastic:
+            raise InputError("it draws random numbers, which the export would leave out.")
         if getattr(model, "spike_rule", "crossing") != "crossing":
             raise InputError("it detects spikes as peaks. Use spike_rule='crossing'.")
-        if format == "neuroml" and isinstance(model, AbstractMapNeuron):
+        if format == "neuroml" and period_of(model) is not None:
             raise InputError(
                 "it is a map, and LEMS describes continuous time. Use brian2 or nestml."
             )

@@ -1,16 +1,20 @@
 """Models that NeuroML 2 has a cell type for."""
 
-from typing import Any
+from typing import TypeAlias
 
-import jax
-
+from ...core.component import Scalar
+from ...core.precision import double_precision
+from ...neurons.base import AbstractNeuron
 from ...neurons.integrate_and_fire import LIF, AdEx
 from ...neurons.izhikevich import Izhikevich
 
+Attributes: TypeAlias = dict[str, tuple[Scalar, str]]
+"""Each value with its unit."""
 
-def _izhikevich(cell: Izhikevich) -> dict[str, tuple[Any, str]] | None:
+
+def _izhikevich(cell: Izhikevich) -> Attributes | None:
     """The 2007 form, which absorbs all of the interface except a refractory time."""
-    with jax.enable_x64():
+    with double_precision():
         rest = cell.initial_state()
         at_rest = abs(cell.equations(rest, cell.offset)["v"]) < 1e-6
     gain, scale, v = cell.gain, cell.voltage_scale, float(rest["v"])
@@ -27,7 +31,7 @@ def _izhikevich(cell: Izhikevich) -> dict[str, tuple[Any, str]] | None:
     }
 
 
-def standard_cell(cell: Any) -> tuple[str, dict[str, tuple[Any, str]]] | None:
+def standard_cell(cell: AbstractNeuron) -> tuple[str, Attributes] | None:
     """The element's name, and its attributes with their units."""
     if cell.currents:
         return None
@@ -35,7 +39,7 @@ def standard_cell(cell: Any) -> tuple[str, dict[str, tuple[Any, str]]] | None:
         attributes = _izhikevich(cell)
         return None if attributes is None else ("izhikevich2007Cell", attributes)
     interface = (cell.gain, cell.offset, cell.time_scale, cell.voltage_scale, cell.voltage_offset)
-    if type(cell) not in (LIF, AdEx) or interface != (1, 0, 1, 1, 0):
+    if not (type(cell) is LIF or type(cell) is AdEx) or interface != (1, 0, 1, 1, 0):
         return None
     shared = {
         "C": (cell.capacitance, "pF"),
@@ -45,6 +49,7 @@ def standard_cell(cell: Any) -> tuple[str, dict[str, tuple[Any, str]]] | None:
     if type(cell) is LIF:
         leak = {"leakConductance": (cell.g_leak, "nS"), "leakReversal": (cell.v_rest, "mV")}
         return "iafRefCell", shared | leak | {"thresh": (cell.v_threshold, "mV")}
+    assert isinstance(cell, AdEx)
     # The standard type starts at EL, which is rest only while the exponential is negligible there.
     if cell.slope <= 0 or cell.v_threshold - cell.v_rest < 5 * cell.slope:
         return None

@@ -2,15 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
+from jaxtyping import PyTree
 
+from ...core.component import Scalar
+from ...core.currents import State, by_dotted_name
 from ...core.errors import InputError
 from ...core.numerics import as_floats
+from ...core.precision import double_precision
 from ...neurons.base import AbstractMapNeuron, AbstractNeuron
+from ...stepping.choose import period_of, stepper_for
 from ...stimuli.base import Drive
 
 CURRENT = "input_pA"
@@ -18,7 +24,10 @@ CURRENT = "input_pA"
 
 class Node(NamedTuple):
     operation: str
-    operands: tuple[Any, ...]
+    operands: "tuple[Expression, ...]"
+
+
+Expression: TypeAlias = Node | str | float
 
 
 # Truth values are the numbers 0 and 1, so that logic is arithmetic in every target language.
@@ -33,16 +42,18 @@ ARITHMETIC = {
 _UNCHANGED = ("convert_element_type", "stop_gradient", "copy", "copy_p")
 
 
-def _evaluate(jaxpr: Any, constants: Any, arguments: list[Any]) -> list[Any]:
+def _evaluate(
+    jaxpr: Jaxpr, constants: Sequence[float], arguments: list[Expression]
+) -> list[Expression]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(variable: Any) -> Any:
-        return float(variable.val) if hasattr(variable, "val") else values[variable]
+    def read(variable: Var | Literal) -> Expression:
+        return float(variable.val) if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [read(v) for v in equation.invars]
-        inner = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
         if name in ("jit", "pjit", "custom_jvp_call", "closed_call"):
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             results = _evaluate(
                 getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), operands
             )
@@ -79,19 +90,19 @@ class Equations(NamedTuple):
     period: float | None
 
 
-def _identifiers(prefix: str, names: Any) -> list[str]:
+def _identifiers(prefix: str, names: Iterable[str]) -> list[str]:
     """Prefixed, so that no name clashes with a unit or keyword, and stripped of all but letters."""
     plain = [f"{prefix}_{re.sub('[^A-Za-z0-9]', '_', name)}" for name in names]
     return [name if plain.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(plain)]
 
 
 def _writer(
-    outputs: Any, forms: Mapping[str, str], helpers: dict[str, str], used: set[str]
-) -> Callable[[Any], str]:
+    outputs: list[Expression], forms: Mapping[str, str], helpers: dict[str, str], used: set[str]
+) -> Callable[[Expression], str]:
     uses: Counter[Node] = Counter()
     names: dict[Node, str] = {}
 
-    def count(node: Any) -> None:
+    def count(node: Expression) -> None:
         if isinstance(node, Node):
             if node.operation not in forms:
                 raise InputError(f"its equations use the operation {node.operation!r}.")
@@ -100,7 +111,7 @@ def _writer(
                 for _ in range(max(1, forms[node.operation].count(f"{{{index}}}"))):
                     count(operand)
 
-    def write(node: Any) -> str:
+    def write(node: Expression) -> str:
         if isinstance(node, str):
             used.add(node)
             return node
@@ -126,23 +137,23 @@ def literal(value: float) -> str:
     return f"(0 - {text})" if value < 0 else text
 
 
-def equations_of(model: Any, forms: Mapping[str, str]) -> Equations:
+def equations_of(model: AbstractNeuron, forms: Mapping[str, str]) -> Equations:
     """The equations in the language whose operations `forms` spells."""
-    is_map = isinstance(model, AbstractMapNeuron)
+    period = period_of(model)
 
-    def everything(model: Any, state: Any, current: Any) -> Any:
+    def everything(model: AbstractNeuron, state: State, current: Scalar) -> PyTree:
         drive = Drive(current)
-        if is_map:
+        if isinstance(model, AbstractMapNeuron):
             return *model.iterate(state, drive), {}, model.voltage(state)
-        reset = as_floats(model.reset(state))
-        return model.derivative(state, drive), model.threshold(state), reset, model.voltage(state)
+        change = stepper_for(model).rate_of_change(model, state, drive)
+        return change, model.threshold(state), as_floats(model.reset(state)), model.voltage(state)
 
-    with jax.enable_x64():
+    with double_precision():
         state = model.initial_state()
         if any(np.ndim(leaf) for leaf in jax.tree.leaves((model, state))):
             raise InputError("it holds a table of values.")
         traced, shapes = jax.make_jaxpr(everything, return_shape=True)(model, state, 0.0)
-    paths = [".".join(str(k.key) for k in path) for path, _ in jax.tree.flatten_with_path(state)[0]]
+    paths = list(by_dotted_name(state))
     variables = dict(zip(paths, _identifiers("x", paths), strict=True))
     values = dict(
         zip(_identifiers("p", model.parameters()), model.parameters().values(), strict=True)
@@ -159,9 +170,9 @@ def equations_of(model: Any, forms: Mapping[str, str]) -> Equations:
         fires,
         {variables[name]: text for name, text in reset.items()},
         voltage,
-        0.0 if is_map else float(model.refractory),
-        variables["v"] if reset and model.holds_voltage else None,
-        float(model.period) if is_map else None,
+        float(model.refractory) if period is None else 0.0,
+        variables["v"] if reset and getattr(model, "holds_voltage", False) else None,
+        None if period is None else float(period),
     )
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, unknown
+from ...core.files import PathLike, read_text
 from ...neurons.ncs import NCSCell
 from ...synapses import WaveformSynapse
-from ..files import PathLike, read_text
 from . import keywords as kw
 from .tokens import MOST_BYTES, Block, Token, blocks
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...core.errors import InputError
-from ..files import read_text
+from ...core.files import read_text
 
 MOST_BYTES = 256 * 2**20
 _MOST_INCLUDES = 1000

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.component import batch_shape
 from ...core.errors import InputError
-from ..files import PathLike, write_text
+from ...core.files import PathLike, write_text
 from . import keywords as kw
 
 

@@ -1,0 +1,1 @@
+"""What a fit minimises. The search knows these only through `AbstractObjective`."""

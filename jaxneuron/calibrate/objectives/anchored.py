@@ -1,0 +1,181 @@
+"""The anchored loss: timing errors of a model that restarts at each of the reference's spikes."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ...core.component import Scalar
+from ...core.errors import InputError
+from ...core.numerics import select
+from ...core.types import Count
+from ...neurons.base import AbstractNeuron
+from ...recordings.recording import Sweep
+from ...stepping.base import AbstractStepper, Approach
+from ...stepping.cell import Clock
+from ...stepping.choose import stepper_for, usual_step
+from ..effort import Effort
+from ..space import Space
+from .base import VOLTAGE_TOLERANCE, AbstractResidualObjective, Points, Residuals, Task
+from .free_run import FreeRun
+from .segments import BIN_MS, Bins, Segments, first_cell, over_segments, segments_of, steps_per_bin
+
+# Fewer spikes than this cannot pin down even the cheapest model.
+_FEWEST_SPIKES = 6
+# Up to this many ms of data get the full search; more would take minutes.
+_SHORT_MS = 12_000.0
+# From this window, in ms, steps twice as long do no harm.
+_WIDE_WINDOW = 4.0
+# The weight of the voltage beside that of the spikes: enough to fix its scale and no more.
+_VOLTAGE_SHARE = 0.15
+# A model that has stopped at threshold is charged this many mV, so as not to escape that term.
+_MISS_ONCE_FIRED = 10.0
+# Keeps a model that hovers just below threshold from scoring like one that fires a little late.
+_PESSIMISM = 4.0
+# A model that stands still is taken to get from rest to threshold in this many ms, and one that
+# moves away to be at most this many times slower, so that every error is finite and has a slope.
+_IDLE_APPROACH, _RETREAT = 100.0, 100.0
+
+
+class _Timing(NamedTuple):
+    """At the end of each bin."""
+
+    error: Float[Array, "..."]
+    """Of the spike ahead, in ms: known once the model has fired, else an estimate."""
+    fired: Bool[Array, "..."]
+    voltage: Float[Array, "..."]
+
+
+def _time_to_fire(before: Scalar, now: Scalar, depth: Scalar, elapsed: float) -> Scalar:
+    """From how the distance past threshold has changed. `depth` is that distance at rest."""
+    # Lingering above threshold without ever crossing it is no nearer to a spike than rest.
+    gap = jnp.where(now < 0, -now, depth + now)
+    speed, least = (now - before) * jnp.sign(-now) / elapsed, (depth + gap) / _IDLE_APPROACH + 1e-6
+    hopeful_speed = (speed + jnp.sqrt(speed**2 + 4 * least**2)) / 2 + least / _RETREAT
+    return _PESSIMISM * gap / hopeful_speed
+
+
+class AnchoredObjective(AbstractResidualObjective):
+    """Signed timing errors, and a little voltage.
+
+    The model stops where it reaches threshold and restarts from a spike at the reference's
+    spike time, so errors cannot pile up. If it has not fired, the error is an estimate of the
+    time it still needs: unlike a distance between spike trains, that can create a spike.
+    """
+
+    segments: Segments
+    stepper: AbstractStepper
+    step: float = eqx.field(static=True)
+    is_stationary: ClassVar[bool] = True
+
+    @classmethod
+    def of(
+        cls, model: AbstractNeuron, sweeps: Sequence[Sweep], step: float, window: float
+    ) -> "AnchoredObjective":
+        stepper = stepper_for(model, reversible=False)
+        return cls(segments_of(sweeps, stepper, step, window, anchored=True), stepper, step)
+
+    def _run(self, model: AbstractNeuron, segment: Segments) -> _Timing:
+        stepper, steps = self.stepper, steps_per_bin(self.step)
+        rest, inputs = (
+            first_cell(model, stepper, segment.stimulus.holding),
+            segment.stimulus.as_input(),
+        )
+        depth, length = jnp.abs(model.threshold(rest.state)), steps * self.step
+
+        def run_bin(now: Approach, row: tuple[Bins, PyTree]) -> tuple[Approach, _Timing]:
+            this, means = row
+            own = inputs._replace(
+                step_means=inputs.step_means and inputs.step_means._replace(**means)
+            )
+
+            def step(now: Approach, number: Count) -> tuple[Approach, None]:
+                return stepper.approach(model, now, own, Clock(number, self.step, this.start)), None
+
+            before = model.threshold(now.cell.state)
+            now, _ = jax.lax.scan(step, now, jnp.arange(steps))
+            waiting = _time_to_fire(before, model.threshold(now.cell.state), depth, length)
+            error = (
+                jnp.where(now.reached, now.time, this.start + length + waiting) - this.next_spike
+            )
+            restarted = Approach(
+                stepper.impose_spike(model, now.cell, this.next_spike),
+                jnp.asarray(False),
+                jnp.zeros(()),
+            )
+            timing = _Timing(error, now.reached, jnp.asarray(model.voltage(now.cell.state)))
+            return select(this.is_anchor > 0, restarted, now), timing
+
+        means = {} if inputs.step_means is None else inputs.step_means._asdict()
+        by_bin = {name: values for name, values in means.items() if eqx.is_array(values)}
+        start = Approach(rest, jnp.asarray(False), jnp.zeros(()))
+        _, timing = jax.lax.scan(run_bin, start, (segment.bins, by_bin))
+        return timing
+
+    def residuals(self, space: Space, points: Points, progress: Scalar) -> Residuals:
+        _, bins, targets = self.segments
+        error, fired, voltage = over_segments(self._run, space, points, self.segments)
+        counts = (targets.is_spike[..., None] > 0) | targets.of_bins(fired)
+        timing = jnp.where(counts, targets.of_bins(error), 0.0) / targets.tolerance[..., None]
+        miss = (
+            jnp.where(fired, _MISS_ONCE_FIRED, voltage - bins.voltage[..., None])
+            / VOLTAGE_TOLERANCE
+        )
+        # A point drawn at random has a meaningless read-out, so screening looks at spikes alone.
+        share = jnp.where(progress > 0, _VOLTAGE_SHARE, 0.0)
+        return Residuals.joined(
+            (timing, targets.weight / targets.weight.sum()),
+            (miss, share * bins.voltage_weight / jnp.maximum(bins.voltage_weight.sum(), 1.0)),
+        )
+
+
+class _Budget(NamedTuple):
+    """Steps are multiples of the model's usual one."""
+
+    descending_step: int
+    free_step: int
+    effort: Effort
+
+
+def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> _Budget:
+    is_short = sum(sweep.duration for sweep in training) <= _SHORT_MS
+    if model.shapes_own_spike:
+        # A spike that the equations must shape themselves makes a far rougher landscape.
+        longer = Effort(screened=4096, rounds=26, patience=8, polish=120)
+        return _Budget(1, 1, longer if is_short else Effort(rounds=8, polish=40))
+    if is_short:
+        return _Budget(1, 1, Effort())
+    if window >= _WIDE_WINDOW:
+        # The time that longer steps save goes to the search.
+        return _Budget(4, 2, Effort(screened=1024, rounds=5, polish=50))
+    return _Budget(2, 1, Effort(screened=1024, rounds=4, polish=20))
+
+
+def _require_spikes(training: Sequence[Sweep]) -> None:
+    count = sum(len(sweep.scored_spikes) for sweep in training)
+    if count == 0:
+        raise InputError(
+            "The reference never fires in the data to be fitted, so there are no spikes to "
+            "calibrate against. Add sweeps with stronger input, or check detection with inspect."
+        )
+    if count < _FEWEST_SPIKES:
+        raise InputError(
+            f"Only {count} spikes are left to fit once some are held out; at least "
+            f"{_FEWEST_SPIKES} are needed, and hundreds are better. Add more sweeps."
+        )
+
+
+def anchored_task(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> Task:
+    _require_spikes(training)
+    budget = _budget(model, training, window)
+    descending, free = (
+        multiple * usual_step(model) for multiple in (budget.descending_step, budget.free_step)
+    )
+    if stepper_for(model).has_own_clock:
+        descending = free = BIN_MS
+    objective = AnchoredObjective.of(model, training, descending, window)
+    return Task(objective, budget.effort, partial(FreeRun.of, model, step=free, window=window))

@@ -1,0 +1,110 @@
+"""Loops that stay fast when only run, and stay small when differentiated."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from .numerics import select
+from .types import Count, Flag
+
+Constants = TypeVar("Constants")
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+
+# Two levels of this many cover the adaptive solver's default of 32,768 steps.
+_BRANCHING = 182
+# A reverse pass can afford to store this many states.
+_STEPS_KEPT_WHOLE = 32_768
+
+
+@jax.custom_batching.custom_vmap
+def any_cell(flag: Flag) -> Flag:
+    """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` still branches."""
+    return flag
+
+
+@any_cell.def_vmap
+def _(size: int, batched: list[bool], flag: Bool[Array, " cells"]) -> tuple[Flag, bool]:
+    return any_cell(jnp.any(flag)), False
+
+
+def batched_while(
+    going: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """Repeat `body` for each cell that is still `going`. Only forward mode differentiates it."""
+    return jax.lax.while_loop(
+        lambda now: any_cell(going(now)), lambda now: select(going(now), body(now), now), carry
+    )
+
+
+def bounded_while(
+    going: Callable[[Constants, Carry], Flag],
+    body: Callable[[Constants, Carry, bool], Carry],
+    constants: Constants,
+    carry: Carry,
+    max_steps: int,
+) -> Carry:
+    """Repeat `body(constants, carry, differentiating)` while `going(constants, carry)`.
+
+    Forward and reverse mode both work. `going` must turn false within `max_steps`, and neither
+    function may close over a traced value.
+    """
+
+    def nested(constants: Constants, carry: Carry, depth: int) -> Carry:
+        def inner(now: Carry) -> Carry:
+            if depth == 1:
+                return select(going(constants, now), body(constants, now, True), now)
+            return nested(constants, now, depth - 1)
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def maybe(now: Carry, _: None) -> tuple[Carry, None]:
+            return jax.lax.cond(any_cell(going(constants, now)), inner, lambda c: c, now), None
+
+        return jax.lax.scan(maybe, carry, length=width)[0]
+
+    depth = max(1, math.ceil(math.log(max_steps, _BRANCHING) - 1e-9))
+    width = math.ceil(max_steps ** (1 / depth))
+    arrays, rest = eqx.partition(constants, eqx.is_array)
+
+    @jax.custom_jvp
+    def loop(arrays: PyTree, carry: Carry) -> Carry:
+        whole = eqx.combine(arrays, rest)
+        return batched_while(lambda c: going(whole, c), lambda c: body(whole, c, False), carry)
+
+    @loop.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Carry, Carry]:
+        return jax.jvp(lambda a, c: nested(eqx.combine(a, rest), c, depth), primals, tangents)
+
+    return loop(arrays, carry)
+
+
+def long_scan(
+    body: Callable[[Carry, Count], tuple[Carry, Output]], carry: Carry, length: int, cost: int
+) -> tuple[Carry, Output]:
+    """`scan` over `arange(length)` whose reverse pass keeps few carries.
+
+    Each call of `body` stores `cost` carries.
+    """
+    if length * cost <= _STEPS_KEPT_WHOLE:
+        return jax.lax.scan(body, carry, jnp.arange(length))
+    ideal = math.ceil(math.sqrt(length / cost))
+    # A remainder would compile `body` a second time, so a size that divides is worth a detour.
+    dividing = [size for size in range(math.ceil(ideal / 4), 4 * ideal) if length % size == 0]
+    size = min(dividing or [ideal], key=lambda size: abs(math.log(size / ideal)))
+    whole = length // size * size
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def group(carry: Carry, first: Count) -> tuple[Carry, Output]:
+        return jax.lax.scan(body, carry, first + jnp.arange(size))
+
+    carry, outputs = jax.lax.scan(group, carry, jnp.arange(0, whole, size))
+    outputs = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), outputs)
+    if whole < length:
+        carry, last = jax.lax.scan(body, carry, jnp.arange(whole, length))
+        outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, last)
+    return carry, outputs

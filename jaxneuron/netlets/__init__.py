@@ -1,0 +1,1 @@
+"""Calibration at the level of a small network."""

@@ -1,0 +1,1 @@
+"""Sweeps of input and response: reading, writing, finding spikes, and holding some out."""

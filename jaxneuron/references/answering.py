@@ -1,0 +1,131 @@
+"""References that answer whatever stimuli they are given."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from ..analysis.probes import ONSET, NeverFiresError, Pulse, by_trial, least_step, scale_of
+from ..core.errors import InputError
+from ..core.types import SpikeTimes
+from ..recordings.recording import Recording, Sweep, make_sweep
+from .base import GIVEN_TEST, AbstractTarget, AnyProtocol, Division, divide_sweeps, leak_warnings
+from .excitability import Excitability, probed
+from .protocol import DT, PULSE_WIDTH, Protocol, Sensitivity, Stimuli, protocol_stimuli
+
+# Multiples of the onset of firing: the top of an f-I curve, and the step that shows the class.
+_STRONGEST, _CLASS_AT = 3.5, 2.5
+# A cell that no brief pulse can fire is treated as if this many times its scale did.
+_PULSE_OVER_STEP = 10
+# In mV, for a reference that gives spike times only.
+_USUAL_REST = -65.0
+
+
+class AbstractReference(AbstractTarget):
+    """Any simulator as the reference of a fit. Subclass it and write `respond`.
+
+    Attributes:
+        takes_conductance: Whether `respond` honours `Sweep.conductance`. If not, the protocol
+            leaves out its synaptic input.
+    """
+
+    takes_conductance: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def respond(self, stimuli: Sequence[Sweep]) -> Sequence[Sweep]:
+        """Each stimulus, played from rest, with its `voltage` or `spikes` or both filled in."""
+
+    def _answers(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
+        name = f"{type(self).__name__}.respond"
+        if not self.takes_conductance and any(s.conductance is not None for s in stimuli):
+            raise InputError(f"{name} is given a conductance, but takes_conductance is not set.")
+        responses = list(self.respond(stimuli))
+        if len(responses) != len(stimuli) or not all(isinstance(r, Sweep) for r in responses):
+            raise InputError(f"{name} must return a Sweep for each of its {len(stimuli)} stimuli.")
+        answers = []
+        for stimulus, response in zip(stimuli, responses, strict=True):
+            voltage, spikes = (
+                None if x is None else np.asarray(x, float)
+                for x in (response.voltage, response.spikes)
+            )
+            if voltage is None and spikes is None:
+                raise InputError(f"{name} returned a sweep with neither a voltage nor spikes.")
+            checked = make_sweep(stimulus.dt, stimulus.current, voltage, spikes)
+            answers.append(dataclasses.replace(stimulus, voltage=voltage, spikes=checked.spikes))
+        return answers
+
+    def _spike_counts(self, stimuli: Sequence[Sweep]) -> list[int]:
+        return [len(answer.spike_times) for answer in self._answers(stimuli)]
+
+    def _probe(self, pulses: Sequence[Pulse], duration: float) -> list[SpikeTimes]:
+        time, stimuli = np.arange(round(duration / DT)) * DT, []
+        for trial in np.moveaxis(by_trial(pulses), -1, 0):
+            # The share of each sample that a pulse covers, so that none loses charge.
+            parts = [
+                amplitude
+                * np.clip((np.minimum(time + DT, stop) - np.maximum(time, start)) / DT, 0, 1)
+                for amplitude, start, stop in trial
+            ]
+            stimuli.append(Sweep(DT, np.sum(parts, axis=0), kind="steps"))
+        return [answer.spike_times for answer in self._answers(stimuli)]
+
+    def _rest(self) -> float:
+        (answer,) = self._answers([Sweep(DT, np.zeros(round(ONSET / DT)), kind="steps")])
+        return _USUAL_REST if answer.voltage is None else float(answer.voltage[-1])
+
+    def _pulse_width(self) -> float:
+        return 1.0
+
+    def stimuli(self, protocol: Protocol, seed: int) -> Stimuli:
+        try:
+            scale = self._scale()
+        except NeverFiresError:
+            raise InputError(
+                "The reference never fires under a step of up to 1 uA, so there are no spikes to "
+                "calibrate against. Check its parameters."
+            ) from None
+        pulse = least_step(self._probe, length=PULSE_WIDTH) or _PULSE_OVER_STEP * scale
+        if not self.takes_conductance:
+            kinds = [kind for kind in protocol.kinds if "synapses" not in kind]
+            if len(kinds) < len(protocol.kinds) and protocol != Protocol():
+                raise InputError(
+                    "The protocol has synaptic input, but takes_conductance is not set."
+                )
+            protocol = dataclasses.replace(protocol, kinds=kinds)
+        return protocol_stimuli(
+            Sensitivity(scale, pulse, self._rest()), self._spike_counts, protocol, seed
+        )
+
+    def _scale(self) -> float:
+        # A subclass need not call `__init__`, so the answer is remembered without one.
+        if "_known_scale" not in vars(self):
+            vars(self)["_known_scale"] = scale_of(self._probe)
+        return vars(self)["_known_scale"]
+
+    def answered(self, *parts: list[Sweep]) -> list[list[Sweep]]:
+        # Each list of stimuli with its responses, all asked for at once.
+        answers = iter(self._answers([sweep for sweeps in parts for sweep in sweeps]))
+        return [[next(answers) for _ in sweeps] for sweeps in parts]
+
+    def divide(
+        self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
+    ) -> Division:
+        if callable(protocol):
+            currents = protocol(self.model or self, seed)
+            if not isinstance(currents, Recording):
+                raise InputError(f"A protocol must return a Recording, not {currents!r:.60}.")
+            return divide_sweeps(
+                self._answers(currents.current_clamp(need_response=False)), test, ranked
+            )
+        training, validation, own = self.answered(*self.stimuli(protocol or Protocol(), seed))
+        if test is not None:
+            return Division(training, validation, test, GIVEN_TEST, leak_warnings(training, test))
+        return Division(
+            training, validation, own, "other levels, rates and noise than were fitted", []
+        )
+
+    def excitability(self, typical: float) -> Excitability:
+        scale = self._scale()
+        return probed(self._probe, _STRONGEST * scale, _CLASS_AT * scale, self._pulse_width())

@@ -1,0 +1,62 @@
+"""The contract of whatever a fit is calibrated against."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from ..neurons.base import AbstractNeuron
+from ..recordings.holdout import hold_out
+from ..recordings.recording import Recording, Sweep
+from ..recordings.repeats import same_noise
+from .excitability import Excitability
+from .protocol import Protocol
+
+AnyProtocol: TypeAlias = Protocol | Callable[..., Recording]
+GIVEN_TEST = "the test data you gave"
+
+
+class Division(NamedTuple):
+    """A fit's data. Only scoring may look at `test`."""
+
+    training: list[Sweep]
+    validation: list[Sweep]
+    test: list[Sweep]
+    how: str
+    warnings: list[str]
+
+
+class AbstractTarget(abc.ABC):
+    name: str = "reference"
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    model: AbstractNeuron | None = None
+    """Set if the target is one of our models, whose cost can then be measured."""
+
+    @abc.abstractmethod
+    def divide(
+        self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
+    ) -> Division:
+        """Its data. `ranked` models need validation data; a given `test` replaces its own."""
+
+    @abc.abstractmethod
+    def excitability(self, typical: float) -> Excitability:
+        """What is known of its response to steps. `typical` is a current that makes it fire."""
+
+
+def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -> Division:
+    """Sweeps that were not made with a division in mind."""
+    how, warnings = GIVEN_TEST, []
+    if test is None:
+        sweeps, test, how, warnings = hold_out(sweeps)
+    else:
+        warnings = leak_warnings(sweeps, test)
+    if not ranked:
+        return Division(sweeps, [], test, how, warnings)
+    split = hold_out(sweeps)
+    return Division(split.kept, split.held, test, how, warnings)
+
+
+def leak_warnings(training: list[Sweep], test: list[Sweep]) -> list[str]:
+    if any(len(b.scored_spikes) and same_noise(a, b) for a in training for b in test):
+        return ["The test data repeats a training stimulus, so its scores flatter the model."]
+    return []

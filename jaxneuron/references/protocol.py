@@ -1,0 +1,172 @@
+"""The stimuli given to a reference model, scaled to that cell."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.errors import InputError, unknown
+from ..core.types import Samples
+from ..recordings.recording import Sweep
+
+KINDS = ("steps", "noise", "asynchronous synapses", "synchronous synapses", "paired pulses")
+DT, PULSE_WIDTH = 0.1, 2.0
+DRIVING_FORCE = 65.0
+"""In mV: excitation reverses this far above rest, so 1 nS of it gives this many pA."""
+_SAMPLES = 10_000
+# Steps last from 50 to 850 ms. Levels and noise means are multiples of the onset of firing, from
+# hyperpolarising to well above it.
+_STEP, _STEP_LEVELS, _NOISE_MEANS = (
+    slice(500, 8500),
+    (-0.6, 0.7, 1.1, 1.5, 2.1, 2.9),
+    (-0.2, 0.3, 0.7, 1.2),
+)
+# In ms: fast noise, and the decay of AMPA-like and GABA-like input, which reverses below rest.
+_NOISE_TAU, _EXCITATION_TAU, _INHIBITION_TAU, _BELOW_REST = 3.0, 3.0, 8.0, 15.0
+# Arrivals per ms. Synchronous input keeps a share of the steady rate, and adds volleys of 1 ms.
+_EXCITATION_RATE, _INHIBITION_RATE = 0.3, 0.1
+_STEADY_SHARE, _VOLLEY_RATE, _VOLLEY_PEAK, _VOLLEY_TAU = 0.2, 0.04, 0.6, 1.0
+# Pairs start at these samples, far enough apart to recover. Sizes are multiples of threshold, and
+# the intervals (ms) span the relative refractory period.
+_PAIRS, _FIRST_PULSE, _SECOND_PULSES, _INTERVALS = (
+    range(300, _SAMPLES, 1600),
+    1.5,
+    (1.2, 2.2),
+    (4, 40),
+)
+# Fluctuating input is tried at these multiples of the pulse threshold, and is never asked for more
+# than this share of the highest rate that those give.
+_TRIAL_SIZES, _MOST_OF_TOP_RATE = np.geomspace(0.02, 2.0, 10), 0.8
+
+_Family = Callable[[float, np.random.Generator], Sweep]
+SpikeCounts = Callable[[Sequence[Sweep]], list[int]]
+
+
+class Sensitivity(NamedTuple):
+    """What the stimuli are scaled to."""
+
+    step: float
+    """The onset of firing under a long step, in pA."""
+    pulse: float
+    """The threshold for a pulse of `PULSE_WIDTH` ms."""
+    rest: float
+
+
+class Stimuli(NamedTuple):
+    """They share no level, rate or random draw."""
+
+    training: list[Sweep]
+    validation: list[Sweep]
+    test: list[Sweep]
+
+
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    """What a reference model is given, in sweeps of 1 s.
+
+    Attributes:
+        kinds: Any of steps, noise, asynchronous synapses, synchronous synapses, paired pulses.
+        repeats: Multiplies the amount of noise and synaptic input.
+        rates: The range of firing rates, in Hz, that fluctuating input is scaled to add.
+    """
+
+    kinds: Sequence[str] = KINDS
+    repeats: int = 1
+    rates: tuple[float, float] = (10.0, 35.0)
+
+    def __post_init__(self) -> None:
+        for kind in self.kinds:
+            if kind not in KINDS:
+                raise unknown("kind of stimulus", kind, KINDS)
+        if not self.kinds or self.repeats < 1:
+            raise InputError("A protocol needs at least one kind of stimulus and one repeat.")
+
+
+def filtered(events: Samples, tau: float) -> Samples:
+    from scipy.signal import lfilter
+
+    return np.asarray(lfilter([1.0], [1.0, -math.exp(-DT / tau)], events))
+
+
+def _noise(mean: float, size: float, rng: np.random.Generator) -> Sweep:
+    to_unit_variance = math.sqrt(-math.expm1(-2 * DT / _NOISE_TAU))
+    unit = filtered(rng.standard_normal(_SAMPLES), _NOISE_TAU) * to_unit_variance
+    return Sweep(DT, mean + size * unit, kind="noise")
+
+
+def _synaptic(kind: str, rest: float, size: float, rng: np.random.Generator) -> Sweep:
+    """Poisson trains through conductances; if synchronous, excitation comes in volleys."""
+    rate = np.full(_SAMPLES, _EXCITATION_RATE * DT)
+    if kind.startswith("synchronous"):
+        volleys = filtered(rng.poisson(_VOLLEY_RATE * DT, _SAMPLES), _VOLLEY_TAU)
+        rate = _STEADY_SHARE * rate + _VOLLEY_PEAK * volleys
+    weight = size / DRIVING_FORCE
+    excitation = weight * filtered(rng.poisson(rate), _EXCITATION_TAU)
+    inhibition = weight * filtered(rng.poisson(_INHIBITION_RATE * DT, _SAMPLES), _INHIBITION_TAU)
+    current = excitation * (rest + DRIVING_FORCE) + inhibition * (rest - _BELOW_REST)
+    return Sweep(DT, current, conductance=excitation + inhibition, kind=kind)
+
+
+def _step(level: float) -> Sweep:
+    current = np.zeros(_SAMPLES)
+    current[_STEP] = level
+    return Sweep(DT, current, kind="steps")
+
+
+def _paired_pulses(threshold: float, intervals: np.ndarray, second: float) -> Sweep:
+    current, width = np.zeros(_SAMPLES), round(PULSE_WIDTH / DT)
+    for start, gap in zip(_PAIRS, np.round(intervals / DT).astype(int), strict=False):
+        current[start : start + width] = _FIRST_PULSE * threshold
+        current[start + gap : start + gap + width] = second * threshold
+    return Sweep(DT, current, kind="paired pulses")
+
+
+def _sizes_for_rates(
+    spike_counts: SpikeCounts, families: list[_Family], pulse: float, rng: np.random.Generator
+) -> list[Callable[[float], float]]:
+    """For each family of fluctuating input, the size that adds a given firing rate."""
+    sizes = pulse * _TRIAL_SIZES
+    counts = spike_counts([make(size, rng) for make in families for size in sizes])
+    rates = np.reshape(counts, (len(families), -1))
+    # Interpolation needs rates that rise strictly.
+    added = np.maximum.accumulate(rates - rates[:, :1], axis=1) + 1e-3 * np.arange(len(sizes))
+
+    def size_for(row: np.ndarray, rate: float) -> float:
+        return float(np.exp(np.interp(min(rate, _MOST_OF_TOP_RATE * row[-1]), row, np.log(sizes))))
+
+    return [partial(size_for, row) for row in added]
+
+
+def protocol_stimuli(
+    cell: Sensitivity, spike_counts: SpikeCounts, protocol: Protocol, seed: int
+) -> Stimuli:
+    rng = np.random.default_rng([seed, 1])
+    families: list[_Family] = []
+    if "noise" in protocol.kinds:
+        families += [partial(_noise, share * cell.step) for share in _NOISE_MEANS]
+    families += [
+        partial(_synaptic, kind, cell.rest) for kind in protocol.kinds if "synapses" in kind
+    ]
+    size_for = _sizes_for_rates(spike_counts, families, cell.pulse, rng) if families else []
+
+    def part(shift: float, count: int) -> list[Sweep]:
+        """Each part moves every level, rate and interval by its own `shift` of their spacing."""
+        sweeps = []
+        if "steps" in protocol.kinds:
+            sweeps += [_step(level * (1 + 0.25 * shift) * cell.step) for level in _STEP_LEVELS]
+        for make, size in zip(families, size_for, strict=True):
+            total = count * protocol.repeats
+            rates = np.interp((np.arange(total) + 0.2 + shift) / total, [0, 1], protocol.rates)
+            sweeps += [make(size(rate), rng) for rate in rates]
+        if "paired pulses" in protocol.kinds:
+            intervals = np.geomspace(*_INTERVALS, 6) * (1 + 0.4 * shift)
+            sweeps += [
+                _paired_pulses(cell.pulse, intervals, second + shift / 2)
+                for second in _SECOND_PULSES
+            ]
+        return sweeps
+
+    return Stimuli(training=part(0.0, 3), validation=part(0.25, 2), test=part(0.5, 3))

@@ -1,0 +1,130 @@
+"""The figures and the page of a fit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..core.component import Component, slots
+from ..core.types import Document
+from .pages import render
+from .shapes import SweepLike
+from .style import INPUT, MODEL, REFERENCE, data_uri, label, legend, panels
+from .traces import evenly_chosen
+
+# In ms: an overlay starts this long before the first spike, and is short enough to show each.
+_BEFORE_FIRST_SPIKE, _SHOWN = 150.0, 1500.0
+
+
+class _Pair(NamedTuple):
+    data: SweepLike
+    model: SweepLike
+
+
+def _by_kind(
+    held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]
+) -> dict[str, list[_Pair]]:
+    kinds: dict[str, list[_Pair]] = {}
+    for data, model in zip(held_out, predicted, strict=True):
+        kinds.setdefault(data.kind, []).append(_Pair(data, model))
+    return kinds
+
+
+def overlay(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> Figure:
+    """For each kind of input, the held-out sweep of median spike count: not the best one."""
+    kinds = _by_kind(held_out, predicted)
+    count = len(kinds)
+    figure, axes = panels(2 * count, size=(8, 2.5 * count + 0.3), height_ratios=[3, 1] * count)
+    for (kind, pairs), top, bottom in zip(kinds.items(), axes[::2], axes[1::2], strict=True):
+        firing = [pair for pair in pairs if len(pair.data.scored_spikes)] or pairs
+        firing.sort(key=lambda pair: len(pair.data.scored_spikes))
+        data, model = firing[len(firing) // 2]
+        first_spike = min(data.scored_spikes, default=0.0)
+        start = max(data.score_from, first_spike - _BEFORE_FIRST_SPIKE)
+        shown = (data.time >= start) & (data.time <= start + _SHOWN)
+        for sweep, colour, name, height in (
+            (data, REFERENCE, "reference", 0.98),
+            (model, MODEL, "model", 0.91),
+        ):
+            if sweep.voltage is not None:
+                top.plot(data.time[shown], sweep.voltage[shown], lw=0.8, color=colour)
+            spikes = sweep.scored_spikes
+            top.plot(
+                spikes,
+                np.full(len(spikes), height),
+                "|",
+                color=colour,
+                mew=1.5,
+                label=name,
+                transform=top.get_xaxis_transform(),
+            )
+        if data.voltage is not None:
+            low, high = data.voltage[shown].min(), data.voltage[shown].max()
+            top.set_ylim(low - 0.12 * (high - low) - 1, high + 0.25 * (high - low) + 1)
+        drive = data.current if data.conductance is None else data.conductance
+        bottom.plot(data.time[shown], drive[shown], lw=0.6, color=INPUT)
+        top.set_xlim(*data.time[shown][[0, -1]])
+        bottom.set_xlim(top.get_xlim())
+        top.tick_params(labelbottom=False)
+        label(top, y="voltage (mV)", title=kind)
+        label(bottom, "time (ms)", "input (pA)" if data.conductance is None else "input (nS)")
+    legend(axes[0], loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    return figure
+
+
+def _rasters(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> Figure:
+    kinds = {
+        kind: [pairs[k] for k in evenly_chosen(len(pairs), 12)]
+        for kind, pairs in _by_kind(held_out, predicted).items()
+    }
+    heights = [len(pairs) + 2 for pairs in kinds.values()]
+    figure, axes = panels(
+        len(kinds), size=(8, 0.5 + 0.17 * sum(heights) + 0.5 * len(kinds)), height_ratios=heights
+    )
+    for (kind, pairs), panel in zip(kinds.items(), axes, strict=True):
+        for side, (colour, name) in enumerate(((REFERENCE, "reference"), (MODEL, "model"))):
+            rows = np.arange(len(pairs)) + 0.2 - 0.4 * side
+            panel.eventplot(
+                [p[side].scored_spikes for p in pairs],
+                lineoffsets=rows.tolist(),
+                linelengths=0.38,
+                linewidths=0.9,
+                colors=colour,
+            )
+            panel.plot([], [], color=colour, label=name)
+        panel.set_yticks([])
+        label(panel, "time (ms)" if panel is axes[-1] else None, "sweeps", kind)
+    legend(axes[0], loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    return figure
+
+
+def _curves(scores: Document) -> Figure:
+    figure, (rates, paired) = panels(1, 2, size=(8, 3.2))
+    for name, colour, line in (("reference", REFERENCE, "o-"), ("model", MODEL, "--")):
+        if curve := scores["fi_curve"][name]:
+            rates.plot(curve["current_pA"], curve["rate_hz"], line, ms=3, color=colour, label=name)
+        if curve := scores["refractory_curve"][name]:
+            ratios = np.array(curve["threshold_ratio"], float)
+            paired.semilogx(curve["interval_ms"], ratios, line, ms=3, color=colour)
+    label(rates, "step current (pA)", "firing rate (Hz)", "f-I curve")
+    label(
+        paired, "interval between 1 ms pulses (ms)", "second threshold / first", "Refractory curve"
+    )
+    legend(rates)
+    return figure
+
+
+def fit_page(
+    model: Component,
+    scores: Document,
+    held_out: Sequence[SweepLike],
+    predicted: Sequence[SweepLike],
+) -> str:
+    figures = {
+        "overlay": data_uri(overlay(held_out, predicted)),
+        "rasters": data_uri(_rasters(held_out, predicted)),
+        "curves": data_uri(_curves(scores)),
+    }
+    units = {slot.name: slot.metadata.get("unit", "") for slot in slots(model)}
+    return render("fit.html", scores=scores, figures=figures, units=units)

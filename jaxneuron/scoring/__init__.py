@@ -1,0 +1,1 @@
+"""How well a model predicts a cell, what it costs, and what it can be trusted for."""

@@ -1,0 +1,42 @@
+"""Comparing several fitted models."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+from ..neurons.base import AbstractNeuron
+from ..recordings.recording import Sweep
+from ..references.model import respond
+from .cost import cost
+from .scores import compare
+
+# A tenth more error in the counts is as bad as 0.05 less coincidence.
+_RATE_WEIGHT = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Rank:
+    """The field names are the keys of `scores.json`."""
+
+    model: str
+    validation_coincidence: float
+    validation_rate_error: float
+    dt_ms: float
+    us_per_cell_second: float
+
+
+def ranking(
+    models: Mapping[str, AbstractNeuron], validation: Sequence[Sweep], window: float, typical: float
+) -> list[Rank]:
+    """The best first."""
+    ranks = []
+    for name, model in models.items():
+        scores, price = (
+            compare(validation, respond(model, validation), window).pooled,
+            cost(model, typical),
+        )
+        ranks.append(
+            Rank(name, scores.coincidence, scores.rate_error, price.dt_ms, price.us_per_cell_second)
+        )
+    return sorted(
+        ranks, key=lambda r: _RATE_WEIGHT * r.validation_rate_error - r.validation_coincidence
+    )

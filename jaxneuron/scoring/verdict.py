@@ -1,0 +1,46 @@
+"""Scores in plain words."""
+
+from .scores import Comparison, Scores
+
+# The coincidence from which spike times can be trusted, and from which they are roughly right.
+_GOOD_TIMING, _ROUGH_TIMING = 0.7, 0.45
+# Counts may be off by this share: about what a real cell varies between trials.
+_GOOD_RATE = 0.2
+# In mV. A larger error would change the driving force of inhibition noticeably.
+_GOOD_VOLTAGE = 4.0
+# With fewer spikes, chance alone moves a coincidence factor by over 0.1.
+_ENOUGH_SPIKES = 50
+
+
+def _judged(kind: str, scores: Scores) -> str:
+    if not sum(scores.reference_counts):
+        return f"Untested on {kind}: the reference did not fire there."
+    share = scores.share_of_reliability
+    timing, rate = scores.coincidence if share is None else share, scores.rate_error
+    figures = f"coincidence {scores.coincidence:.2f}"
+    if share is not None:
+        figures += f", {share:.0%} of the cell's own"
+    figures += f"; spike counts off by {rate:.0%}"
+    if timing >= _GOOD_TIMING and rate <= _GOOD_RATE:
+        return f"Trust it for spike times and rates under {kind} ({figures})."
+    if timing >= _ROUGH_TIMING and rate <= _GOOD_RATE:
+        return f"Trust it for rates under {kind}, and for spike times only roughly ({figures})."
+    if rate <= _GOOD_RATE:
+        return f"Trust it for rates under {kind}, but not for spike times ({figures})."
+    if timing >= _ROUGH_TIMING:
+        return f"Do not trust it for rates under {kind}, though many spikes fall right ({figures})."
+    return f"Do not trust it under {kind} ({figures})."
+
+
+def verdict(
+    comparison: Comparison, reference_class: str | None = None, model_class: str | None = None
+) -> list[str]:
+    """What the model can and cannot be trusted for."""
+    lines = [_judged(kind, scores) for kind, scores in comparison.kinds.items()]
+    if reference_class not in (None, model_class):
+        lines.append(f"Its firing class is {model_class}; the reference's is {reference_class}.")
+    if (error := comparison.pooled.subthreshold_error_mV or 0) > _GOOD_VOLTAGE:
+        lines.append(f"Do not rely on its voltage between spikes, which is off by {error:.1f} mV.")
+    if (spikes := sum(comparison.pooled.reference_counts)) < _ENOUGH_SPIKES:
+        lines.append(f"These scores rest on only {spikes} spikes, so they are rough.")
+    return [*lines, "It is untested on any other kind of input."]

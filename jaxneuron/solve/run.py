@@ -1,0 +1,152 @@
+"""The compiled part of `simulate`: one cell's run, and a batch of them."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.types import Count
+from ..neurons.base import AbstractNeuron, AbstractODENeuron
+from ..stepping.base import AbstractStepper, seeded
+from ..stepping.cell import Cell, Clock
+from ..stepping.choose import stepper_for
+from ..stepping.inputs import Input, prepare
+from ..stepping.maps import MOST_ITERATIONS
+from ..stepping.recorder import Sample
+from ..stepping.start import starting_state
+from ..stimuli.base import AbstractStimulus
+from ..stimuli.formulas import Step
+from .adaptive import run_adaptive
+from .batching import map_blocks, split_batch, tuned_jit
+from .failures import Status, is_invalid
+from .given import unwrapped
+from .grid import Grid, run_grid
+from .methods import Method
+from .plan import Plan
+from .spike_log import compact, outruns_step
+
+
+class Setup(NamedTuple):
+    """What may differ from cell to cell of a batch."""
+
+    model: AbstractNeuron
+    stimulus: AbstractStimulus
+    holding: Step | None
+    given: State
+    """The variables that start elsewhere; a table among them is a `Row`."""
+    seed: Float[Array, "..."] | None
+
+
+class Span(NamedTuple):
+    """When a run begins and ends. These are arrays, so going on never recompiles."""
+
+    first_step: Count
+    begin: Scalar
+    end: Scalar
+
+
+class Outcome(NamedTuple):
+    samples: Sample
+    spikes: Float[Array, "... max_spikes"]
+    status: Count
+    cell: Cell
+
+
+def _first_cell(
+    setup: Setup, stepper: AbstractStepper, inputs: Input, earlier: Cell | None, number: Count
+) -> Cell:
+    model = setup.model
+    if earlier is None:
+        holding = None if setup.holding is None else setup.holding.amplitude
+        given = unwrapped(setup.given)
+        state = starting_state(model, holding, given)
+        cell = stepper.start(model, state, given, inputs.at(jnp.zeros(())))
+    else:
+        cell = stepper.resume(model, earlier)
+    return cell if setup.seed is None else seeded(cell, setup.seed, number)
+
+
+def run_cell(
+    setup: Setup, earlier: Cell | None, number: Count, span: Span, method: Method, plan: Plan
+) -> Outcome:
+    """The run of cell `number` of a batch, from its start or from where it was `earlier`."""
+    model, stepper = setup.model, stepper_for(setup.model, method.solver)
+    stimulus = setup.stimulus if setup.holding is None else setup.stimulus + setup.holding
+    waveforms, trains = prepare(model, stimulus, plan.until)
+    cell = _first_cell(setup, stepper, Input(waveforms), earlier, number)
+    if stepper.has_own_clock or method.is_on_grid:
+        grid = Grid.of(plan, stepper)
+        first = Clock(span.first_step, grid.dt)
+        inputs = Input(
+            waveforms, tuple(stepper.schedule(t, cell, first, grid.steps) for t in trains)
+        )
+        cell, samples, bins = run_grid(
+            model, stepper, cell, inputs, grid, plan.recorder, first.step
+        )
+        times = jnp.append(bins.times(), stepper.unreported(model, cell, inputs).first)
+        status = jnp.where(bins.overflowed(), Status.TOO_MANY_SPIKES, Status.OK)
+    else:
+        assert isinstance(model, AbstractODENeuron)
+        cell, samples, times, status = run_adaptive(
+            model, cell, waveforms, trains, plan, method, span.begin, span.end
+        )
+    real = (times >= 0) & (times <= span.end)
+    if earlier is not None and stepper.has_own_clock:
+        # The run before has reported the spike of the iteration that it stopped in.
+        real &= times > span.begin
+    spikes, count = compact(times, real, plan)
+    if method.is_on_grid and model.resets and not stepper.has_own_clock:
+        assert plan.dt is not None
+        status = jnp.where(outruns_step(spikes, plan.dt), Status.STEP_TOO_LONG, status)
+    status = jnp.where(count > plan.max_spikes, Status.TOO_MANY_SPIKES, status)
+    # NaN and infinity never heal, so the last sample tells.
+    status = jnp.where(jnp.isfinite(samples.voltage[-1]), status, Status.DIVERGED)
+    if cell.clock is not None:
+        too_fast = Grid.of(plan, stepper).dt > MOST_ITERATIONS * cell.clock.dt
+        status = jnp.where(too_fast, Status.TOO_MANY_STEPS, status)
+    status = jnp.where(is_invalid(setup), Status.INVALID_INPUT, status).astype(jnp.int32)
+    samples = jax.tree.map(lambda x: x[: plan.samples], samples)
+    voltage = jnp.where(status == Status.OK, samples.voltage, jnp.nan)
+    return Outcome(samples._replace(voltage=voltage), spikes, status, cell)
+
+
+@tuned_jit
+def run_batch(
+    setup: Setup,
+    earlier: Cell | None,
+    span: Span,
+    method: Method,
+    plan: Plan,
+    shape: tuple[int, ...],
+    mesh: Mesh | None,
+    block: int | None,
+) -> tuple[Float[Array, " samples"], Outcome]:
+    """The sample times, and the outcome of every cell in a batch of this `shape`."""
+    time = span.begin + jnp.arange(plan.samples, dtype=float) * plan.sample_every
+    if not shape:
+        return time, run_cell(setup, earlier, jnp.zeros((), int), span, method, plan)
+
+    def run_block(block: PyTree, common: PyTree) -> Outcome:
+        shared, span, method = common
+
+        def run_one(own: Setup, earlier: Cell | None, number: Count) -> Outcome:
+            return run_cell(eqx.combine(own, shared), earlier, number, span, method, plan)
+
+        return jax.vmap(run_one)(*block)
+
+    if earlier is not None:
+        axes = jnp.ndim(earlier.state["v"])
+        earlier = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, shape + x.shape[axes:]).reshape(-1, *x.shape[axes:]),
+            earlier,
+        )
+    varying, shared = split_batch(setup, shape)
+    each = (varying, earlier, jnp.arange(math.prod(shape)))
+    outcome = map_blocks(run_block, each, (shared, span, method), mesh, block)
+    return time, jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), outcome)

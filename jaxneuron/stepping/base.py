@@ -1,0 +1,113 @@
+"""The contract of a stepper."""
+
+import abc
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.numerics import as_floats
+from ..core.types import Count, Flag
+from ..neurons.base import AbstractNeuron
+from ..stimuli.base import Drive
+from .cell import Cell, Clock, SpikeBin
+from .inputs import AbstractArrivals, Input, Train
+
+Neuron = TypeVar("Neuron", bound=AbstractNeuron)
+
+
+class Approach(NamedTuple):
+    """A cell on its way to threshold, where it stops."""
+
+    cell: Cell
+    reached: Flag
+    time: Scalar
+    """When it fired, once it has `reached` threshold. Until then it is the stepper's to use."""
+
+
+class Share(NamedTuple):
+    """A part of a spike's weight, and the number of steps from now at which it is received."""
+
+    steps: Float[Array, "..."]
+    part: Scalar
+
+
+class AbstractStepper(eqx.Module, Generic[Neuron]):
+    """How one kind of cell moves in time. Nothing above this layer asks what kind a cell is."""
+
+    has_own_clock: ClassVar[bool]
+    """Whether the cell moves in iterations of its own, so that `dt` changes nothing."""
+
+    @abc.abstractmethod
+    def start(self, model: Neuron, state: State, given: State, drive: Drive) -> Cell:
+        """The cell at time 0 in `state`, with whatever of its `whole_state` is `given`."""
+
+    @abc.abstractmethod
+    def whole_state(self, model: Neuron, cell: Cell, time: Scalar) -> State:
+        """Every variable at `time`, the stepper's own included: enough to start again from."""
+
+    def resume(self, model: Neuron, cell: Cell) -> Cell:
+        """`cell`, ready to go on under parameters that may have changed."""
+        return cell
+
+    @abc.abstractmethod
+    def step(
+        self, model: Neuron, cell: Cell, inputs: Input, clock: Clock, spikes: SpikeBin, date: Scalar
+    ) -> tuple[Cell, SpikeBin]:
+        """Take one step, and add its spikes to `spikes` as if it began at the time `date`."""
+
+    def unreported(self, model: Neuron, cell: Cell, inputs: Input) -> SpikeBin:
+        """A spike that lies in the past, but that only a later step would report."""
+        return SpikeBin.empty()
+
+    @abc.abstractmethod
+    def approach(self, model: Neuron, now: Approach, inputs: Input, clock: Clock) -> Approach:
+        """One step with no reset and no randomness, for a fit to time the next spike."""
+
+    @abc.abstractmethod
+    def impose_spike(self, model: Neuron, cell: Cell, time: Scalar) -> Cell:
+        """The cell just after a spike that a fit imposes at `time`."""
+
+    @abc.abstractmethod
+    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:
+        """When the spikes of `train` are received, in a run of `steps` steps from `first`."""
+
+    @abc.abstractmethod
+    def shares(self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None) -> list[Share]:
+        """When a spike is received that arrives `ahead` steps after `clock` starts.
+
+        This is `schedule` for a network, where spikes become known as the run goes. `own` is
+        the receiving cell's `clock`.
+        """
+
+    @abc.abstractmethod
+    def rate_of_change(self, model: Neuron, state: State, drive: Drive) -> State:
+        """Each variable's change per ms, which is zero at a fixed point."""
+
+    @abc.abstractmethod
+    def growth_rates(
+        self, model: Neuron, eigenvalues: Complex[np.ndarray, " n"]
+    ) -> Complex[np.ndarray, " n"]:
+        """From the eigenvalues of `rate_of_change`, those whose real parts are growth per ms."""
+
+    @abc.abstractmethod
+    def usual_step(self, model: Neuron) -> float:
+        """The step in ms that suits this model."""
+
+
+def seeded(cell: Cell, seed: Array, number: Count) -> Cell:
+    """The cell with random numbers of its own, as cell `number` of those that share `seed`."""
+    key = jax.random.fold_in(jax.random.key(seed.astype(np.uint32)), number)
+    return cell._replace(key=jax.random.key_data(key))
+
+
+def with_chance(model: AbstractNeuron, cell: Cell, number: Count, dt: Scalar) -> Cell:
+    """The cell after the random events of its step `number`, the same whenever that is taken."""
+    if cell.key is None:
+        return cell
+    key = jax.random.fold_in(jax.random.wrap_key_data(cell.key), number)
+    return cell._replace(state=cell.state | as_floats(model.randomised(cell.state, key, dt)))

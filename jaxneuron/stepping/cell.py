@@ -1,0 +1,85 @@
+"""What a step works on: the time, a cell's whole state, and the spikes found so far."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.numerics import floor_past_rounding
+from ..core.types import Count, Flag
+
+
+class Clock(NamedTuple):
+    """Step number `step` of a grid. Time is counted and never summed, so float32 keeps it."""
+
+    step: Count
+    dt: Scalar
+    origin: Scalar = 0.0
+
+    @property
+    def start(self) -> Scalar:
+        return self.origin + self.step.astype(float) * self.dt
+
+    @property
+    def stop(self) -> Scalar:
+        return self.later().start
+
+    def later(self) -> "Clock":
+        return self._replace(step=self.step + 1)
+
+    def step_at(self, time: Scalar) -> Count:
+        """The step in which `time` lies, which is also the number that have ended by then."""
+        return floor_past_rounding((time - self.origin) / self.dt)
+
+
+class Cell(NamedTuple):
+    """Everything about a cell that its future depends on. What it has no use for is `None`."""
+
+    state: State
+    refractory_left: Scalar | None = None
+    """In ms. A map keeps its own among its variables."""
+    condition: Scalar | None = None
+    """Without a reset: the spike condition at the end of the last step."""
+    clock: Clock | None = None
+    """A map's next iteration."""
+    earlier: State | None = None
+    """Of a map that runs ahead: its variables before the latest iteration."""
+    noise: tuple[Scalar, ...] = ()
+    """The present sample of each noise that is drawn as the run goes."""
+    key: UInt32[Array, " 2"] | None = None
+    """The source of a stochastic cell's random numbers."""
+
+
+class SpikeBin(NamedTuple):
+    """Room for two spike times; far cheaper to add to in every step than a growing list."""
+
+    first: Float[Array, "..."]
+    second: Float[Array, "..."]
+    """Minus infinity once a third has come."""
+
+    @classmethod
+    def empty(cls) -> "SpikeBin":
+        return cls(jnp.asarray(jnp.inf, float), jnp.asarray(jnp.inf, float))
+
+    @property
+    def total(self) -> Float[Array, "..."]:
+        """The number of spikes, up to three."""
+        taken = (self.first < jnp.inf, self.second < jnp.inf, self.second == -jnp.inf)
+        return jnp.sum(jnp.stack(taken), axis=0, dtype=float)
+
+    def add(self, fired: Flag, time: Scalar) -> "SpikeBin":
+        vacant = self.first == jnp.inf
+        later = jnp.where(self.second == jnp.inf, time, -jnp.inf)
+        return SpikeBin(
+            jnp.where(fired & vacant, time, self.first),
+            jnp.where(fired & ~vacant, later, self.second),
+        )
+
+    def times(self) -> Float[Array, " slots"]:
+        """From stacked bins: the times in order, among infinities."""
+        return jnp.stack([self.first, jnp.abs(self.second)], axis=-1).ravel()
+
+    def overflowed(self) -> Flag:
+        return jnp.any(self.second == -jnp.inf)

@@ -1,0 +1,139 @@
+"""A stimulus made ready for one cell, so that it means the same wherever the cell is stepped."""
+
+import abc
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.errors import InputError, unknown
+from ..core.numerics import as_floats
+from ..core.types import Count
+from ..neurons.base import AbstractNeuron
+from ..stimuli.base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive
+from ..stimuli.synaptic import Presynaptic, SpikeTrain
+from ..synapses import AbstractGradedSynapse
+from .cell import Cell, Clock
+from .noise import NoiseStream
+
+# Stands in for the infinity that pads a train, in ms, since that would make a terminal NaN.
+_FAR_FUTURE = 1e9
+
+
+def total(drives: Iterable[Drive]) -> Drive:
+    result = Drive()
+    for drive in drives:
+        result = result.plus(drive)
+    return result
+
+
+class Train(eqx.Module):
+    """Spikes at the synapse `site`, in order of time and ending with infinity."""
+
+    site: str = eqx.field(static=True)
+    times: Float[Array, " spikes"]
+    weights: Float[Array, " spikes"]
+    """With short-term plasticity applied."""
+
+
+class AbstractArrivals(eqx.Module):
+    """A `Train` laid out for a stepper."""
+
+    site: str = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def before(self, number: Count) -> Scalar:
+        """The weight that is received just before this step or iteration."""
+
+
+class StepArrivals(AbstractArrivals):
+    first: Count
+    weights: Float[Array, " steps"]
+
+    def before(self, number: Count) -> Scalar:
+        return self.weights[number - self.first]
+
+
+class IterationArrivals(AbstractArrivals):
+    during: Int[Array, " spikes"]
+    """The iteration during which each spike arrives. It is felt from the next."""
+    running_sum: Float[Array, " spikes+1"]
+
+    def before(self, number: Count) -> Scalar:
+        first, last = jnp.searchsorted(self.during, jnp.stack([number - 1, number]))
+        return self.running_sum[last] - self.running_sum[first]
+
+
+class Input(NamedTuple):
+    """Everything that reaches one cell."""
+
+    waveforms: tuple[AbstractPieces, ...] = ()
+    arrivals: tuple[AbstractArrivals, ...] = ()
+    noises: tuple[NoiseStream, ...] = ()
+    coupling: Drive = Drive()
+    """From other cells, constant over the step."""
+    step_means: Drive | None = None
+    """The waveforms' means by step number, where they were worked out beforehand."""
+
+    def at(self, time: Scalar) -> Drive:
+        return total(w.drive(w.at(time)) for w in self.waveforms)
+
+    def over_step(self, model: AbstractNeuron, cell: Cell, clock: Clock) -> tuple[Cell, Drive]:
+        """The cell once this step's spikes have arrived, and its mean input over the step."""
+        if self.step_means is None:
+            drive = total(w.drive(w.average(clock.start, clock.stop)) for w in self.waveforms)
+        else:
+            drive = jax.tree.map(lambda x: x[clock.step] if jnp.ndim(x) else x, self.step_means)
+        return self._received(model, cell, clock, drive)
+
+    def over_iteration(self, model: AbstractNeuron, cell: Cell, own: Clock) -> tuple[Cell, Drive]:
+        """The same for one iteration of a map."""
+        # A run can start part of the way through an iteration.
+        start = jnp.maximum(own.start, 0.0)
+        drive = total(w.drive(w.seen_by_map(start, own.stop)) for w in self.waveforms)
+        return self._received(model, cell, own, drive)
+
+    def _received(
+        self, model: AbstractNeuron, cell: Cell, clock: Clock, drive: Drive
+    ) -> tuple[Cell, Drive]:
+        state, samples = cell.state, []
+        for arrivals in self.arrivals:
+            state = model.receive(state, arrivals.site, arrivals.before(clock.step))
+        for stream, sample in zip(self.noises, cell.noise, strict=True):
+            mean, sample = stream.over(clock, sample)
+            drive = drive.plus(mean)
+            samples.append(sample)
+        return cell._replace(state=state, noise=tuple(samples)), drive.plus(self.coupling)
+
+
+def prepare(
+    model: AbstractNeuron, stimulus: AbstractStimulus, until: float
+) -> tuple[tuple[AbstractPieces, ...], tuple[Train, ...]]:
+    """The stimulus as waveforms that reach to `until` ms, and as trains of spikes."""
+    waveforms, trains = [], []
+    graded = [n for n, part in model.inputs.items() if isinstance(part, AbstractGradedSynapse)]
+    for term in stimulus.terms():
+        if isinstance(term, SpikeTrain):
+            trains.append(_released(model, term))
+        elif not isinstance(term, AbstractWaveform):
+            raise InputError(f"{type(term).__name__} is not a stimulus that can be simulated.")
+        elif isinstance(term, Presynaptic) and term.to not in graded:
+            raise unknown("graded synapse", term.to, graded)
+        else:
+            waveforms.append(term.prepared(until))
+    return tuple(waveforms), tuple(trains)
+
+
+def _released(model: AbstractNeuron, train: SpikeTrain) -> Train:
+    synapse, times = model.synapse(train.to), train.sorted_times()
+
+    def release(terminal: State, time: Scalar) -> tuple[State, Scalar]:
+        return as_floats(synapse.release(terminal, jnp.minimum(time, _FAR_FUTURE)))
+
+    _, factors = jax.lax.scan(release, as_floats(synapse.initial_terminal()), times)
+    return Train(train.to, times, jnp.where(jnp.isfinite(times), train.weight * factors, 0.0))

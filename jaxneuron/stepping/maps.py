@@ -1,0 +1,255 @@
+"""The steppers of maps.
+
+All three share one iteration: it feels the spikes that arrived during the one before, takes the
+stimulus over its own span, and dates a spike to its start. They differ only in which step of the
+caller's grid computes it.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.loops import batched_while, bounded_while
+from ..core.numerics import as_floats, crossing, select
+from ..core.types import Count, Flag
+from ..neurons.base import AbstractMapNeuron
+from ..stimuli.base import Drive
+from .base import AbstractStepper, Approach, Share, with_chance
+from .cell import Cell, Clock, SpikeBin
+from .inputs import Input, IterationArrivals, Train
+from .start import overridden
+
+SINCE_ITERATION = "since_iteration"
+MOST_ITERATIONS = 1024
+"""In one step. A map that is faster than this turns to NaN and so fails, rather than lag."""
+# Less than this share of a step is rounding in a spike's arrival or an iteration's start.
+_SLIVER = 1e-3
+# Any time after the end of every run, in iterations, that still fits in 32 bits.
+_NEVER = 2.0**30
+
+
+class _Iteration(NamedTuple):
+    cell: Cell
+    fired: Flag
+    drive: Drive
+
+
+def _clock_of(cell: Cell) -> Clock:
+    assert cell.clock is not None
+    return cell.clock
+
+
+def _iterate(model: AbstractMapNeuron, cell: Cell, inputs: Input, own: Clock) -> _Iteration:
+    cell, drive = inputs.over_iteration(model, with_chance(model, cell, own.step, own.dt), own)
+    state, fired = model.iterate(cell.state, drive)
+    clock = None if cell.clock is None else own.later()
+    return _Iteration(cell._replace(state=state, clock=clock), fired, drive)
+
+
+class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
+    has_own_clock: ClassVar[bool] = True
+
+    def start(self, model: AbstractMapNeuron, state: State, given: State, drive: Drive) -> Cell:
+        state = as_floats(overridden(state | {SINCE_ITERATION: 0.0}, given))
+        origin = -state.pop(SINCE_ITERATION)
+        return Cell(state, clock=Clock(jnp.zeros((), int), as_floats(model.period), origin))
+
+    def whole_state(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> State:
+        return cell.state | {SINCE_ITERATION: jnp.maximum(time - _clock_of(cell).start, 0.0)}
+
+    def resume(self, model: AbstractMapNeuron, cell: Cell) -> Cell:
+        if cell.clock is None:
+            return cell
+        number, period, origin = cell.clock
+        # The next iteration starts when it would have, whatever the new period.
+        origin = origin + number.astype(float) * (period - model.period)
+        return cell._replace(clock=Clock(number, as_floats(model.period), origin))
+
+    def approach(
+        self, model: AbstractMapNeuron, now: Approach, inputs: Input, clock: Clock
+    ) -> Approach:
+        last = _last_due(now.cell, clock)
+
+        def going(now: Approach) -> Flag:
+            return (_clock_of(now.cell).step < last) & ~now.reached
+
+        def iterate(now: Approach) -> Approach:
+            own = _clock_of(now.cell)
+            cell, fired, drive = _iterate(model, now.cell, inputs, own)
+            before, after = model.threshold(now.cell.state), model.threshold(cell.state)
+            if not model.fires_after_threshold:
+                # A spike's time has no slope, so it borrows that of the wait foreseen just before.
+                speed = jax.lax.stop_gradient(jnp.maximum(after - before, jnp.abs(after)))
+                wait = -after / jnp.where(speed > 0, speed, 1.0) * own.dt
+                time = own.start + (now.time - jax.lax.stop_gradient(now.time))
+                return select(fired, Approach(now.cell, fired, time), Approach(cell, fired, wait))
+            # Spikes fall on iterations; the crossing, plus the mean wait after it, moves smoothly.
+            _, fires_next = model.iterate(cell.state, drive)
+            iterations = crossing(before, after) + jnp.where(fires_next, 0.5, 1.5)
+            return Approach(
+                cell, jnp.less(before, 0) & (after >= 0), own.start + iterations * own.dt
+            )
+
+        now = batched_while(going, iterate, now)
+        return now._replace(cell=_failed_if_too_fast(now.cell, clock))
+
+    def impose_spike(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> Cell:
+        # Unless the spike's own iteration is still to come, the imposed state is that at its end.
+        given = {SINCE_ITERATION: -(time if model.fires_after_threshold else time + model.period)}
+        return self.start(model, model.forced_spike(cell.state), given, Drive())
+
+    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> IterationArrivals:
+        own = _clock_of(cell)
+        during = own.step_at(jnp.minimum(train.times, _NEVER * own.dt))
+        return IterationArrivals(train.site, during, jnp.append(0.0, jnp.cumsum(train.weights)))
+
+    def shares(self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None) -> list[Share]:
+        next_step = jnp.floor(ahead + _SLIVER) + 1
+        if own is None:
+            return [Share(next_step, 1.0)]
+        # An iteration may yet begin in the step of the arrival, and must then feel it.
+        feeling = own._replace(step=own.step_at(clock.start + ahead * clock.dt) + 1)
+        begins = (_step_of(feeling, clock) - clock.step).astype(float)
+        return [Share(jnp.minimum(begins, next_step), 1.0)]
+
+    def rate_of_change(self, model: AbstractMapNeuron, state: State, drive: Drive) -> State:
+        after, _ = model.iterate(state, drive)
+        return jax.tree.map(lambda new, old: (new - old) / model.period, after, state)
+
+    def growth_rates(
+        self, model: AbstractMapNeuron, eigenvalues: Complex[np.ndarray, " n"]
+    ) -> Complex[np.ndarray, " n"]:
+        period = float(model.period)
+        # A variable that one iteration wipes out has the multiplier 0, which has no logarithm.
+        return np.log(1 + eigenvalues * period + np.finfo(float).tiny) / period
+
+    def usual_step(self, model: AbstractMapNeuron) -> float:
+        return float(np.min(model.period))
+
+
+class _Span(NamedTuple):
+    model: AbstractMapNeuron
+    inputs: Input
+    last: Count
+    shift: Scalar
+    """Added to a time to give its date."""
+
+
+def _is_due(span: _Span, now: tuple[Cell, SpikeBin]) -> Flag:
+    cell, _ = now
+    return _clock_of(cell).step < span.last
+
+
+def _iterate_in(
+    span: _Span, now: tuple[Cell, SpikeBin], differentiating: bool
+) -> tuple[Cell, SpikeBin]:
+    cell, spikes = now
+    own = _clock_of(cell)
+    cell, fired, _ = _iterate(span.model, cell, span.inputs, own)
+    return cell, spikes.add(fired, own.start + span.shift)
+
+
+def _last_due(cell: Cell, clock: Clock) -> Count:
+    own = _clock_of(cell)
+    return jnp.minimum(own.step_at(clock.stop), own.step + MOST_ITERATIONS)
+
+
+def _failed_if_too_fast(cell: Cell, clock: Clock) -> Cell:
+    too_fast = clock.dt > MOST_ITERATIONS * _clock_of(cell).dt
+    return cell._replace(state=cell.state | {"v": jnp.where(too_fast, jnp.nan, cell.state["v"])})
+
+
+def _step_of(own: Clock, clock: Clock) -> Count:
+    """The step of `clock` in which the iteration `own` begins."""
+    return clock.step_at(own.start + _SLIVER * clock.dt)
+
+
+class MapStepper(_AbstractMapStepper):
+    """A step computes the iterations that end in it, however many."""
+
+    reversible: bool = eqx.field(static=True, default=True)
+    """Whether reverse-mode gradients must work. Forward mode is much faster without that."""
+
+    def step(
+        self,
+        model: AbstractMapNeuron,
+        cell: Cell,
+        inputs: Input,
+        clock: Clock,
+        spikes: SpikeBin,
+        date: Scalar,
+    ) -> tuple[Cell, SpikeBin]:
+        span, now = _Span(model, inputs, _last_due(cell, clock), date - clock.start), (cell, spikes)
+        if self.reversible:
+            cell, spikes = bounded_while(_is_due, _iterate_in, span, now, MOST_ITERATIONS)
+        else:
+            cell, spikes = batched_while(
+                lambda now: _is_due(span, now), lambda now: _iterate_in(span, now, False), now
+            )
+        return _failed_if_too_fast(cell, clock), spikes
+
+    def unreported(self, model: AbstractMapNeuron, cell: Cell, inputs: Input) -> SpikeBin:
+        own = _clock_of(cell)
+        return SpikeBin.empty().add(_iterate(model, cell, inputs, own).fired, own.start)
+
+
+class EagerMapStepper(_AbstractMapStepper):
+    """A step computes the iteration that begins in it, so a network hears its spike in time.
+
+    The step must not be longer than the period.
+    """
+
+    def start(self, model: AbstractMapNeuron, state: State, given: State, drive: Drive) -> Cell:
+        cell = super().start(model, state, given, drive)
+        return cell._replace(earlier=cell.state)
+
+    def whole_state(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> State:
+        own = _clock_of(cell)
+        under_way = own.step_at(time) < own.step
+        before = cell._replace(state=cell.earlier, clock=own._replace(step=own.step - 1))
+        return super().whole_state(model, select(under_way, before, cell), time)
+
+    def step(
+        self,
+        model: AbstractMapNeuron,
+        cell: Cell,
+        inputs: Input,
+        clock: Clock,
+        spikes: SpikeBin,
+        date: Scalar,
+    ) -> tuple[Cell, SpikeBin]:
+        own = _clock_of(cell)
+        moved, fired, _ = _iterate(model, cell._replace(earlier=cell.state), inputs, own)
+        due = _step_of(own, clock) <= clock.step
+        # In the first step, an iteration begun before time 0 has had its spike already.
+        fired &= due & (own.start >= 0)
+        spikes = spikes.add(fired, date + jnp.maximum(own.start - clock.start, 0.0))
+        return select(due, moved, cell), spikes
+
+
+class LockstepMapStepper(_AbstractMapStepper):
+    """Each step is one iteration, so the cell needs no clock of its own."""
+
+    def start(self, model: AbstractMapNeuron, state: State, given: State, drive: Drive) -> Cell:
+        return super().start(model, state, given, drive)._replace(clock=None)
+
+    def whole_state(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> State:
+        return cell.state | {SINCE_ITERATION: jnp.zeros(())}
+
+    def step(
+        self,
+        model: AbstractMapNeuron,
+        cell: Cell,
+        inputs: Input,
+        clock: Clock,
+        spikes: SpikeBin,
+        date: Scalar,
+    ) -> tuple[Cell, SpikeBin]:
+        cell, fired, _ = _iterate(model, cell, inputs, clock)
+        return cell, spikes.add(fired, date)

@@ -1,0 +1,149 @@
+"""The stepper of differential equations: a fixed step, with any reset placed inside it."""
+
+from typing import ClassVar, NamedTuple
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.numerics import as_floats, crossing, select
+from ..core.types import Flag
+from ..neurons.base import REFRACTORY_LEFT, AbstractODENeuron, free_share
+from ..stimuli.base import Drive
+from .base import AbstractStepper, Approach, Share, with_chance
+from .cell import Cell, Clock, SpikeBin
+from .inputs import Input, StepArrivals, Train
+from .schemes import NeuronField, rates_and_decays, solver_step
+from .start import overridden
+
+# In ms. Real sodium channels need the finer step; abstract models are accurate at the other.
+FINE_STEP, COARSE_STEP = 0.025, 0.1
+CLOSEST_SPIKES = 1.5
+"""In steps. A step places one reset, so a cell that fires faster than this loses spikes."""
+
+
+class _FreeStep(NamedTuple):
+    cell: Cell
+    fired: Flag
+    when: Scalar
+    """The share of the step at which it fired."""
+
+
+class ODEStepper(AbstractStepper[AbstractODENeuron]):
+    solver: diffrax.AbstractSolver
+    has_own_clock: ClassVar[bool] = False
+
+    def start(self, model: AbstractODENeuron, state: State, given: State, drive: Drive) -> Cell:
+        state = overridden(state | {REFRACTORY_LEFT: 0.0}, given)
+        left = state.pop(REFRACTORY_LEFT)
+        condition = None if model.resets else model.spike_condition(state, drive)
+        return as_floats(Cell(state, left, condition))
+
+    def whole_state(self, model: AbstractODENeuron, cell: Cell, time: Scalar) -> State:
+        return cell.state | {REFRACTORY_LEFT: cell.refractory_left}
+
+    def _free_step(
+        self, model: AbstractODENeuron, cell: Cell, drive: Drive, h: Scalar
+    ) -> _FreeStep:
+        """A step without its reset."""
+        assert cell.refractory_left is not None
+        free, left = free_share(cell.refractory_left, h)
+        field = NeuronField(model, drive, free if model.resets else None)
+        state = solver_step(self.solver, field, cell.state, h).state
+        moved, after = (
+            cell._replace(state=state, refractory_left=left),
+            model.spike_condition(state, drive),
+        )
+        if cell.condition is None:
+            when = crossing(model.spike_condition(cell.state, drive), after)
+            # A threshold passed during the refractory time fires when that ends.
+            when = jnp.where(when < 1 - free, 1 - free, when)
+            return _FreeStep(moved, jnp.greater(free, 0) & (after >= 0), when)
+        when = crossing(cell.condition, after)
+        fired = (cell.condition < 0) & (after >= 0) & (when >= 1 - free)
+        return _FreeStep(moved._replace(condition=after), fired, when)
+
+    def step(
+        self,
+        model: AbstractODENeuron,
+        cell: Cell,
+        inputs: Input,
+        clock: Clock,
+        spikes: SpikeBin,
+        date: Scalar,
+    ) -> tuple[Cell, SpikeBin]:
+        h = clock.dt
+        cell, drive = inputs.over_step(model, with_chance(model, cell, clock.step, h), clock)
+        moved, fired, when = self._free_step(model, cell, drive, h)
+        rest_of_step = (1 - when) * h
+        beyond = jnp.where(model.refractory > rest_of_step, model.refractory - rest_of_step, 0.0)
+        moved = moved._replace(refractory_left=select(fired, beyond, moved.refractory_left))
+        if model.resets:
+            at_spike = _own_variables_at(model, cell.state, moved.state, when)
+            restarted = _after_reset(model, at_spike, drive, rest_of_step, h)
+            own = select(fired, restarted, {name: moved.state[name] for name in restarted})
+            moved = moved._replace(state=moved.state | own)
+        return moved, spikes.add(fired, date + when * h)
+
+    def approach(
+        self, model: AbstractODENeuron, now: Approach, inputs: Input, clock: Clock
+    ) -> Approach:
+        cell, drive = inputs.over_step(model, now.cell, clock)
+        moved, fired, when = self._free_step(model, cell, drive, clock.dt)
+        state = _own_variables_at(model, cell.state, moved.state, jnp.where(fired, when, 1.0))
+        later = Approach(moved._replace(state=state), fired, clock.start + when * clock.dt)
+        return select(now.reached, now, later)
+
+    def impose_spike(self, model: AbstractODENeuron, cell: Cell, time: Scalar) -> Cell:
+        given = {REFRACTORY_LEFT: model.refractory}
+        return self.start(model, as_floats(model.forced_spike(cell.state)), given, Drive())
+
+    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> StepArrivals:
+        # The last entry takes whatever lies outside the run.
+        position = train.times / first.dt - first.step.astype(float)
+        weights = jnp.zeros(steps + 1)
+        for number, part in self.shares(jnp.clip(position, -2.0, steps), first, None):
+            place = jnp.where((number >= 0) & (number < steps), number, steps).astype(int)
+            weights = weights.at[place].add(train.weights * part)
+        return StepArrivals(train.site, first.step, weights)
+
+    def shares(self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None) -> list[Share]:
+        # Sharing between the steps either side keeps second order, and a gradient in time.
+        before = jnp.floor(ahead)
+        return [Share(before, 1 - (ahead - before)), Share(before + 1, ahead - before)]
+
+    def rate_of_change(self, model: AbstractODENeuron, state: State, drive: Drive) -> State:
+        return model.derivative(state, drive)
+
+    def growth_rates(
+        self, model: AbstractODENeuron, eigenvalues: Complex[np.ndarray, " n"]
+    ) -> Complex[np.ndarray, " n"]:
+        return eigenvalues
+
+    def usual_step(self, model: AbstractODENeuron) -> float:
+        return FINE_STEP if model.physiological else COARSE_STEP
+
+
+def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:
+    """`after`, with the model's own variables taken back to this share of the step."""
+    own = (name for name in after if name not in model.currents)
+    return after | {name: before[name] + when * (after[name] - before[name]) for name in own}
+
+
+def _after_reset(
+    model: AbstractODENeuron, at_spike: State, drive: Drive, time: Scalar, h: Scalar
+) -> State:
+    """The model's own variables `time` ms after a spike, within a step of `h` ms."""
+    state, moved = as_floats(at_spike | model.reset(at_spike)), {}
+    # One damped Euler step per spike covers what is left and keeps second order overall. Damping
+    # by `h`, not `span`, is the same for every cell of a batch and saves each a division.
+    for name, (rate, slope) in rates_and_decays(model, state, drive, None).items():
+        span = time
+        if name == "v" and model.holds_voltage:
+            span = jnp.where(model.refractory > time, 0.0, time - model.refractory)
+        z = h * jnp.minimum(slope, 0.0)
+        moved[name] = state[name] + span * rate * (1 / (1 - z * (1 / 2 - z * (1 / 12))))
+    return moved

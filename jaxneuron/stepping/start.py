@@ -1,0 +1,66 @@
+"""The state a run starts from."""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.errors import InputError, unknown
+from ..core.numerics import select
+from ..core.precision import exact_products
+from ..core.types import Flag
+from ..neurons.base import AbstractNeuron, AbstractODENeuron
+from ..neurons.membrane import Membrane
+from ..stimuli.base import Drive
+
+# A disturbance is followed through a step of 0.05 ms squared 17 times, which makes 6.5 s.
+_HALF_STEP, _SQUARINGS = 0.025, 17
+# Variables differ so much in scale that even at a stable rest one can move another this far.
+_TRANSIENT_GROWTH = 1e7
+# A state that changes faster than this per ms is no rest at all.
+_STILL = 0.1
+
+
+def _is_stable(model: AbstractODENeuron, state: State, holding: Scalar) -> Flag:
+    """Whether small disturbances stay small. Eigenvalues would not compile for TPUs."""
+    flat, restore = ravel_pytree(state)
+
+    def field(x: Float[Array, " n"]) -> Float[Array, " n"]:
+        rates, _ = ravel_pytree(model.derivative(restore(x), Drive(holding)))
+        return rates
+
+    half_step, identity = _HALF_STEP * jax.jacfwd(field)(flat), jnp.eye(len(flat))
+    with exact_products():
+        growth = jnp.linalg.solve(identity - half_step, identity + half_step)
+        growth = jax.lax.fori_loop(0, _SQUARINGS, lambda _, matrix: matrix @ matrix, growth)
+    return (jnp.max(jnp.abs(growth)) < _TRANSIENT_GROWTH) & (jnp.abs(field(flat)).max() < _STILL)
+
+
+def overridden(state: State, given: State) -> State:
+    """`state` with the variables that a user has `given` in place of its own."""
+    for name, value in given.items():
+        if name not in state:
+            raise unknown("state variable", name, state)
+        if isinstance(value, dict) != isinstance(state[name], dict):
+            wanted = "a dictionary of variables" if isinstance(state[name], dict) else "a number"
+            raise InputError(f"The initial state of {name!r} must be {wanted}.")
+    return state | {
+        name: overridden(state[name], value) if isinstance(value, dict) else value
+        for name, value in given.items()
+    }
+
+
+def starting_state(model: AbstractNeuron, holding: Scalar | None, given: State) -> State:
+    """Rest under `holding`, or without it where that is unstable.
+
+    A membrane whose voltage is `given` has its gates at their steady state for that voltage.
+    """
+    state = model.initial_state(holding)
+    if holding is not None and isinstance(model, AbstractODENeuron):
+        stable = _is_stable(*jax.lax.stop_gradient((model, state, holding)))
+        state = select(stable, state, model.initial_state())
+    if "v" in given and isinstance(model, Membrane):
+        state = state | model.clamped(given["v"])
+    return state
