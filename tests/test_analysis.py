@@ -133,3 +133,7 @@ def test_a_float64_analysis_leaves_the_model_usable_in_float32():
     with jax.enable_x64(False):
         analysis.phase_plane(cell, 5000.0)
         assert analysis.voltage_clamp(cell).total.dtype == np.float32
+
+
+def test_spikes_that_come_anyway_are_no_rebound():
+    assert not jn.analysis.rebound(jn.LIF(offset=300.0), steps=[-400.0]).present

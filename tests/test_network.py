@@ -283,3 +283,22 @@ def test_a_netlet_of_the_reference_s_own_cells_finds_its_synapse(tmp_path):
     assert_keeps_keys(result.scores, sample("netlet-v1.json"))
     result.save(tmp_path)
     assert "Trust it for wave speed" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_on_other_devices():
+    network, options = mixed_network(), {"dt": 0.05, "record_voltage": {"hh": slice(None)}}
+    whole = network.simulate(42.0, **options)
+    first = network.simulate(21.0, **options)
+    second = network.simulate(21.0, start=first.end, devices=jax.devices(), **options)
+    np.testing.assert_allclose(second.voltage["hh"], whole.voltage["hh"][:, 420:], atol=1e-6)
+    for name, spikes in second.spikes.items():
+        np.testing.assert_allclose(spikes.events(), whole.spikes[name].events(21.0), atol=1e-6)
+        assert spikes.mean_rate() == approx(whole.spikes[name].mean_rate(21.0))
+
+
+def test_poisson_sources_fire_at_their_rate_between_start_and_stop():
+    sources = net.Poisson(2000, 100.0, start=10.0, stop=30.0)
+    activity = net.Network({"p": sources}).simulate(40.0, dt=0.1)
+    centres, rates = activity["p"].population_rate(10.0)
+    assert centres == approx([5, 15, 25, 35]) and rates == approx([0, 100, 100, 0], abs=7)

@@ -10,10 +10,19 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import jaxneuron as jn
+from jaxneuron.calibrate.estimates import estimates
+from jaxneuron.calibrate.objectives.segments import first_cell
+from jaxneuron.calibrate.space import Space
+from jaxneuron.netlets import scores as netlet_scores
 from jaxneuron.recordings.holdout import hold_out
+from jaxneuron.references.excitability import Excitability, recorded
 from jaxneuron.references.model import respond
+from jaxneuron.scoring import ranking
+from jaxneuron.scoring.characterise import SideBySide
+from jaxneuron.scoring.cost import Cost
 from jaxneuron.scoring.scores import compare
 from jaxneuron.scoring.verdict import verdict
+from jaxneuron.stepping.choose import stepper_for
 
 TRAIN = np.arange(50.0, 1000.0, 50.0)
 
@@ -185,3 +194,44 @@ def test_held_out_steps_lie_inside_the_range_of_rates():
     split = hold_out(list(jn.Recording.from_arrays(dt=0.1, current=currents, spikes=spikes)))
     assert [len(s.spikes) for s in split.held] == [5] and split.how.startswith("sweeps 5 ")
     assert [len(s.spikes) for s in split.kept] == [0, 7, 1, 3, 9]
+
+
+def test_of_two_models_with_the_right_rate_the_better_timed_ranks_first(monkeypatch):
+    data = jn.Recording.from_arrays(dt=1.0, current=np.zeros(1000), spikes=TRAIN).sweeps
+    monkeypatch.setattr(ranking, "cost", lambda *_: Cost(0.1, 1.0))
+    monkeypatch.setattr(
+        ranking, "respond", lambda late, _: [dataclasses.replace(data[0], spikes=TRAIN + late)]
+    )
+    ranks = ranking.ranking({"late": 9.0, "on time": 0.5}, data, 2.0, 1.0)
+    assert [rank.model for rank in ranks] == ["on time", "late"]
+
+
+def test_the_speed_up_is_the_reference_s_cost_over_the_model_s():
+    side = Excitability(1.0, 1.0)
+    assert SideBySide(side, side, Cost(0.025, 120.0), Cost(0.1, 8.0)).as_json()["speed_up"] == 15
+
+
+def test_a_parameter_that_good_starts_disagree_on_is_poorly_determined():
+    space = Space.of(jn.LIF(), {"gain": jn.Range(1, 3), "offset": jn.Range(0, 10)})
+    found = estimates(space, np.array([0.5, 1.0]), np.array([0.6, 0.05]))
+    flags = [(row.value, row.poorly_determined, row.on_bound) for row in found.values()]
+    assert flags == [(2, True, False), (10, False, True)]
+
+
+def test_recorded_steps_give_an_f_i_curve():
+    current = np.zeros((2, 1000))
+    current[:, 200:700] = [[50], [80]]
+    steps = jn.Recording.from_arrays(dt=1.0, current=current, spikes=[[300, 900], TRAIN[4:13]])
+    assert recorded(steps.sweeps, 1.0).rates == ([50, 80], [2, 18])
+
+
+def test_a_held_cell_starts_at_rest_under_its_holding_current():
+    cell, held = jn.LIF(), jn.Sweep(0.1, np.full(50, -100.0), holding=-100.0)
+    assert respond(cell, [held])[0].voltage == approx(np.full(50, -80.0), abs=1e-6)
+    assert first_cell(cell, stepper_for(cell), -100.0).state["v"] == approx(-80)
+
+
+@pytest.mark.parametrize(("error", "opening"), [(0.05, "Trust"), (0.4, "Do not trust")])
+def test_a_netlet_s_verdict_goes_by_its_worst_speed(error, opening):
+    rows = [netlet_scores.Prediction(1.0, 1.0, 1 + e, e, 1.0, 1.0) for e in (0.01, error)]
+    assert netlet_scores.verdict(rows, netlet_scores.Failure(1.0, 1.0), 5.0)[0].startswith(opening)

@@ -100,6 +100,26 @@ def test_every_map_keeps_its_refractory_time(name):
     assert held.min() >= 50 - 1e-9 and held.max() < 56
 
 
+class Eager(jn.AbstractMapNeuron):
+    """It fires whenever it may."""
+
+    tick = 0.5
+
+    def start(self, current):
+        return {"v": 0.0}
+
+    def threshold(self, state):
+        return state["v"]
+
+    def update(self, state, current):
+        return {"v": state["v"]}, state["v"] >= 0
+
+
+def test_a_map_may_fire_as_soon_as_its_refractory_time_is_over():
+    spikes = jn.simulate(Eager(refractory=3.0), jn.Step(0.0), 10.0).spike_times()
+    assert spikes == approx([0, 3, 6, 9])
+
+
 def test_changed_parameters_are_checked_as_on_construction():
     with pytest.raises(jn.InputError, match="before its start"):
         jn.Step(100.0, 10.0, 20.0).with_parameters(start=50.0)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -23,6 +22,7 @@ from ..stepping.ode import COARSE_STEP
 from ..stimuli.base import AbstractPieces, AbstractWaveform
 from ..synapses import AbstractGradedSynapse
 from .cells import Cells, Parts
+from .layout import padded
 from .links import GradedLink, SpikeLink
 from .parts import Population
 from .wiring import Wiring
@@ -77,8 +77,8 @@ def assemble_cells(
     )
     varying = varying._replace(waveforms=tuple(own for own, _ in halves))
     shared = shared._replace(waveforms=tuple(common for _, common in halves))
-    padding = -size % devices
-    varying = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[-1:], padding, 0)]), varying)
+    if size % devices:
+        varying = jax.tree.map(lambda x: padded(x, devices), varying)
     stepper, longest = _stepper(name, population, dt)
     return Cells(
         varying, shared, stepper, np.asarray(seed, np.uint32), size, devices, number, longest

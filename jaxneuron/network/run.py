@@ -11,6 +11,7 @@ from ..core.types import Progress
 from ..solve.failures import Status, failure_messages
 from .activity import Activity, End, Spikes
 from .engine import Engine, Local, advance, begin
+from .layout import as_on_one_device, as_spread
 
 # A run with a progress report is cut into this many parts.
 _REPORTS = 20
@@ -23,16 +24,18 @@ def _state_to_go_on_from(engine: Engine, start: End) -> Local:
         )
     if start.dt != engine.dt:
         raise InputError(f"The earlier run had dt = {start.dt:g} ms, so this one must too.")
-    fresh = jax.eval_shape(lambda: begin(engine, None, jnp.zeros((), jnp.int32)).local)
+    fresh = jax.eval_shape(
+        lambda: as_on_one_device(engine, begin(engine, None, jnp.zeros((), jnp.int32)).local)
+    )
     alike = jax.tree.structure(fresh) == jax.tree.structure(start.local) and all(
         jax.tree.leaves(jax.tree.map(lambda a, b: a.shape == b.shape, fresh, start.local))
     )
     if not alike:
         raise InputError(
-            "start comes from a run with other populations, variables, noises, delays or devices. "
+            "start comes from a run with other populations, variables, noises or delays. "
             "Only parameter values, weights and waveforms may change."
         )
-    return start.local
+    return as_spread(engine, start.local)
 
 
 def run(
@@ -67,7 +70,7 @@ def run(
         spikes=spikes,
         status=jnp.where(now.is_finite, status, Status.DIVERGED),
         recorded=taken.recorded,
-        end=End(now.local, first_step + steps, engine.dt),
+        end=End(as_on_one_device(engine, now.local), first_step + steps, engine.dt),
     )
 
 

@@ -61,6 +61,8 @@ class _Position(NamedTuple):
     step_size: Array
     controller_state: PyTree
     status: Count
+    overshoot: Array
+    """Zero, but with the gradient of any jump that fell just on the last chunk's end."""
 
 
 class _Progress(NamedTuple):
@@ -255,9 +257,9 @@ def run_adaptive(
             lambda x: jnp.broadcast_to(x, (per_chunk, *x.shape)), sample(at.cell, origin)
         )
         zero = jnp.zeros((), int)
-        now = _Progress(jnp.zeros(()), at, blank, jnp.full(room, jnp.inf), zero, zero)
+        now = _Progress(at.overshoot, at, blank, jnp.full(room, jnp.inf), zero, zero)
         now = bounded_while(_going, _step, chunk, now, plan.max_steps)
-        return now.position, (now.samples, now.spikes)
+        return now.position._replace(overshoot=now.t - own_length), (now.samples, now.spikes)
 
     step_size, memory = method.begin(NeuronField(neuron, Drive()), cell.state, plan.duration)
     start = _Position(
@@ -267,6 +269,7 @@ def run_adaptive(
         step_size=step_size,
         controller_state=memory,
         status=jnp.zeros((), int),
+        overshoot=jnp.zeros(()),
     )
     at, (samples, spikes) = long_scan(run_chunk, start, chunks, _STATES_PER_CHUNK)
     samples = jax.tree.map(
