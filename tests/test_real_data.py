@@ -9,6 +9,11 @@ import jaxneuron as jn
 COUNTS = {
     "raphe/DRN158_gaba_training.abf": [309],
     "raphe/DRN162_5ht_training.abf": [294],
+    "raphe/DRN160_5ht_training.abf": [151],
+    "raphe/DRN156_5ht_training.abf": [376],
+    "raphe/DRN162_5ht_steps.abf": [0, 0, 0, 0, 0, 0, 0, 0, 1, 2, 4, 5, 5, 6, 7, 7],
+    "abf/18425108.abf": [20],
+    "abf/18425108_abf1.abf": [20],
     "abf/171116sh_0018.abf": [0, 0, 0, 0, 0, 0, 2, 3, 6, 8, 10, 12, 12, 14, 16, 16, 18],
     "abf/171116sh_0016.abf": [0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4],
     "abf/File_axon_5.abf": [0, 0, 0, 0, 0, 0, 2, 2, 3],
@@ -44,6 +49,29 @@ def test_channels_are_chosen_by_unit_and_range(data):
     assert sweep.dt == 0.04 and np.median(sweep.voltage) == approx(-71, abs=1)
     assert sweep.current.max() == approx(2500, rel=0.04)
     assert read(data, "igor/X_IDrest_ch0_325.ibw")[0].holding == approx(-82, abs=3)
+
+
+def test_what_was_measured_is_preferred_to_the_command(data):
+    assert read(data, "abf/18425108_abf1.abf")[0].current.max() == approx(2500, rel=0.04)
+    assert read(data, "raphe/DRN159*")[0].holding == approx(-21, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "is_mixed"),
+    [
+        ("raphe/DRN158*", False),
+        ("raphe/DRN160*", False),
+        ("raphe/DRN162*", False),
+        ("igor/*.ibw", False),
+        ("text/*.asc", False),
+        ("abf/171116sh_001[68].abf", False),
+        ("raphe/DRN1[56][08]*training.abf", True),
+        ("raphe/*steps.abf", True),
+        ("raphe/DRN1[56][26]*training.abf", True),
+    ],
+)
+def test_files_of_different_cells_are_told_apart(data, pattern, is_mixed):
+    assert any("different cells" in text for text in read(data, pattern).warnings) == is_mixed
 
 
 @pytest.mark.parametrize("pattern", ["abf/PYR1.abf", "abf/PYR2.abf", "nwb/*PYR2.nwb"])

@@ -50,6 +50,9 @@ AS_SAVED = {
     "row of units": text("t\tI\tV\nms\tpA\tmV", separator="\t"),
     "swapped names": text("time (ms),Vm (pA),Im (mV)"),
     "remarks": text().replace("\n", ",fine\n"),
+    "empty column": text().replace("\n", ",\n"),
+    "empty first column": "".join(f",{row}\n" for row in text().split()),
+    "gap between columns": text().replace(",", ",,"),
     "old Mac": text().replace("\n", "\r"),
 }
 
@@ -81,6 +84,14 @@ def test_rounded_time_stamps(tmp_path):
     assert jn.read(path)[0].dt == approx(1 / 30, rel=1e-6)
 
 
+def test_uneven_time_steps_as_a_variable_step_solver_writes_them(tmp_path):
+    near_events = np.abs(TIME[:, None] - [10, 20, 35, 50]).min(axis=1) < 2
+    kept = near_events | (np.arange(600) % 7 == 0) | (TIME[-1] == TIME)
+    (sweep,) = jn.read(saved(tmp_path, text(columns=[x[kept] for x in (TIME, CURRENT, VOLTAGE)])))
+    assert sweep.spikes == approx([19.65, 34.65], abs=0.03)
+    assert np.interp(TIME, sweep.time, sweep.current) == approx(CURRENT, abs=1e-6)
+
+
 def test_options_override_guesses(tmp_path):
     path = saved(tmp_path, text("", (VOLTAGE + 10,)))
     options = {"units": ["mV"], "rate": 10_000, "steps": [100], "step_start": 10, "step_stop": 50}
@@ -93,11 +104,11 @@ FAULTS = {
     "prose": ("Dear colleague,\nhere is the cell.\n", "no rows of numbers"),
     "binary": (bytes(range(256)) * 4, "binary"),
     "truncated": (text()[:-12], "Line 601"),
-    "gap": (text(columns=(TIME, CURRENT, np.where(TIME > 30, np.nan, VOLTAGE))), "NaN"),
+    "gap": (text(columns=(TIME, CURRENT, np.where(abs(TIME - 30) < 1, np.nan, VOLTAGE))), "NaN"),
     "backwards": (text(columns=(TIME[::-1], CURRENT, VOLTAGE)), "backwards"),
     "missing rows": (
-        text(columns=[np.delete(x, 300) for x in (TIME, CURRENT, VOLTAGE)]),
-        "unevenly",
+        text(columns=[np.delete(x, np.s_[300:320]) for x in (TIME, CURRENT, VOLTAGE)]),
+        "Rows are missing",
     ),
     "no units": (text("t,I,V"), "--units"),
     "wrong unit": (text("t (ms),I (pA),V (V)"), "--units"),

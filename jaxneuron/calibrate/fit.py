@@ -117,6 +117,10 @@ def fit(
     best = ranks[0].model if ranks else next(iter(cells))
     predicted = respond(cells[best], data.test)
     warnings = ["The fit was interrupted; this is its best model so far."] if interrupted else []
+    warnings += [
+        *target.warnings,
+        *(f"Test data: {text}" for text in (test.warnings if test else ())),
+    ]
     findings = Findings(
         model=best,
         reference=reference_name or target.name,
@@ -128,7 +132,7 @@ def fit(
         parameters=fitted[best].parameters,
         ranking=ranks,
         notes=list(target.notes),
-        warnings=[*warnings, *target.warnings, *data.warnings],
+        warnings=warnings + data.warnings,
     )
     report("done", 1.0)
     return FitResult(cells[best], findings.as_json(), data.test, predicted)

@@ -40,7 +40,11 @@ def bound(text: str) -> tuple[str, tuple[float, float]]:
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading recordings (each overrides a guess)").add_argument
-    add("--voltage-channel", metavar="NAME", help="its name, or its number from 0")
+    add(
+        "--voltage-channel",
+        metavar="NAME",
+        help="the channel or electrode: a name, or number from 0",
+    )
     add("--current-channel", metavar="NAME", help="its name, or its number from 0")
     add("--units", nargs="+", metavar="UNIT", help="one per channel or column, or one for all")
     add("--rate", type=number, metavar="HZ", help="the sampling rate")

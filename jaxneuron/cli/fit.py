@@ -1,11 +1,21 @@
 """`jaxneuron fit`."""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
 from ..calibrate.fit import fit
 from ..core.errors import InputError
-from .shared import Output, check_folder, names_a_model, open_model, open_recording, progress, table
+from .shared import (
+    Output,
+    check_folder,
+    names_a_model,
+    open_model,
+    open_recording,
+    progress,
+    reading_options,
+    table,
+)
 
 
 def run(options: Namespace) -> Output:
@@ -15,17 +25,19 @@ def run(options: Namespace) -> Output:
     if any(is_model) and len(is_model) > 1:
         odd = options.to[is_model.index(True)]
         raise InputError(f"--to takes one model or several recordings, and {odd} is no recording.")
+    reading = reading_options(options)
+    every_sweep = dataclasses.replace(reading, sweeps=None)
     with progress() as report:
         report("reading", 0.0)
         reference = (
             open_model(options.to[0], options)
             if is_model[0]
-            else open_recording(options.to, options)
+            else open_recording(options.to, reading)
         )
         result = fit(
             models,
             reference,
-            test=open_recording(options.test, options, sweeps=None) if options.test else None,
+            test=open_recording(options.test, every_sweep) if options.test else None,
             window=options.window,
             seed=options.seed,
             free=options.free,

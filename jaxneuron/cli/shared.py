@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
 from ..core.types import Document, Progress
@@ -16,7 +16,7 @@ from ..io.ncs import read_ncs
 from ..neurons.base import AbstractNeuron
 from ..neurons.catalogue import model
 from ..recordings.readers.raw import Options
-from ..recordings.readers.read import read
+from ..recordings.readers.read import read_numbered
 from ..recordings.recording import Recording
 
 if TYPE_CHECKING:
@@ -46,9 +46,18 @@ def open_model(text: str, options: Namespace) -> AbstractNeuron:
     return file.cell(options.cell)
 
 
-def open_recording(files: Sequence[str], options: Namespace, **overrides: Any) -> Recording:
-    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
-    return read(*files, **given | overrides)
+def reading_options(options: Namespace) -> Options:
+    return Options(
+        **{field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
+    )
+
+
+def open_recording(files: Sequence[str], options: Options) -> Recording:
+    return read_numbered(files, options).recording
+
+
+def warning_lines(recording: Recording) -> list[str]:
+    return [f"Warning: {text}" for text in recording.warnings]
 
 
 def check_folder(folder: str) -> None:

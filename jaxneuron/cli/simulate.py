@@ -14,7 +14,15 @@ from ..recordings.write import as_recording, write
 from ..references.model import respond
 from ..solve.simulate import simulate
 from ..stimuli.formulas import Step
-from .shared import Output, open_model, open_recording, progress, save_plot
+from .shared import (
+    Output,
+    open_model,
+    open_recording,
+    progress,
+    reading_options,
+    save_plot,
+    warning_lines,
+)
 
 _LONGEST_MS = 1e7
 
@@ -52,14 +60,16 @@ def run(options: Namespace) -> Output:
     with progress() as report:
         report("simulating", 0.0)
         if options.current:
-            sweeps = open_recording(options.current, options).current_clamp(need_response=False)
+            played = open_recording(options.current, reading_options(options))
+            sweeps, warnings = played.current_clamp(need_response=False), warning_lines(played)
             if options.duration is not None:
                 sweeps = [sweep.between(0.0, options.duration) for sweep in sweeps]
             recording = Recording(respond(model, sweeps, dt=options.dt), options.model)
             trains = [sweep.spike_times for sweep in recording]
         else:
+            warnings = []
             trains, recording = _under_formula(model, options)
-    lines = [
+    lines = warnings + [
         f"{len(train)} spikes"
         + (
             f" at {' '.join(f'{t:.3f}' for t in train[:12])}{' ...' * (len(train) > 12)} ms"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..core.checks import positive
 from ..core.errors import InputError
 from ..core.types import Samples, SpikeTimes
-from .spikes import detect_spikes
+from .spikes import detect_in_sweeps, detect_spikes, noise_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +22,8 @@ _BEFORE_SPIKE, _AFTER_SPIKE = 2.0, 5.0
 # A sweep opens in a steady state if, over its first 5 ms, the voltage drifts by less than this
 # many mV and the current spans less than this share of its range.
 _STEADY_MV, _STEADY_SHARE = 0.3, 0.1
+# A noisy opening is judged over this many ms, allowing this many times the voltage's own noise.
+_LONGER_OPENING, _SURELY = 25.0, 8.0
 # It is noise if the current changes, by over this share of its range, this share of the time.
 _CHANGE, _MOSTLY_CHANGING = 0.01, 0.3
 # It is a ramp if rises, of over this share of its range, outnumber falls by this share of the time.
@@ -107,12 +109,14 @@ class Recording:
         name: Where they came from.
         notes: What the reader chose, and why.
         voltage_clamp: Whether the voltage was imposed and the current measured.
+        warnings: What the reader found doubtful. Fits repeat these in their reports.
     """
 
     sweeps: Sequence[Sweep]
     name: str = "recording"
     notes: Sequence[str] = ()
     voltage_clamp: bool = False
+    warnings: Sequence[str] = ()
 
     @classmethod
     def from_arrays(
@@ -157,12 +161,15 @@ class Recording:
     def __add__(self, other: "Recording") -> "Recording":
         if self.voltage_clamp != other.voltage_clamp:
             raise InputError(f"{self.name} and {other.name} mix voltage clamp and current clamp.")
-        notes = [*self.notes, *other.notes]
-        return Recording([*self, *other], f"{self.name}, {other.name}", notes, self.voltage_clamp)
+        notes, warnings = [*self.notes, *other.notes], [*self.warnings, *other.warnings]
+        return Recording(
+            [*self, *other], f"{self.name}, {other.name}", notes, self.voltage_clamp, warnings
+        )
 
     def __repr__(self) -> str:
         seconds = sum(sweep.duration for sweep in self) / 1000
-        return f"Recording({self.name!r}, {len(self)} sweeps, {seconds:g} s)"
+        doubts = f", with warnings: {' '.join(self.warnings)}" if self.warnings else ""
+        return f"Recording({self.name!r}, {len(self)} sweeps, {seconds:g} s{doubts})"
 
     def current_clamp(self, need_response: bool = True) -> list[Sweep]:
         """The sweeps, once it is sure that a spiking model can be compared with them."""
@@ -182,10 +189,11 @@ class Recording:
         return recording_figure(self.sweeps, self.name)
 
 
-def _rows(data: Any) -> list[np.ndarray]:
+def _rows(data: ArrayLike) -> list[np.ndarray]:
     try:
-        single = len(data) == 0 or np.ndim(data[0]) == 0
-        return [np.asarray(row, float) for row in ([data] if single else data)]
+        rows = cast(Sequence[ArrayLike], data)
+        single = len(rows) == 0 or np.ndim(rows[0]) == 0
+        return [np.asarray(row, float) for row in ([data] if single else rows)]
     except (TypeError, ValueError):
         raise InputError("Expected an array of numbers, or one such array per sweep.") from None
 
@@ -215,17 +223,36 @@ def make_sweep(
         spikes = np.sort(spikes[np.isfinite(spikes)])
         if len(spikes) and not 0 <= spikes[0] <= spikes[-1] <= len(current) * dt:
             raise InputError(f"Spike times must lie in the sweep, 0 to {len(current) * dt:g} ms.")
-    elif voltage is not None:
+    elif voltage is not None and threshold is not None:
         spikes = detect_spikes(voltage, dt, threshold)
-    head = slice(0, max(2, round(SMOOTHING_MS / dt)))
-    steady = voltage is not None and abs(np.subtract(*_halves(voltage[head]))) < _STEADY_MV
-    steady &= np.ptp(current[head]) <= max(_STEADY_SHARE * np.ptp(current), 1.0)
-    holding = float(np.mean(current[head])) if steady else 0.0
+    elif voltage is not None:
+        spikes = detect_in_sweeps([voltage], [dt], [current])[0].times
+    holding = 0.0 if voltage is None else _holding(current, voltage, dt)
     return Sweep(dt, current, voltage, spikes, holding=holding, kind=_kind(current, dt))
 
 
-def _halves(values: np.ndarray) -> tuple[float, float]:
-    return values[: len(values) // 2].mean(), values[len(values) // 2 :].mean()
+def _drift(values: Samples) -> float:
+    return abs(values[: len(values) // 2].mean() - values[len(values) // 2 :].mean())
+
+
+def _holding(current: Samples, voltage: Samples, dt: float) -> float:
+    """The current that a sweep opens with, if the cell has evidently settled under it."""
+    head, longer = (slice(0, max(2, round(ms / dt))) for ms in (SMOOTHING_MS, _LONGER_OPENING))
+    blur = _SURELY * noise_of(voltage[longer], dt)
+    if _drift(voltage[head]) >= _STEADY_MV + blur / np.sqrt(len(voltage[head])):
+        return 0.0
+    if np.ptp(current[head]) <= max(_STEADY_SHARE * np.ptp(current), 1.0):
+        return float(np.mean(current[head]))
+    # A current that moves this much is the amplifier's noise if that averages out, or if the
+    # voltage ignores it.
+    opening, whole = (
+        np.ptp(smoothed(part, dt, SMOOTHING_MS)) for part in (current[longer], current)
+    )
+    if opening < _STEADY_SHARE * whole and opening < np.std(current[longer]):
+        return float(np.mean(current[longer]))
+    is_ignored = np.ptp(smoothed(voltage[longer], dt, 2.0)) < 2 * _STEADY_MV + blur / 2
+    is_level = _drift(current[longer]) < np.std(current[longer])
+    return float(np.mean(current[longer])) if is_ignored and is_level else 0.0
 
 
 def smoothed(current: np.ndarray, dt: float, span: float) -> np.ndarray:

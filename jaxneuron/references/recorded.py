@@ -1,6 +1,7 @@
 """A recording as the target of a fit."""
 
 from ..core.errors import InputError
+from ..recordings.identity import different_cells
 from ..recordings.recording import Recording, Sweep
 from .base import AbstractTarget, AnyProtocol, Division, divide_sweeps
 from .excitability import Excitability, recorded
@@ -9,14 +10,18 @@ from .excitability import Excitability, recorded
 class RecordedTarget(AbstractTarget):
     def __init__(self, recording: Recording) -> None:
         self.sweeps = recording.current_clamp()
-        self.name, self.notes = recording.name, recording.notes
+        self.name, self.notes, self.warnings = recording.name, recording.notes, recording.warnings
 
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
     ) -> Division:
         if protocol is not None:
             raise InputError("A protocol applies to a reference model; a recording has its own.")
-        return divide_sweeps(self.sweeps, test, ranked)
+        division = divide_sweeps(self.sweeps, test, ranked)
+        if test is None:
+            return division
+        strangers = different_cells([("The training data", self.sweeps), ("the test data", test)])
+        return division._replace(warnings=division.warnings + strangers)
 
     def excitability(self, typical: float) -> Excitability:
         return recorded(self.sweeps, typical)

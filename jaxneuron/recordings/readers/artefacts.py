@@ -3,33 +3,80 @@
 Left in, it would hand a fit the spike times as part of the input.
 """
 
-import numpy as np
+from collections.abc import Sequence
 
-_BEFORE_MS, _AFTER_MS = 1.5, 5.0
+import numpy as np
+from jaxtyping import Bool
+
+from ...core.types import Samples, SpikeTimes
+
+# In ms around a spike's time: its artefact, and the stretch in which a pulse that caused it lies.
+_BEFORE_MS, _AFTER_MS, _PULSE_MS = 1.5, 5.0, 12.0
+# So many spikes, and stretches without one, are enough to compare.
+_SPIKES, _ELSEWHERE = 500, 200
+# An artefact is this many times larger, or more sharply bent, than the current is elsewhere.
+_LARGER, _SHARPER = 3, 2
+# A pulse leads its spike by at least this many ms, and undershoots by less than this share.
+_LEAD_MS, _UNDERSHOOT = 0.15, 0.25
+# A median over this many ms to either side ignores artefacts. Edges are sought over the second.
+_MEDIAN_MS, _EDGE_MS = 12.0, 3.0
+# A current is steps if up to this many edges, each this share of its range, leave the last share.
+_MOST_EDGES, _EDGE_SHARE, _LEFT_OVER = 8, 0.3, 0.02
+
+
+def clear_of(spikes: SpikeTimes, length: int, dt: float) -> Bool[np.ndarray, " samples"]:
+    time = np.arange(length) * dt
+    return np.searchsorted(spikes, time + _BEFORE_MS) == np.searchsorted(spikes, time - _AFTER_MS)
+
+
+def _around(values: Samples, centres: np.ndarray, before: int, after: int) -> np.ndarray:
+    return values[np.clip(centres[:, None] + np.arange(-before, after + 1), 0, len(values) - 1)]
+
+
+def _is_stimulus(current: Samples, voltage: Samples | None, centres: np.ndarray, dt: float) -> bool:
+    """Whether the transient depolarises, and is on before the spike gets going."""
+    reach = round(_PULSE_MS / dt)
+    typical = np.median(_around(current, centres, reach, reach), axis=0)
+    typical -= np.percentile(typical, 10)
+    halfway = reach
+    if voltage is not None:
+        near = max(2, round(_BEFORE_MS / dt))
+        spike = np.median(_around(voltage, centres, near, near), axis=0)
+        halfway += int(np.argmax(spike > (spike[0] + spike.max()) / 2)) - near
+    lead = max(2, round(_LEAD_MS / dt))
+    # A brief pulse may be over before its spike comes.
+    on_before = typical[: max(halfway - lead, 0) + 1].max() > typical.max() / 2
+    return bool(on_before and typical.min() > -_UNDERSHOOT * typical.max())
 
 
 def _bumps(current: np.ndarray, centres: np.ndarray, dt: float) -> np.ndarray:
     """The current around each centre, less the straight line across that stretch."""
-    offsets = np.arange(-round(_BEFORE_MS / dt) - 1, round(_AFTER_MS / dt) + 1)
-    windows = current[np.clip(centres[:, None] + offsets, 0, len(current) - 1)]
-    return windows - np.linspace(windows[:, 0], windows[:, -1], len(offsets), axis=1)
+    windows = _around(current, centres, round(_BEFORE_MS / dt) + 1, round(_AFTER_MS / dt))
+    return windows - np.linspace(windows[:, 0], windows[:, -1], windows.shape[1], axis=1)
 
 
-def has_artefacts(currents: list[np.ndarray], spikes: list[np.ndarray], dts: list[float]) -> bool:
+def has_artefacts(
+    currents: Sequence[Samples],
+    voltages: Sequence[Samples | None],
+    spikes: Sequence[SpikeTimes],
+    dts: Sequence[float],
+) -> bool:
     """Whether the current bends more sharply at spikes, and always alike, than elsewhere."""
     votes = total = 0
-    for current, times, dt in zip(currents, spikes, dts, strict=True):
-        if not len(times := times[np.isfinite(times)]):
+    for current, voltage, times, dt in zip(currents, voltages, spikes, dts, strict=True):
+        if not len(times):
             continue
-        centres = np.round(times[:500] / dt).astype(int)
+        centres = np.round(times[:_SPIKES] / dt).astype(int)
         typical = np.median(_bumps(current, centres, dt), axis=0)
-        elsewhere = _bumps(current, np.linspace(0, len(current) - 1, 200).astype(int), dt)
+        elsewhere = _bumps(current, np.linspace(0, len(current) - 1, _ELSEWHERE).astype(int), dt)
         noise = np.median(np.abs(elsewhere).max(axis=1))
         # Noise itself pushes upward before a spike, but it has no sharp corner locked to one.
-        corner = np.abs(np.diff(typical, 2)).max()
-        usual_corner = np.median(np.abs(np.diff(elsewhere, 2)).max(axis=1))
-        locked = np.abs(typical).max() > 3 * noise or corner > 2 * usual_corner
-        votes, total = votes + len(times) * (locked and noise > 0), total + len(times)
+        corner = np.abs(np.diff(typical, 2)).max(initial=0.0)
+        usual_corner = np.median(np.abs(np.diff(elsewhere, 2)).max(axis=1, initial=0.0))
+        locked = np.abs(typical).max() > _LARGER * noise or corner > _SHARPER * usual_corner
+        if locked and noise > 0 and not _is_stimulus(current, voltage, centres, dt):
+            votes += len(times)
+        total += len(times)
     return votes > total / 2
 
 
@@ -38,16 +85,16 @@ def without_artefacts(current: np.ndarray, spikes: np.ndarray, dt: float) -> np.
     from scipy.ndimage import median_filter
 
     time = np.arange(len(current)) * dt
-    clean = np.searchsorted(spikes, time + _BEFORE_MS) == np.searchsorted(spikes, time - _AFTER_MS)
+    clean = clear_of(spikes, len(current), dt)
     if not clean.any():
         return np.full_like(current, np.median(current))
-    level = median_filter(current, size=2 * round(12 / dt) + 1, mode="nearest")
+    level = median_filter(current, size=2 * round(_MEDIAN_MS / dt) + 1, mode="nearest")
     noise = np.median(np.abs(np.diff(current))) + 1e-9
-    reach = max(1, round(3 / dt))
+    reach = max(1, round(_EDGE_MS / dt))
     jump = np.abs(np.roll(level, -reach) - np.roll(level, reach))
     jump[:reach] = jump[-reach:] = 0
     edges = []
-    while jump.max() > max(0.3 * np.ptp(level), noise) and len(edges) <= 8:
+    while jump.max() > max(_EDGE_SHARE * np.ptp(level), noise) and len(edges) <= _MOST_EDGES:
         at = int(np.argmax(jump))
         around = slice(max(at - 2 * reach, 0), at + 2 * reach)
         near = level[around]
@@ -57,6 +104,6 @@ def without_artefacts(current: np.ndarray, spikes: np.ndarray, dt: float) -> np.
     steps = np.empty_like(current)
     for part in np.split(np.arange(len(current)), sorted(set(edges) - {0})):
         steps[part] = np.median(current[part[clean[part]] if clean[part].any() else part])
-    if np.median(np.abs(level - steps)) < max(0.02 * np.ptp(level), noise):
+    if np.median(np.abs(level - steps)) < max(_LEFT_OVER * np.ptp(level), noise):
         return steps
     return np.interp(time, time[clean], current[clean])

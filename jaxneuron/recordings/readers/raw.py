@@ -3,45 +3,63 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.types import Document, Samples, SpikeTimes
 
 MOST_SAMPLES = 2_000_000_000
 MOST_BYTES = 32 * 2**30
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
 _WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "µ": "u", "μ": "u"}
-# unit: (quantity, factor to the library's unit). Looked up without regard to case.
+
+
+class Unit(NamedTuple):
+    quantity: str
+    factor: float
+    """To mV, pA, ms, nS or Hz."""
+
+
+# Looked up without regard to case.
 _UNITS = {
-    **{f"{p}v": ("voltage", _PREFIXES[p] * 1e3) for p in ("", "m", "u")},
-    **{f"{p}a": ("current", factor * 1e12) for p, factor in _PREFIXES.items()},
-    **{f"{p}s": ("time", _PREFIXES[p] * 1e3) for p in ("", "m", "u")},
-    "ns": ("conductance", 1.0),
+    **{f"{p}v": Unit("voltage", _PREFIXES[p] * 1e3) for p in ("", "m", "u")},
+    **{f"{p}a": Unit("current", factor * 1e12) for p, factor in _PREFIXES.items()},
+    **{f"{p}s": Unit("time", _PREFIXES[p] * 1e3) for p in ("", "m", "u")},
+    "ns": Unit("conductance", 1.0),
+    "hz": Unit("rate", 1.0),
+    "khz": Unit("rate", 1e3),
 }
 
 
-def unit_of(text: str) -> tuple[str, float] | None:
-    """What a unit measures, and the factor to mV, pA, ms or nS."""
-    text = text.strip().strip("\0").lower()
+def unit_of(text: str) -> Unit | None:
+    text = text.strip().strip("\0").strip().lower()
     for word, prefix in _WORDS.items():
         text = text.replace(word, prefix)
-    text = re.sub(r"(v)olts?$|(a)mp(?:ere)?s?$|(s)ec(?:ond)?s?$", lambda m: m[0][0], text)
-    return _UNITS.get(text)
+    spelled_out = r"(v)olts?$|(a)mp(?:ere)?s?$|(s)ec(?:ond)?s?$"
+    return _UNITS.get(re.sub(spelled_out, lambda match: match[match.lastindex or 0], text))
 
 
-def split_label(label: str) -> tuple[str, str]:
+class Label(NamedTuple):
+    name: str
+    unit: str
+
+
+def split_label(label: str) -> Label:
     """A heading such as `Vm [mV]` or `current_pA` as its name and unit."""
     label = label.strip().strip("\"'#").strip()
     for pattern in (r"(.*?)\s*[(\[{]\s*([^()\[\]]+?)\s*[)\]}](.*)", r"(.+)[_/ ,]([^_/ ,]+)()"):
-        if (match := re.fullmatch(pattern, label)) and unit_of(match[2]):
-            return (match[1] + match[3]).strip(), match[2]
+        if match := re.fullmatch(pattern, label):
+            before, unit, after = match.groups()
+            if unit_of(unit):
+                return Label((before + after).strip(), unit)
     if match := re.fullmatch(r"(.+)[_ ](\w+)([_ ]\d+)", label):
-        return (match[1] + match[3], match[2]) if unit_of(match[2]) else (label, "")
+        before, unit, number = match.groups()
+        return Label(before + number, unit) if unit_of(unit) else Label(label, "")
     # A lone "V" is as likely the name of the voltage as its unit.
-    return ("", label) if unit_of(label) and label.lower() != "v" else (label, "")
+    return Label("", label) if unit_of(label) and label.lower() != "v" else Label(label, "")
 
 
 class Channel(NamedTuple):
@@ -49,14 +67,25 @@ class Channel(NamedTuple):
     unit: str
     values: np.ndarray
     is_command: bool = False
+    holding: float | None = None
+    """Of a command: its level before the sweep began, if the file says."""
+    unknown_because: str | None = None
+    """Why a command could not be rebuilt."""
+    may_be_zero: bool = False
+    """Whether the file says that nothing was played, and does not merely fail to say what was."""
 
     @property
     def quantity(self) -> str | None:
-        return (unit_of(self.unit) or (None,))[0]
+        unit = unit_of(self.unit)
+        return unit and unit.quantity
 
-    def converted(self) -> np.ndarray:
-        factor = (unit_of(self.unit) or (None, 1.0))[1]
-        return np.asarray(self.values, float) * float(f"{factor:.12g}")
+    @property
+    def factor(self) -> float:
+        unit = unit_of(self.unit)
+        return 1.0 if unit is None else float(f"{unit.factor:.12g}")
+
+    def converted(self) -> Samples:
+        return np.asarray(self.values, float) * self.factor
 
     def __str__(self) -> str:
         kind = "command" if self.is_command else "channel"
@@ -66,9 +95,18 @@ class Channel(NamedTuple):
 class RawSweep(NamedTuple):
     dt: float | None
     channels: list[Channel]
-    spikes: np.ndarray | None = None
-    stored: dict[str, Any] | None = None
+    spikes: SpikeTimes | None = None
+    stored: Document | None = None
     """What jaxneuron itself saved beside the samples; nothing is guessed about such a sweep."""
+    electrode: str | None = None
+    """Where each electrode has sweeps of its own, and not a channel in every sweep."""
+    voltage_clamp: bool | None = None
+    """If the file says."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    unusable_because: str | None = None
+    number: int = 0
+    """As `--sweeps` counts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,34 +149,6 @@ def check_size(samples: int) -> None:
         )
 
 
-def natural_order(text: str) -> list[Any]:
+def natural_order(text: str) -> list[int | str]:
     """A sort key under which sweep 2 comes before sweep 10."""
     return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
-
-
-def interval_of(time: np.ndarray) -> float:
-    """The sampling interval in ms, from time stamps that may have been rounded."""
-    if len(time) < 2 or not np.isfinite(time).all():
-        raise InputError("The time stamps are too few, or have gaps (NaN).")
-    gaps = np.diff(time)
-    if gaps.min() < 0 or time[-1] == time[0]:
-        at = int(np.argmin(gaps))
-        raise InputError(
-            f"Time runs backwards or stands still after sample {at} ({time[at]:g} ms). If a new "
-            "sweep starts there, add a column named sweep."
-        )
-    index = np.arange(len(time)) - (len(time) - 1) / 2
-    dt = float(index @ time / (index @ index))
-    odd = np.abs(gaps - np.median(gaps)) > 0.4 * dt
-    astray = np.abs(time - time.mean() - dt * index).max()
-    # Rounding gives many odd gaps and no drift; missing rows give few, or drift.
-    if 0 < odd.mean() < 0.02 or astray > max(0.75 * np.ptp(gaps), 0.05 * dt):
-        at = int(np.argmax(np.abs(gaps - dt)))
-        raise InputError(
-            f"The samples are unevenly spaced: {gaps[at]:g} ms pass after sample {at}, against "
-            f"{np.median(gaps):g} ms elsewhere. Split or resample the file."
-        )
-    slack = max(2 * astray / len(time), 1e-9 * dt)
-    roundings = [float(f"{dt:.{d}g}") for d in range(1, 13)]
-    roundings[2:2] = [1 / float(f"{1 / dt:.2g}")]
-    return next((value for value in roundings if abs(value - dt) <= slack), dt)

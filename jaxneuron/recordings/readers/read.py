@@ -1,31 +1,48 @@
 """`read`: any recording, from any number of files."""
 
 import dataclasses
-import functools
-import operator
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ...core.errors import InputError
-from ...core.files import existing
+from ...core.files import PathLike, existing
+from ..identity import different_cells
 from ..recording import Recording
-from .acquired import igor_partners, read_abf, read_atf, read_igor, read_neo
-from .choose import interpret
-from .nwb import read_nwb
+from .formats import IGOR, SUFFIXES, is_acquired, raw_sweeps
+from .igor import igor_sweeps, sweep_name
+from .interpret import Reading, interpret
+from .neo_blocks import read_neo
 from .raw import MOST_BYTES, Options, RawSweep, natural_order
-from .tables import read_npz
-from .text import read_delimited
 
-_ACQUIRED = {".abf": read_abf, ".atf": read_atf, ".nwb": read_nwb, ".ibw": read_igor}
-_TEXT = (".csv", ".tsv", ".txt", ".asc", ".dat")
-SUFFIXES = (*_ACQUIRED, ".npz", *_TEXT)
+if TYPE_CHECKING:
+    import neo
+
+Source: TypeAlias = "PathLike | neo.Block | neo.Segment | Sequence[Source]"
+
+
+class _Part(NamedTuple):
+    """One file, the files of one Igor sweep, or a Neo block."""
+
+    files: list[Path]
+    block: "neo.Block | neo.Segment | None" = None
+    was_named: bool = True
+    """One that was only found in a folder is passed over if it cannot be read."""
+
+    @property
+    def name(self) -> str:
+        return self.files[0].name if self.files else "Neo block"
+
+
+class _Failure(NamedTuple):
+    where: Path | str
+    name: str
+    cause: str
 
 
 def read(
-    *sources: Any,
+    *sources: Source,
     voltage_channel: int | str | None = None,
     current_channel: int | str | None = None,
     units: Sequence[str] | None = None,
@@ -39,11 +56,14 @@ def read(
     holding: float = 0.0,
     voltage_clamp: bool | None = None,
 ) -> Recording:
-    """Read files, folders or Neo blocks as one recording. Its `notes` say what was chosen.
+    """Read files, folders or Neo blocks as one recording.
+
+    Its `notes` say what was chosen, and its `warnings` what is in doubt.
 
     Args:
-        sources: ABF, ATF, NWB, Igor, NPZ or delimited text.
-        voltage_channel: The channel's name or number from 0.
+        sources: ABF, ATF, NWB, Igor, MATLAB, Excel, NPZ, delimited text, or through Neo AxoGraph,
+            WinWCP, WinEDR and Spike2.
+        voltage_channel: The name, or number from 0, of the channel or of an NWB electrode.
         current_channel: The same for the current.
         units: The true unit of each recorded channel or column, or one for all; "-" skips one.
         rate: The sampling rate in Hz.
@@ -54,7 +74,7 @@ def read(
         step_start: When the steps begin, in ms.
         step_stop: When they end.
         holding: The level outside the steps.
-        voltage_clamp: Overrides the recognition of voltage clamp.
+        voltage_clamp: Which sweeps to read of a file with both modes; else overrides the mode.
     """
     options = Options(
         voltage_channel,
@@ -70,86 +90,107 @@ def read(
         holding,
         voltage_clamp,
     )
-    wanted, levels = None if sweeps is None else set(sweeps), list(steps or ())
-    parts, seen, expanded = [], 0, _expanded(sources)
-    for source in expanded:
-        name = source.name if isinstance(source, Path) else "Neo block"
+    return read_numbered(sources, options).recording
+
+
+def _raw_sweeps(part: _Part, options: Options) -> list[RawSweep]:
+    if part.block is None:
+        return raw_sweeps(part.files, options)
+    return [s._replace(channels=options.relabelled(s.channels)) for s in read_neo(part.block)]
+
+
+def read_numbered(sources: Sequence[Source], options: Options) -> Reading:
+    wanted = None if options.sweeps is None else set(options.sweeps)
+    levels, parts = list(options.steps or ()), _parts(sources)
+    readings, failures, seen = [], [], 0
+    for part in parts:
         try:
-            raw, is_acquired = _raw_sweeps(source, options)
-            kept = [s for k, s in enumerate(raw, seen) if wanted is None or k in wanted]
+            raw = _raw_sweeps(part, options)
+            numbered = [sweep._replace(number=number) for number, sweep in enumerate(raw, seen)]
+            kept = [sweep for sweep in numbered if wanted is None or sweep.number in wanted]
             seen += len(raw)
             if raw and not kept:
                 continue
             own = options
-            if steps is not None and source is not expanded[-1]:
-                own, levels = (
-                    dataclasses.replace(options, steps=levels[: len(kept)]),
-                    levels[len(kept) :],
-                )
-            elif steps is not None:
-                own = dataclasses.replace(options, steps=levels)
-            part = interpret(kept, own, name, is_acquired)
+            if options.steps is not None:
+                # The last file gets all that are left, so that too many are noticed.
+                count = len(levels) if part is parts[-1] else len(kept)
+                own, levels = dataclasses.replace(options, steps=levels[:count]), levels[count:]
+            readings.append(interpret(kept, own, part.name, any(map(is_acquired, part.files))))
         except InputError as error:
-            where = source if isinstance(source, Path) else name
-            raise InputError(f"{where}: {str(error).removeprefix(f'{where}: ')}") from error
-        prefix = f"{name}: " if len(expanded) > 1 else ""
-        parts.append(dataclasses.replace(part, notes=[prefix + note for note in part.notes]))
+            where = part.files[0] if part.files else part.name
+            cause = str(error).removeprefix(f"{where}: ")
+            failures.append(_Failure(where, part.name, cause))
+            # Options that count sweeps would count wrongly without this file's.
+            if part.was_named or wanted is not None or options.steps is not None:
+                raise InputError(f"{where}: {cause}") from error
+    if failures and not readings:
+        raise InputError(f"{failures[0].where}: {failures[0].cause}")
     if wanted is not None and (not wanted or min(wanted) < 0 or max(wanted) >= seen):
         raise InputError(
             f"Sweeps are numbered 0 to {seen - 1}, so {sorted(wanted)} cannot be kept."
         )
-    return functools.reduce(operator.add, parts)
+    return readings[0] if len(parts) == 1 else _joined(readings, failures)
 
 
-def _expanded(sources: Sequence[Any]) -> list[Any]:
+def _joined(readings: list[Reading], failures: list[_Failure]) -> Reading:
+    warnings = [f"{failure.name}: Passed over. {failure.cause}" for failure in failures]
+    is_clamped = all(reading.recording.voltage_clamp for reading in readings)
+    others = [r.recording.name for r in readings if r.recording.voltage_clamp != is_clamped]
+    warnings += [f"{name}: Passed over, as voltage clamp among current clamp." for name in others]
+    readings = [reading for reading in readings if reading.recording.voltage_clamp == is_clamped]
+    files = [reading.recording for reading in readings]
+    warnings += [f"{file.name}: {text}" for file in files for text in file.warnings]
+    if not is_clamped:
+        warnings += different_cells([(file.name, file.sweeps) for file in files])
+    whole = Recording(
+        [sweep for file in files for sweep in file],
+        ", ".join(file.name for file in files),
+        [f"{file.name}: {text}" for file in files for text in file.notes],
+        is_clamped,
+        warnings,
+    )
+    return Reading(whole, [number for reading in readings for number in reading.numbers])
+
+
+def _files_in(folder: Path) -> list[Path]:
+    files = [
+        file
+        for file in sorted(folder.iterdir(), key=lambda file: natural_order(file.name))
+        if file.suffix.lower() in SUFFIXES
+        and not file.name.upper().startswith((".", "~$", "README", "LICENSE", "LICENCE"))
+    ]
+    if not files:
+        raise InputError(f"{folder}: no recordings here ({', '.join(SUFFIXES)}).")
+    return files
+
+
+def _parts(sources: Sequence[Source]) -> list[_Part]:
     """Folders as their files, and each Igor sweep once."""
-    found: list[Any] = []
-    for source in sources:
+    parts: dict[Path | int, _Part] = {}
+    waves: dict[Path, dict[Path, list[Path]]] = {}
+
+    def add(source: Source, was_named: bool = True) -> None:
         if isinstance(source, list | tuple):
-            found += _expanded(source)
+            for one in source:
+                add(one, was_named)
         elif hasattr(source, "segments") or hasattr(source, "analogsignals"):
-            found.append(source)
+            parts[id(source)] = _Part([], source)  # pyright: ignore[reportArgumentType]
         elif not isinstance(source, str | os.PathLike):
             raise InputError(
                 "Expected a path or a Neo block. For arrays, use Recording.from_arrays."
             )
         elif Path(source).is_dir():
-            files = [
-                file
-                for file in sorted(
-                    Path(source).iterdir(), key=lambda file: natural_order(file.name)
-                )
-                if file.suffix.lower() in SUFFIXES
-                and not file.name.upper().startswith((".", "README", "LICENSE", "LICENCE"))
-            ]
-            if not files:
-                raise InputError(f"{source}: no recordings here ({', '.join(SUFFIXES)}).")
-            found += _expanded(files)
+            add(_files_in(Path(source)), was_named=False)
         else:
-            path = existing(source, MOST_BYTES)
-            found.append(igor_partners(path)[0] if path.suffix.lower() == ".ibw" else path)
-    if not found:
+            files = [path := existing(source, MOST_BYTES)]
+            if path.suffix.lower() == IGOR:
+                if path.parent not in waves:
+                    waves[path.parent] = igor_sweeps(path.parent)
+                files = waves[path.parent][sweep_name(path)]
+            parts.setdefault(files[0].resolve(), _Part(files, None, was_named))
+
+    add(list(sources))
+    if not parts:
         raise InputError("No file was given.")
-    return list({s.resolve() if isinstance(s, Path) else id(s): s for s in found}.values())
-
-
-def _raw_sweeps(source: Any, options: Options) -> tuple[list[RawSweep], bool]:
-    if not isinstance(source, Path):
-        return [
-            s._replace(channels=options.relabelled(s.channels)) for s in read_neo(source)
-        ], False
-    suffix = source.suffix.lower()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if suffix not in _ACQUIRED:
-                return (read_npz if suffix == ".npz" else read_delimited)(source, options), False
-            raw = _ACQUIRED[suffix](source)
-    except InputError:
-        raise
-    except Exception as error:  # the libraries raise anything at all on a damaged file
-        raise InputError(
-            f"It cannot be read as {suffix or 'text'}: it is truncated, damaged or of another "
-            f"format ({type(error).__name__}: {str(error)[:150]})."
-        ) from error
-    return [sweep._replace(channels=options.relabelled(sweep.channels)) for sweep in raw], True
+    return list(parts.values())

@@ -5,7 +5,7 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...core.files import open_text
-from .raw import Channel, Options, RawSweep, check_size, split_label, unit_of
+from .raw import Channel, Label, Options, RawSweep, check_size, split_label, unit_of
 from .stored import attach
 from .tables import sweeps_from_columns
 
@@ -21,7 +21,13 @@ _NUMBER = re.compile(r"(?i)[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)
 # A spreadsheet's "#N/A" or "#DIV/0!" is a bad cell, not a comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
+# Enough lines to get past any header; and so many are converted at once.
 _LINES_TO_SNIFF, _BLOCK = 400, 500
+_SEPARATORS = ("\t", ";", "|", ",", None)
+
+
+class NoNumbersError(InputError):
+    """The text holds no table."""
 
 
 class _Layout(NamedTuple):
@@ -31,6 +37,8 @@ class _Layout(NamedTuple):
     columns: list[int]
     """Those that hold numbers; a column of remarks is passed over."""
     width: int
+    fields: int
+    """How many a whole row has, empty ones included."""
 
 
 def _fields(line: str, separator: str | None) -> list[str]:
@@ -42,54 +50,58 @@ def _fields(line: str, separator: str | None) -> list[str]:
         if plain
         else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     )
-    fields = [field.strip().strip("'") for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+    return [field.strip().strip("'") for field in fields]
 
 
 def _numeric(fields: list[str]) -> list[int]:
     return [index for index, field in enumerate(fields) if _NUMBER.fullmatch(field)]
 
 
-def _layout(lines: list[str]) -> _Layout:
+def _layout(lines: list[str], separators: Sequence[str | None]) -> _Layout:
     """The separator under which the most numbers appear, and where the table starts."""
-    splits = {s: [_fields(line, s) for line in lines] for s in ("\t", ";", "|", ",", None)}
+    splits = {s: [_fields(line, s) for line in lines] for s in separators}
 
     def rank(separator: str | None) -> tuple[bool, int]:
         rows = splits[separator]
-        clean = sum(0 < len(_numeric(row)) == len(row) for row in rows) > len(rows) / 2
+        clean = sum(0 < len(_numeric(row)) == sum(map(bool, row)) for row in rows) > len(rows) / 2
         return clean, sum(len(_numeric(row)) for row in rows)
 
     separator = max(splits, key=rank)
     rows = splits[separator]
     patterns = Counter(tuple(_numeric(row)) for row in rows if _numeric(row))
     if not patterns:
-        raise InputError("It has no rows of numbers. Is this a recording?")
-    columns = list(patterns.most_common(1)[0][0])
-    first = next(k for k, row in enumerate(rows) if _numeric(row) == columns)
+        raise NoNumbersError("It has no rows of numbers. Is this a recording?")
+    ((commonest, _),) = patterns.most_common(1)
+    # A column may end early, so the first rows can hold more numbers than most.
+    first = next(k for k, row in enumerate(rows) if set(_numeric(row)) >= set(commonest))
+    longer = [
+        pattern
+        for pattern, count in patterns.items()
+        if count > 2 and set(pattern) >= set(commonest)
+    ]
+    columns = list(max(longer, key=len, default=commonest))
+    fields = len(next(row for row in rows[first:] if _numeric(row) == columns))
     # A first row with one bad cell is a fault to report, not a header.
     while first and 2 * len(set(_numeric(rows[first - 1])) & set(columns)) > len(columns):
         first -= 1
-    return _Layout(separator, first, columns, columns[-1] + 1)
+    return _Layout(separator, first, columns, columns[-1] + 1, fields)
 
 
-def _headings(lines: list[str], layout: _Layout) -> list[tuple[str, str]]:
+def _headings(lines: list[str], layout: _Layout) -> list[Label]:
     """Each column's name and unit, from the last lines above the numbers."""
     above = [line.lstrip("#% ") for line in lines[: layout.first_row]]
     stacked = [line.strip().strip("\"'") for line in above[-layout.width :]]
     if len(stacked) == layout.width and all(map(unit_of, stacked)):
-        return [(f"column {k}", unit) for k, unit in enumerate(stacked)]
+        return [Label(f"column {k}", unit) for k, unit in enumerate(stacked)]
     if layout.separator is None:
         # Join a name to the bracketed unit after it, so that a space separates only columns.
         above = [re.sub(r"\s+(?=[(\[])", "", line) for line in above]
     rows = [_fields(line, layout.separator) for line in above[-2:]]
     fitting = [[row[k] for k in layout.columns] for row in rows if len(row) >= layout.width]
     unnamed = [f"column {k}" for k in layout.columns]
-    with_units = [k for row in rows[-1:] for k, field in enumerate(row) if split_label(field)[1]]
-    if len(with_units) > 1 and (
-        len(rows[-1]) < layout.width or set(with_units) - set(layout.columns)
-    ):
+    with_units = [k for row in rows[-1:] for k, field in enumerate(row) if split_label(field).unit]
+    # A column is known to be empty only if the rows keep its place.
+    if len(with_units) > 1 and (len(rows[-1]) < layout.width or max(with_units) >= layout.fields):
         raise InputError(
             f"The header names {len(rows[-1])} columns but {len(layout.columns)} hold numbers. Is "
             "one empty, or are commas both the decimal mark and the separator?"
@@ -99,12 +111,12 @@ def _headings(lines: list[str], layout: _Layout) -> list[tuple[str, str]]:
         if all(unit_of(unit) or unit in ("", "-") for unit in units) and any(map(unit_of, units)):
             names = unnamed if row is fitting[0] else fitting[0]
             return [
-                (name, unit) if unit_of(unit) else split_label(name)
+                Label(name, unit) if unit_of(unit) else split_label(name)
                 for name, unit in zip(names, units, strict=True)
             ]
-        if any(split_label(field)[1] for field in row):
+        if any(split_label(field).unit for field in row):
             return [split_label(field) for field in row]
-    return [(name, "") for name in (fitting[-1] if fitting else unnamed)]
+    return [Label(name, "") for name in (fitting[-1] if fitting else unnamed)]
 
 
 def _numbers(block: list[tuple[int, str]], layout: _Layout, marks: set[str]) -> np.ndarray:
@@ -115,7 +127,7 @@ def _numbers(block: list[tuple[int, str]], layout: _Layout, marks: set[str]) -> 
                 f"Line {number} has {len(row)} values where {layout.width} are expected. "
                 "Is the file truncated?"
             )
-    rows = [[row[k] for k in layout.columns] for row in rows]
+    rows = [[row[k] or "nan" for k in layout.columns] for row in rows]
     joined = "\n".join(itertools.chain.from_iterable(rows))
     marks.update(mark for mark in ".," if mark in joined)
     if len(marks) > 1:
@@ -149,21 +161,43 @@ def _filled_lines(path: Path) -> Iterator[tuple[int, str]]:
                 yield number, line
 
 
-def read_delimited(path: Path, options: Options) -> list[RawSweep]:
-    lines = _filled_lines(path)
+def _passed_over(lines: list[str], layout: _Layout) -> tuple[str, ...]:
+    header = _fields(lines[layout.first_row - 1], layout.separator) if layout.first_row else []
+    empty = [
+        name for k, name in enumerate(header) if k not in layout.columns and split_label(name).unit
+    ]
+    return tuple(
+        f"The column {name!r} holds no numbers, and was passed over."
+        for name in empty
+        if layout.separator
+    )
+
+
+def read_lines(
+    lines: Iterator[tuple[int, str]], options: Options, *separators: str | None, size: int = 0
+) -> list[RawSweep]:
+    """The sweeps in numbered lines, none blank, that take up `size` bytes."""
     head = list(itertools.islice(lines, _LINES_TO_SNIFF))
     texts = [text for _, text in head]
     description = texts[0] if texts and texts[0].startswith("# {") else None
     texts = ["#" if text is description else text for text in texts]
-    layout = _layout(texts)
+    layout = _layout(texts, separators)
     headings = _headings(texts, layout)
     row_bytes = np.mean([len(text) + 1 for text in texts[layout.first_row :]])
-    check_size(int(path.stat().st_size / row_bytes * layout.width))
+    check_size(int(size / row_bytes * layout.width))
     body = itertools.chain(head[layout.first_row :], lines)
-    body = (line for line in body if not _COMMENT.match(line[1]))
+    body = ((number, text) for number, text in body if not _COMMENT.match(text))
     blocks, marks = [], set()
     while block := list(itertools.islice(body, _BLOCK)):
         blocks.append(_numbers(block, layout, marks))
     table = np.concatenate(blocks).T
     columns = [Channel(*heading, values) for heading, values in zip(headings, table, strict=True)]
-    return attach(sweeps_from_columns(columns, options), description)
+    notes = _passed_over(texts, layout)
+    sweeps = [
+        sweep._replace(notes=sweep.notes + notes) for sweep in sweeps_from_columns(columns, options)
+    ]
+    return attach(sweeps, description)
+
+
+def read_delimited(path: Path, options: Options) -> list[RawSweep]:
+    return read_lines(_filled_lines(path), options, *_SEPARATORS, size=path.stat().st_size)

@@ -1,0 +1,196 @@
+"""Checking that the current explains the voltage.
+
+These catch a wrong reading whatever its cause. Each is set to pass what healthy cells do.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from .passive import Coarse, passive_fit
+from .recording import Sweep
+from .remarks import Remarks
+from .spikes import edges_of, noise_of
+
+# A step is judged if it is this many pA, with this many ms of steady current on either side.
+_LEAST_STEP, _STEADY_MS = 10.0, 30.0
+# No cell has an input resistance outside these, in MOhm.
+_LEAST_RESISTANCE, _MOST_RESISTANCE = 1.0, 20_000.0
+# A response of less than this many mV could be drift, and has no sign.
+_DRIFT = 1.5
+# A shift of this many mV within this many ms, which then lasts, is more than synapses or slow
+# currents do. It is looked for this long after any change of current or spike.
+_SHIFT_MV, _SHIFT_MS, _LASTING_MS, _SETTLING_MS = 4.0, 40.0, 100.0, 60.0
+# The voltage starts to answer within these ms of the current. Lags are sought up to the third.
+_EARLIEST, _LATEST, _LONGEST_LAG = -2.0, 3.0, 1000.0
+# A lag is real if it correlates this well, and this many times better than none.
+_CORRELATED, _CLEARLY_BETTER = 0.15, 2.0
+# A passive fit that explains this share of the voltage gives a resistance worth comparing.
+WELL_EXPLAINED = 0.7
+# Under noise, even a cell that mostly fires has this share explained.
+_UNEXPLAINED = 0.1
+# A current that moves less than this many pA beyond its noise is constant.
+_LEAST_CHANGE = 1.0
+# Rectification changes one cell's resistance by up to this factor from level to level.
+_BETWEEN_SWEEPS = 4.0
+
+_AGAINST = "The voltage moves against the current."
+
+
+def coarse_of(sweep: Sweep) -> Coarse:
+    assert sweep.voltage is not None
+    return Coarse.of(sweep.current, sweep.voltage, sweep.dt, sweep.spike_times)
+
+
+def _step_responses(sweep: Sweep, coarse: Coarse) -> list[tuple[float, float]]:
+    """The change of current and of voltage across each step at which the cell does not fire."""
+    edges = np.unique(np.round(edges_of(sweep.current) * sweep.dt / coarse.dt).astype(int))
+    bounds, found = [0, *edges, len(coarse.current)], []
+    for before, edge, after in zip(bounds, bounds[1:], bounds[2:], strict=False):
+        reach = min(edge - before, after - edge, round(_LASTING_MS / coarse.dt))
+        early, late = (
+            slice(edge - reach // 3 - 1, edge - 1),
+            slice(edge + reach // 2, edge + reach - 1),
+        )
+        if (
+            reach * coarse.dt < _STEADY_MS
+            or reach < 6
+            or not coarse.is_passive[edge - reach : edge + reach].all()
+        ):
+            continue
+        current, voltage = (
+            np.median(x[late]) - np.median(x[early]) for x in (coarse.current, coarse.voltage)
+        )
+        if abs(current) >= _LEAST_STEP:
+            found.append((current, voltage))
+    return found
+
+
+def _has_unexplained_shift(sweep: Sweep, coarse: Coarse) -> bool:
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
+
+    shift, lasting, settling = (
+        max(1, round(ms / coarse.dt)) for ms in (_SHIFT_MS, _LASTING_MS, _SETTLING_MS)
+    )
+    length = lasting + shift + lasting
+    if len(coarse.voltage) < length:
+        return False
+
+    def spans(values: np.ndarray, width: int) -> np.ndarray:
+        """The range of the `width` samples from each on."""
+        origin = -(width // 2)
+        return maximum_filter1d(values, width, origin=origin) - minimum_filter1d(
+            values, width, origin=origin
+        )
+
+    count = len(coarse.voltage) - length + 1
+    current, voltage = (
+        uniform_filter1d(x, max(1, shift // 8)) for x in (coarse.current, coarse.voltage)
+    )
+    before = np.maximum(np.arange(count) - settling, 0)
+    steady = spans(current, length + settling)[before] < max(
+        _LEAST_STEP / 5, 3 * noise_of(sweep.current, sweep.dt)
+    )
+    steady &= (spans(1.0 * coarse.is_passive, length + settling)[before] == 0) & coarse.is_passive[
+        :count
+    ]
+    means, wander = (
+        uniform_filter1d(voltage, lasting, origin=-(lasting // 2)),
+        spans(voltage, lasting),
+    )
+    change = np.abs(means[lasting + shift :][:count] - means[:count])
+    # It must be level before and after, which drift and slow waves are not.
+    is_level = np.maximum(wander[:count], wander[lasting + shift :][:count]) < change / 3
+    return bool(np.any(steady & is_level & (change > _SHIFT_MV)))
+
+
+def _lag(coarse: Coarse) -> float | None:
+    """By how many ms the voltage's changes follow the current's, if that is clearly not about 0."""
+    from scipy.signal import correlate
+
+    both_passive = coarse.is_passive[1:] & coarse.is_passive[:-1]
+    current, voltage = np.diff(coarse.current), np.diff(coarse.voltage) * both_passive
+    # The voltage's second difference is as sharp as the current's first.
+    bend = np.diff(voltage, prepend=voltage[:1]) * both_passive * np.roll(both_passive, 1)
+    size = np.sqrt((current @ current) * (bend @ bend))
+    if size == 0 or coarse.is_passive.mean() < 0.7:
+        return None
+    match = np.asarray(correlate(bend, current, method="fft")) / size
+    # A second difference is dated one sample late.
+    lags = (np.arange(len(match)) - len(current)) * coarse.dt
+    prompt = (lags >= _EARLIEST) & (lags <= _LATEST)
+    best = int(np.argmax(np.where(np.abs(lags) <= _LONGEST_LAG, match, -1.0)))
+    chance = 6 / np.sqrt(len(current))
+    is_clear = match[best] > max(_CORRELATED, chance, _CLEARLY_BETTER * np.abs(match[prompt]).max())
+    return float(lags[best]) if is_clear else None
+
+
+def _resistances(sweeps: Mapping[int, Coarse]) -> dict[int, float]:
+    fits = {
+        number: passive_fit([coarse])
+        for number, coarse in sweeps.items()
+        if np.ptp(coarse.current) >= _LEAST_STEP
+    }
+    return {
+        number: fit.resistance for number, fit in fits.items() if fit.explained > WELL_EXPLAINED
+    }
+
+
+def _check_sweep(sweep: Sweep, coarse: Coarse) -> Iterator[str]:
+    if steps := _step_responses(sweep, coarse):
+        if np.mean([abs(1000 * dv / di) < _LEAST_RESISTANCE for di, dv in steps]) >= 0.5:
+            yield "The current steps, but the voltage does not respond."
+        elif np.mean([dv * np.sign(di) < -_DRIFT for di, dv in steps]) > 0.5:
+            yield _AGAINST
+    if _has_unexplained_shift(sweep, coarse):
+        yield "The voltage steps where the current does not, so some input may be missing."
+    if (lag := _lag(coarse)) is not None:
+        size, side = float(f"{abs(lag):.2g}"), "after" if lag > 0 else "before"
+        yield f"The voltage answers about {size:g} ms {side} the current."
+
+
+def _check_together(sweeps: Sequence[Sweep], coarse: Sequence[Coarse]) -> Iterator[str]:
+    beyond_noise = [
+        np.ptp(means.current) - 3 * noise_of(sweep.current, sweep.dt)
+        for sweep, means in zip(sweeps, coarse, strict=True)
+    ]
+    if max(beyond_noise) <= _LEAST_CHANGE:
+        if any(len(sweep.spike_times) for sweep in sweeps):
+            yield "The cell fires though the current never changes, so some input may be missing."
+        return
+    fit = passive_fit(coarse)
+    is_possible = _LEAST_RESISTANCE < fit.resistance < _MOST_RESISTANCE
+    if fit.explained > WELL_EXPLAINED / 2 and fit.resistance < 0:
+        yield _AGAINST
+    elif fit.explained > WELL_EXPLAINED and not is_possible:
+        yield f"The input resistance is {fit.resistance:.3g} MOhm, so a unit is probably wrong."
+    elif fit.tau and fit.explained < _UNEXPLAINED and all(s.kind == "noise" for s in sweeps):
+        yield "The current explains almost none of the voltage."
+
+
+def is_comparable(sweep: Sweep) -> bool:
+    """Firing changes the resistance, except under noise, where all sweeps have some."""
+    return sweep.kind == "noise" or not len(sweep.spike_times)
+
+
+def check_sweeps(sweeps: Mapping[int, Sweep], warnings: Remarks) -> None:
+    """Add a warning for each way in which the current fails to explain the voltage."""
+    sweeps = {number: sweep for number, sweep in sweeps.items() if sweep.voltage is not None}
+    if not sweeps:
+        return
+    coarse = {number: coarse_of(sweep) for number, sweep in sweeps.items()}
+    for number, sweep in sweeps.items():
+        for text in _check_sweep(sweep, coarse[number]):
+            warnings.add(text, number)
+    for text in _check_together(list(sweeps.values()), list(coarse.values())):
+        warnings.add(text)
+    found = _resistances({n: coarse[n] for n, sweep in sweeps.items() if is_comparable(sweep)})
+    for number, resistance in found.items():
+        if resistance < 0:
+            warnings.add(_AGAINST, number)
+    positive = sorted(resistance for resistance in found.values() if resistance > 0)
+    if positive and positive[-1] > _BETWEEN_SWEEPS * positive[0]:
+        low, high = positive[0], positive[-1]
+        warnings.add(
+            f"The input resistance changes between sweeps, from {low:.0f} to {high:.0f} MOhm."
+        )

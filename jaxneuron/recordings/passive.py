@@ -1,0 +1,68 @@
+"""A cell's passive response, which shows whether a current explains a voltage."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..core.types import Samples, SpikeTimes
+from .recording import smoothed
+
+# Membrane time constants to try, in ms.
+_TAUS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
+# In ms: a spike with its approach and its after-potential.
+_BEFORE_SPIKE, _AFTER_SPIKE = 5.0, 25.0
+# Fewer samples between spikes than this say nothing.
+_FEWEST = 20
+
+
+class Coarse(NamedTuple):
+    """A sweep in means over about a millisecond."""
+
+    dt: float
+    current: Samples
+    voltage: Samples
+    is_passive: Bool[np.ndarray, " samples"]
+    """Clear of any spike."""
+
+    @classmethod
+    def of(cls, current: Samples, voltage: Samples, dt: float, spikes: SpikeTimes) -> "Coarse":
+        means = smoothed(current, dt, 1.0)
+        step = dt * (len(current) // len(means))
+        time = (np.arange(len(means)) + 0.5) * step
+        clear = np.searchsorted(spikes, time + _BEFORE_SPIKE) == np.searchsorted(
+            spikes, time - _AFTER_SPIKE
+        )
+        return cls(step, means, smoothed(voltage, dt, 1.0), clear)
+
+
+class Passive(NamedTuple):
+    resistance: float
+    """In MOhm; negative if the voltage moves against the current."""
+    explained: float
+    """The share of the voltage's variance."""
+    tau: float
+
+
+def passive_fit(sweeps: Sequence[Coarse]) -> Passive:
+    """The leaky integrator that fits best between spikes, each sweep having its own rest."""
+    from scipy.signal import lfilter
+
+    usable = [sweep for sweep in sweeps if sweep.is_passive.sum() >= _FEWEST]
+    best = Passive(0.0, 0.0, 0.0)
+    for tau in _TAUS if usable else ():
+        products = np.zeros((2, 2))
+        for sweep in usable:
+            kept = np.exp(-sweep.dt / tau)
+            response = np.asarray(lfilter([1 - kept], [1, -kept], sweep.current - sweep.current[0]))
+            pair = np.stack([response[sweep.is_passive], sweep.voltage[sweep.is_passive]])
+            pair -= pair.mean(axis=1, keepdims=True)
+            products += pair @ pair.T
+        (of_current, shared), (_, of_voltage) = products
+        if (
+            min(of_current, of_voltage) > 1e-9
+            and shared**2 / (of_current * of_voltage) > best.explained
+        ):
+            best = Passive(1000 * shared / of_current, shared**2 / (of_current * of_voltage), tau)
+    return best

@@ -1,0 +1,148 @@
+"""MATLAB files: arrays and structures up to version 7 through SciPy, and 7.3 through h5py."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ...core.errors import InputError, optional_import
+from .raw import Channel, Options, RawSweep, check_size, split_label, unit_of
+from .tables import sweeps_from_arrays
+from .timing import Timed, on_voltage_s_clock, rounded
+
+_HEADER, _COMPRESSED = 128, 15
+# Structures nested deeper than this hold no recording, and in HDF5 may be a loop.
+_DEEPEST = 8
+
+
+def _check_size(path: Path) -> None:
+    """From each variable's own tag, which comes first in what is compressed."""
+    from scipy.io import whosmat
+
+    total = 0
+    with path.open("rb") as file:
+        layout = "<II" if file.read(_HEADER).endswith(b"IM") else ">II"
+        while len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(layout, tag)
+            following = file.tell() + size
+            if kind == _COMPRESSED:
+                _, size = struct.unpack(layout, zlib.decompressobj().decompress(file.read(4096), 8))
+            total += size
+            file.seek(following)
+    check_size(total // 8)
+    check_size(sum(int(np.prod(shape, dtype=float)) for _, shape, _ in whosmat(path)))
+
+
+def _from_hdf5(path: Path) -> dict[str, object]:
+    h5py, sizes = optional_import("h5py", "nwb"), []
+
+    def convert(node: "h5py.Group | h5py.Dataset", depth: int) -> object:  # pyright: ignore[reportInvalidTypeForm]
+        if depth > _DEEPEST:
+            return None
+        if isinstance(node, h5py.Group):
+            own = [k for k in node if isinstance(node.get(k, getlink=True), h5py.HardLink)]
+            return {key: convert(node[key], depth + 1) for key in own if not key.startswith("#")}
+        sizes.append(node.size)
+        check_size(sum(sizes))
+        values = np.squeeze(np.transpose(node[()]))
+        if h5py.check_ref_dtype(node.dtype):
+            return [convert(node.file[reference], depth + 1) for reference in values.ravel()]
+        is_text = node.attrs.get("MATLAB_class") in (b"char", "char")
+        return "".join(map(chr, values.ravel())) if is_text else values
+
+    with h5py.File(path, "r") as file:
+        return {key: convert(file[key], 1) for key in file if not key.startswith("#")}
+
+
+def _parts(value: object) -> list[object] | None:
+    is_cell = isinstance(value, np.ndarray) and value.dtype == object
+    return list(value) if isinstance(value, list) or (is_cell and np.ndim(value)) else None  # pyright: ignore
+
+
+def _numbers(value: object) -> np.ndarray | None:
+    if (
+        isinstance(value, int | float | np.ndarray | np.number)
+        and np.asarray(value).dtype.kind in "fiu"
+    ):
+        return np.asarray(value)
+    return None
+
+
+def _signal(name: str, fields: dict[str, object]) -> list[Timed]:
+    """A structure that holds samples with their unit and rate, as Neo and Spike2 export them."""
+    values, unit = (
+        _numbers(fields.get("signal", fields.get("values"))),
+        fields.get("signal_units", fields.get("units")),
+    )
+    rate, interval = _numbers(fields.get("sampling_rate")), _numbers(fields.get("interval"))
+    if values is None or not isinstance(unit, str) or (rate is None and interval is None):
+        return []
+
+    def in_own_unit(key: str, default: str) -> float:
+        found = unit_of(str(fields.get(f"{key}_units", default)))
+        if found is None:
+            raise InputError(f"{name}.{key} has the unknown unit {fields[f'{key}_units']!r}.")
+        number = _numbers(fields.get(key))
+        return 0.0 if number is None else number.item() * found.factor
+
+    dt = in_own_unit("interval", "s") or 1000 / in_own_unit("sampling_rate", "Hz")
+    start = in_own_unit("t_start", "s") + in_own_unit("start", "s")
+    label = str(fields.get("title", fields.get("name", name)))
+    return [
+        Timed(Channel(label, unit, column), start, rounded(dt))
+        for column in values.reshape(len(values), -1).T
+    ]
+
+
+def _leaves(
+    name: str, value: object, sweep: tuple[int, ...]
+) -> Iterator[tuple[tuple[int, ...], Channel | Timed]]:
+    """Every array with the sweep it belongs to: its place in any arrays of cells or structures."""
+    if isinstance(value, dict):
+        if signals := _signal(name, value):
+            yield from ((sweep, signal) for signal in signals)
+            return
+        for key, part in value.items():
+            yield from _leaves(key, part, sweep)
+    elif (parts := _parts(value)) is not None:
+        for index, part in enumerate(parts):
+            # Neo lists the channels of one sweep under this name.
+            yield from _leaves(name, part, sweep if name == "analogsignals" else (*sweep, index))
+    elif (values := _numbers(value)) is not None and values.size:
+        # MATLAB's habit is a column for each sweep, but there are always more samples than sweeps.
+        rows = values.T if values.ndim == 2 and len(values) > values.shape[1] else values
+        yield sweep, Channel(*split_label(name), rows)
+
+
+def read_matlab(path: Path, options: Options) -> list[RawSweep]:
+    from scipy.io import loadmat
+
+    with path.open("rb") as file:
+        head = file.read(_HEADER)
+    if not head.startswith(b"MATLAB"):
+        raise InputError("This is not a MATLAB file of version 5 or later.")
+    if head.startswith(b"MATLAB 7.3"):
+        variables = _from_hdf5(path)
+    else:
+        _check_size(path)
+        variables = {
+            k: v for k, v in loadmat(path, simplify_cells=True).items() if not k.startswith("__")
+        }
+    signals: dict[tuple[int, ...], list[Timed]] = {}
+    arrays: dict[tuple[int, ...], list[Channel]] = {}
+    for sweep, leaf in _leaves("", variables, ()):
+        if isinstance(leaf, Timed):
+            signals.setdefault(sweep, []).append(leaf)
+        else:
+            arrays.setdefault(sweep, []).append(leaf)
+    if signals:
+        sweeps = [on_voltage_s_clock(own) for own in signals.values()]
+        return [sweep._replace(channels=options.relabelled(sweep.channels)) for sweep in sweeps]
+    common = arrays.pop((), [])
+    return [
+        sweep
+        for own in list(arrays.values()) or [[]]
+        for sweep in sweeps_from_arrays(common + own, options)
+    ]
