@@ -24,6 +24,7 @@ from .neurons.base import AbstractNeuron as AbstractNeuron
 from .neurons.base import AbstractODENeuron as AbstractODENeuron
 from .neurons.catalogue import model as model
 from .neurons.catalogue import models as models
+from .neurons.gif import GIF as GIF
 from .neurons.integrate_and_fire import LIF as LIF
 from .neurons.integrate_and_fire import MAT as MAT
 from .neurons.integrate_and_fire import AdEx as AdEx
@@ -45,7 +46,7 @@ from .recordings.write import to_pandas as to_pandas
 from .recordings.write import write as write
 from .references.answering import AbstractReference as AbstractReference
 from .references.protocol import Protocol as Protocol
-from .scoring.scores import coincidence_factor as coincidence_factor
+from .scoring.coincidence import coincidence_factor as coincidence_factor
 from .scoring.scores import score as score
 from .solve.simulate import simulate as simulate
 from .solve.trace import Trace as Trace

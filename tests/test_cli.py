@@ -40,6 +40,15 @@ def test_simulate_inspect_score_and_replay(run, tmp_path):
     assert (tmp_path / "trace.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_trials_have_noise_and_the_prediction_has_none(run):
+    line = "simulate gif --step 0 400 --duration 300"
+    first, again, other = (run(f"{line} --trials 4 --seed {seed}") for seed in (1, 1, 2))
+    assert first == again and first["trials_ms"] != other["trials_ms"]
+    assert first["spikes_ms"] == other["spikes_ms"] == run(line)["spikes_ms"]
+    silent, firing = first["trials_ms"]
+    assert silent == [[]] * 4 and len(set(map(tuple, firing))) == 4
+
+
 def test_one_step_in_three_units(run):
     a, b, c = run("simulate wang-buzsaki --step 100 0.1nA 1e-10A --duration 50")["spikes_ms"]
     assert a == b == c != []
@@ -71,6 +80,9 @@ def test_analyse(run, tmp_path):
         ("fit izhikevich --to lif --out broken.json/x", "cannot be written"),
         ("simulate lif --step 1 --duration 1e12", "--duration"),
         ("simulate lif --step 1 --duration 5 --out trace.xls", ".csv"),
+        ("simulate gif --step 1 --seed 3", "--seed is for --trials"),
+        ("fit auto --to lif --freeze gain", "name one to free"),
+        ("fit lif --each a.abf --test b.abf", "takes no --test"),
         ("simulate broken.json", "broken.json, line 1"),
         ("simulate izhikevich --step 1e9 --duration 10", "runaway"),
         ("export rulkov --format neuroml --out x.nml", "map"),

@@ -10,13 +10,48 @@ import pytest
 
 import jaxneuron as jn
 
+ch = jn.channels
+_WEIGHTS = np.random.default_rng(0).standard_normal((3, 6))
+LEARNED = ch.LearnedCurrent(
+    v_range=(-90.0, -45.0),
+    bends=(-90.0, -60.0),
+    filter_knees=(-90.0, -65.0),
+    filter_taus=(3.0, 20.0),
+    most_traces=(1.5,),
+    centre=(25.0, 0.0, 25.0, 0.0, 0.0, 0.0),
+    unit_weights=0.1 * _WEIGHTS[:2],
+    unit_biases=(0.3, -0.2),
+    current_weights=[*_WEIGHTS[2], 40.0, -60.0],
+    threshold_weights=[0.0, 0.0, 0.2, 0.1, 9.0, 0.0, 1.0, 2.0],
+)
+ADAPTATION = {
+    "after": ch.SpikeTriggered(20.0, g=5.0, threshold=3.0),
+    "before": ch.Rectifier(threshold=0.3, g=0.2),
+}
 INTERFACE = {"time_scale": 1.4, "voltage_scale": 0.8, "voltage_offset": -9.0}
 # name: the model as a fit might leave it, and the mean and spread of a current that drives it
 CELLS = {
-    "izhikevich": (jn.Izhikevich(gain=0.05, offset=1.5, refractory=2.5, **INTERFACE), 200, 250),
+    "izhikevich": (
+        jn.Izhikevich(gain=0.05, offset=1.5, refractory=2.5, latency=0.9, **INTERFACE),
+        200,
+        250,
+    ),
     "izhikevich-standard": (jn.Izhikevich(gain=0.05, offset=1.5, **INTERFACE), 200, 250),
     "adex": (jn.AdEx(gain=1.5, offset=40.0, refractory=2.0, **INTERFACE), 700, 700),
     "adex-standard": (jn.AdEx(refractory=2.0, cutoff=5.0), 1000, 1000),
+    "extended": (jn.AdEx(refractory=2.0, latency=1.0, cutoff=4.0, currents=ADAPTATION), 1200, 1000),
+    "gif": (jn.model("gif").with_parameters(latency=0.7), 500, 400),
+    "learned": (
+        jn.GIF(
+            refractory=3.0,
+            latency=0.6,
+            reset_resistance=5.0,
+            v_peak=-40.0,
+            currents={"own": LEARNED},
+        ),
+        400,
+        400,
+    ),
     "mat": (jn.MAT(refractory=2.0, beta=0.1), 600, 600),
     "wilson": (jn.model("wilson").with_parameters(gain=2.0, offset=50.0, **INTERFACE), 300, 300),
     "rulkov": (jn.Rulkov(gain=1e-3, offset=0.01, refractory=3.0, g_hp=0.1, **INTERFACE), 150, 250),
@@ -31,7 +66,8 @@ def noise(name, rows, samples):
 
 def assert_same_spikes(name, current, theirs):
     duration = current.shape[1] * SAMPLE_MS
-    ours = jn.simulate(CELLS[name][0], jn.Sampled(current, SAMPLE_MS), duration).spike_times()
+    model = CELLS[name][0].without_noise()
+    ours = jn.simulate(model, jn.Sampled(current, SAMPLE_MS), duration).spike_times()
     ours, theirs = (
         np.concatenate([t + k * duration for k, t in enumerate(side)]) for side in (ours, theirs)
     )
@@ -40,13 +76,25 @@ def assert_same_spikes(name, current, theirs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["izhikevich", "adex", "wilson", "rulkov"])
+@pytest.mark.parametrize("name", ["izhikevich", "extended", "wilson", "rulkov", "gif", "learned"])
 def test_brian2_reproduces_our_spikes(name, tmp_path):
     pytest.importorskip("brian2").prefs.codegen.target = "numpy"
     jn.export(CELLS[name][0], "brian2", tmp_path / "cell.py")
     current = noise(name, 12, 40)
     theirs = runpy.run_path(str(tmp_path / "cell.py"))["simulate"](current, SAMPLE_MS)
     assert_same_spikes(name, current, theirs)
+
+
+@pytest.mark.slow
+def test_brian2_fires_at_the_rate_of_our_escape_noise(tmp_path):
+    b2 = pytest.importorskip("brian2")
+    b2.prefs.codegen.target = "numpy"
+    b2.seed(0)
+    jn.export(jn.GIF(v_rest=-44.0, v_reset=-44.0, delta_v=2.0), "brian2", tmp_path / "cell.py")
+    group = runpy.run_path(str(tmp_path / "cell.py"))["make_group"](1000, noisy=True)
+    monitor = b2.SpikeMonitor(group)
+    b2.Network(group, monitor).run(200 * b2.ms, namespace={})
+    assert monitor.num_spikes == pytest.approx(200 * np.exp(4), rel=0.05)
 
 
 def lems_simulation(cell, current):
@@ -71,7 +119,9 @@ def lems_simulation(cell, current):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in CELLS if name != "rulkov"])
+@pytest.mark.parametrize(
+    "name", [name for name in CELLS if name not in ("rulkov", "gif", "learned")]
+)
 def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
     validate = pytest.importorskip("neuroml.utils").validate_neuroml2
     package = Path(pytest.importorskip("pyneuroml").__file__).parent
@@ -96,7 +146,7 @@ def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["izhikevich", "adex", "wilson", "rulkov"])
+@pytest.mark.parametrize("name", ["izhikevich", "extended", "wilson", "rulkov", "learned"])
 def test_nestml_passes_its_toolchain_checks(name, tmp_path):
     frontend = pytest.importorskip("pynestml.frontend.pynestml_frontend")
     from pynestml.cocos.co_cos_manager import CoCosManager

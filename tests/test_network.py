@@ -300,5 +300,5 @@ def test_a_run_goes_on_on_other_devices():
 def test_poisson_sources_fire_at_their_rate_between_start_and_stop():
     sources = net.Poisson(2000, 100.0, start=10.0, stop=30.0)
     activity = net.Network({"p": sources}).simulate(40.0, dt=0.1)
-    centres, rates = activity["p"].population_rate(10.0)
+    centres, rates = activity.spikes["p"].population_rate(10.0)
     assert centres == approx([5, 15, 25, 35]) and rates == approx([0, 100, 100, 0], abs=7)

@@ -235,3 +235,66 @@ def test_a_held_cell_starts_at_rest_under_its_holding_current():
 def test_a_netlet_s_verdict_goes_by_its_worst_speed(error, opening):
     rows = [netlet_scores.Prediction(1.0, 1.0, 1 + e, e, 1.0, 1.0) for e in (0.01, error)]
     assert netlet_scores.verdict(rows, netlet_scores.Failure(1.0, 1.0), 5.0)[0].startswith(opening)
+
+
+def repeated(*trials, seconds=1):
+    current = np.random.default_rng(0).standard_normal(1000 * seconds).cumsum()
+    return [jn.Sweep(1.0, current, spikes=np.array(train, float)) for train in trials]
+
+
+def test_md_star_against_a_worked_example():
+    data = repeated([100, 300, 500], [101, 300, 700])
+    trials = [[np.array([100.0, 900.0])], [np.array([301.0, 900.0, 700.0])]]
+    # Two pairs between the cell's trials, one between the model's, and 1 + 1 + 1 + 2 across.
+    assert compare(data, data, 2.0, trials).pooled.md_star == approx(2 * (5 / 4) / (2 + 1))
+    assert compare(data[:1], data[:1], 2.0).pooled.md_star is None
+
+
+def test_an_interval_is_as_wide_as_chance_makes_it():
+    rng, times = np.random.default_rng(0), np.arange(50.0, 100_000.0, 100.0)
+    (data,), (model,) = (
+        repeated(t, seconds=100) for t in (times, times + 20 * rng.integers(2, size=1000))
+    )
+    scores = compare([data], [model], 2.0).pooled
+    low, high = scores.intervals["coincidence"]
+    assert low < scores.coincidence < high
+    assert high - low == approx(2 * 1.645 * np.sqrt(0.25 / 1000) / 0.96, rel=0.2)
+    brief = [repeated(TRAIN)[0].between(0, 500)]
+    assert compare(brief, brief, 2.0).pooled.intervals["coincidence"] is None
+
+
+def test_repeats_of_one_noise_do_not_pass_for_more_stimuli():
+    times = np.arange(50.0, 20_000.0, 100.0)
+    late = times + 20 * (times % 2000 < 1000)
+    once, often = (
+        compare(repeated(*[times] * n, seconds=20), repeated(*[late] * n, seconds=20), 2.0).pooled
+        for n in (1, 5)
+    )
+    assert often.intervals["coincidence"] == approx(once.intervals["coincidence"])
+
+
+def test_a_window_narrower_than_the_cell_s_jitter_is_named():
+    data = repeated(TRAIN, TRAIN + 3.5)
+    assert "too narrow for this cell" in " ".join(verdict(compare(data, data, 2.0)))
+    assert [compare(data, data, w).suggested_window_ms for w in (2.0, 4.0)] == [4, None]
+
+
+def test_the_verdict_says_where_the_rates_end():
+    def answers(counts):
+        return [
+            jn.Sweep(1.0, np.zeros(1000), None, np.linspace(5, 995, n), np.full(1000, g), kind="g")
+            for n, g in zip(counts, (2.0, 5.0, 9.0), strict=True)
+        ]
+
+    line, *_ = verdict(compare(answers([20, 50, 87]), answers([22, 55, 222]), 2.0))
+    assert "Tested at 20 to 87 Hz, under 2 to 9 nS." in line
+    assert "hold only up to 50 Hz; where the reference fires at 87 Hz, it fires at 222." in line
+
+
+def test_a_netlet_s_verdict_is_plain_about_spikes_per_cell():
+    rows = [netlet_scores.Prediction(1.0, 1.0, 1.0, 0.0, 4.0, count) for count in (4.5, 31.0)]
+    lines = [netlet_scores.verdict([row], netlet_scores.Failure(1.0, 1.0), 5.0)[1] for row in rows]
+    assert [line.partition(" it for spikes per cell")[0] for line in lines] == [
+        "Trust",
+        "Do not trust",
+    ]

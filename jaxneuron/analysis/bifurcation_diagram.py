@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..core.precision import double_precision
-from ..neurons.base import AbstractNeuron
+from ..neurons.base import AbstractNeuron, single
 from ..solve.simulate import simulate
 from .dynamics import System
 from .excitability import current_scale, gliding
@@ -97,7 +97,7 @@ class _Branch:
 
         self.system, self.solve = system, solve
         rest = float(system.rest[system.v])
-        reach = abs(float(system.model.threshold(system.restore(system.rest)))) or 1.0
+        reach = abs(float(system.model.past_threshold(system.restore(system.rest)))) or 1.0
         down, up = (self._walk(np.linspace(rest, rest + end * reach, _POINTS)) for end in _REACHES)
         self.points = down[:0:-1] + up
 
@@ -105,7 +105,8 @@ class _Branch:
         system = self.system
         x, current, converged, jacobian = jax.device_get(self.solve(np.float64(v), guess, current))
         was_reset = (
-            not system.model.shapes_own_spike and system.model.threshold(system.restore(x)) >= 0
+            not system.model.shapes_own_spike
+            and system.model.past_threshold(system.restore(x)) >= 0
         )
         if not converged or was_reset:
             return None
@@ -167,6 +168,7 @@ def _cycle_end(model: AbstractNeuron, inside: float, outside: float) -> float:
 
 def bifurcations(model: AbstractNeuron) -> Bifurcations:
     """The bifurcation diagram of any neuron, from autodiff Jacobians and simulation."""
+    model = single(model).without_noise()
     with double_precision():
         system = System(model)
         branch = _Branch(system)

@@ -118,6 +118,8 @@ def firing_class(model: AbstractNeuron, current: float | None = None) -> FiringC
     name = intrinsic[0] if len(intrinsic) > 1 else commonest
     showing = [k for k, other in enumerate(names) if other == name]
     chosen = showing[len(showing) // 2]
-    trace = simulate(model, Step(levels[chosen], ONSET, END), END, dt=FINE_STEP, throw=False)
+    trace = simulate(
+        model.without_noise(), Step(levels[chosen], ONSET, END), END, dt=FINE_STEP, throw=False
+    )
     _, onset = verdicts[chosen]
     return FiringClass(name, onset, float(levels[chosen]), trace)

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Complex, Float
 
 from ..core.component import Scalar
-from ..core.currents import State, by_dotted_name
+from ..core.currents import State, by_element
 from ..core.numerics import as_floats, private_copy
 from ..neurons.base import AbstractNeuron, single
 from ..stepping.choose import stepper_for
@@ -32,11 +32,12 @@ class System:
     """
 
     def __init__(self, model: AbstractNeuron) -> None:
-        self.model = private_copy(single(model).with_currents(**dict.fromkeys(model.synapses)))
+        model = single(model).without_noise()
+        self.model = private_copy(model.with_currents(**dict.fromkeys(model.synapses)))
         self.stepper = stepper_for(model)
         state = jax.jit(lambda: self.model.initial_state(0.0))()
         self.rest, self.restore = ravel_pytree(state)
-        self.names = list(by_dotted_name(state))
+        self.names = list(by_element(jax.device_get(state)))
         self.v = self.names.index("v")
         slopes = jax.jit(jax.jacfwd(self._change))(self.rest, 0.0)
         self.is_constant = ~np.asarray(slopes).any(axis=1) & (np.arange(len(self.names)) != self.v)

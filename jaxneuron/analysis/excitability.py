@@ -100,7 +100,7 @@ def fi_curve(model: AbstractNeuron, currents: ArrayLike | None = None) -> FICurv
 
     def rates(stimulus: AbstractStimulus | None, holding: Numbers | None) -> Numbers:
         trace = simulate(
-            single(model),
+            single(model).without_noise(),
             stimulus,
             END,
             dt=FINE_STEP,
@@ -205,5 +205,7 @@ def rebound(model: AbstractNeuron, holding: float = 0.0, steps: ArrayLike | None
     extra = np.maximum(np.array(counts) - unprovoked, 0)
     shown = Step(levels[np.argmax(extra) if extra.any() else -1], ONSET, release)
     return Rebound(
-        levels, extra, simulate(model, shown, end, dt=FINE_STEP, holding=holding, throw=False)
+        levels,
+        extra,
+        simulate(model.without_noise(), shown, end, dt=FINE_STEP, holding=holding, throw=False),
     )

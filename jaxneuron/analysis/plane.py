@@ -66,9 +66,10 @@ def phase_plane(
     current = 1.5 * current_scale(model) if current is None else current
     with double_precision():
         system = System(model)
-        trace = simulate(system.model, Step(current), _PATH_MS, dt=FINE_STEP, record=system.names)
-        assert trace.recorded is not None
-        path = np.column_stack([trace.recorded[name] for name in system.names])
+        trace = simulate(system.model, Step(current), _PATH_MS, dt=FINE_STEP, record_states=True)
+        assert trace.states is not None
+        states = {name: trace.states[name] for name in system.restore(system.rest)}
+        path = np.column_stack(jax.tree.leaves(states))
         jacobian = np.asarray(jax.jit(jax.jacfwd(system.field))(system.rest, current))
         v, others = system.v, [k for k in range(path.shape[1]) if k != system.v]
         if not others:

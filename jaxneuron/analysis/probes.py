@@ -47,7 +47,7 @@ def by_trial(pulses: Sequence[Pulse]) -> Float[np.ndarray, "pulses 3 trials"]:
 
 def probe_of(model: AbstractNeuron, holding: float = 0.0) -> Probe:
     """A cell that diverges under an extreme probe counts as firing at once."""
-    model = single(model)
+    model = single(model).without_noise()
 
     def probe(pulses: Sequence[Pulse], duration: float) -> list[SpikeTimes]:
         table = by_trial([*pulses, Pulse(0.0, 0.0, 0.0)][:2])

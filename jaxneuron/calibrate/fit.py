@@ -1,49 +1,32 @@
 """`fit`: a reference goes in; a calibrated model and held-out scores come out."""
 
-import contextlib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-import jax
-import numpy as np
 import optax
 
 from ..core.checks import checked_seed, positive
-from ..core.errors import InputError
-from ..core.numerics import private_copy
+from ..core.errors import InputError, JaxneuronError
 from ..core.search import Range
 from ..core.types import Progress
 from ..neurons.base import AbstractNeuron, single
-from ..recordings.recording import Recording, Sweep
+from ..recordings.recording import Recording
 from ..references.answering import AbstractReference
-from ..references.base import AnyProtocol
+from ..references.base import AnyProtocol, Division
 from ..references.choose import as_target
-from ..references.model import respond
 from ..scoring.characterise import SideBySide
 from ..scoring.ranking import ranking
-from ..scoring.scores import compare
+from ..scoring.scores import judge
+from .auto import AUTO, suited_to
 from .effort import Effort
-from .estimates import Estimate, estimates
-from .objectives.choose import Loss, task_for
+from .methods.base import AbstractMethod, Fitted, Settings
+from .methods.choose import method_for
+from .objectives.choose import Loss
 from .result import Findings, FitResult
-from .search import Search
-from .space import Space, chosen_ranges, scales_of
+from .space import scales_of
 
-Models: TypeAlias = AbstractNeuron | Sequence[AbstractNeuron] | Mapping[str, AbstractNeuron]
-
-
-class _Settings(NamedTuple):
-    window: float
-    seed: int
-    loss: Loss | None
-    optimiser: optax.GradientTransformation | None
-    effort: Effort | None
-
-
-class _Fitted(NamedTuple):
-    model: AbstractNeuron
-    parameters: dict[str, Estimate]
-    interrupted: bool
+Candidate: TypeAlias = AbstractNeuron | Literal["auto"]
+Models: TypeAlias = Candidate | Sequence[Candidate] | Mapping[str, Candidate]
 
 
 def fit(
@@ -70,6 +53,7 @@ def fit(
 
     Args:
         model: The model, or several (by name if you like) to be ranked on validation data.
+            `"auto"` stands for the cheap models that suit the data.
         to: The reference: a model, a recording, or any simulator as an `AbstractReference`.
         test: Data to score on. Without it, part of a recording is held out.
         window: The coincidence window in ms.
@@ -78,7 +62,8 @@ def fit(
         freeze: Default parameters to leave alone. `freeze="*"` fits only `free` and `bounds`.
         bounds: `(low, high)` or a `Range` by parameter; this also frees it.
         loss: `"anchored"` (spike timing), `"voltage"`, or `loss(model, sweeps)` returning a
-            number to minimise. The default is `"voltage"` for physiological conductance cells.
+            number to minimise. The default is `"voltage"` for physiological conductance cells,
+            and for a `GIF` the likelihood of the spikes.
         optimiser: Any Optax optimiser. It works on parameters scaled to the unit box.
         protocol: For a reference model: a `Protocol`, or `protocol(reference, seed)` returning a
             `Recording` of currents for it to answer.
@@ -86,94 +71,116 @@ def fit(
         progress: Called with the stage and the share done.
         reference_name: What the report calls the reference.
     """
-    settings = _Settings(positive("window", window), checked_seed(seed), loss, optimiser, effort)
-    report, models, target = progress or (lambda stage, share: None), _named(model), as_target(to)
+    free, freeze = ([names] if isinstance(names, str) else list(names) for names in (free, freeze))
+    window, seed = positive("window", window), checked_seed(seed)
+    settings = Settings(window, seed, loss, optimiser, effort, free, freeze, bounds or {})
+    report, target = progress or (lambda stage, share: None), as_target(to)
+    models, is_auto = _named(model)
+    if is_auto and (free or freeze or bounds):
+        raise InputError("auto tries several models, so name one to free, freeze or bound.")
     if test is not None and not isinstance(test, Recording):
         raise InputError("test must be a recording, such as jn.read('cell_test.abf').")
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
-    data = target.divide(given, protocol, seed, ranked=len(models) > 1)
+    data = target.divide(given, protocol, seed, ranked=is_auto or len(models) > 1)
+    methods = {name: method_for(cell, settings) for name, cell in models.items()}
+    for method in methods.values():
+        method.check(data.training)
+    if is_auto:
+        suited = suited_to(data.training)
+        methods = {name: method_for(cell, settings) for name, cell in suited.items()} | methods
+    fitted, interrupted, failures = _fit_each(methods, models.keys(), data, report)
+
+    report("ranking", 0.8)
     scales = scales_of(data.training)
-    free, freeze = (names if isinstance(names, str) else list(names) for names in (free, freeze))
-    spaces = {
-        name: Space.of(cell, chosen_ranges(cell, cell.search_space(scales), free, freeze, bounds))
-        for name, cell in models.items()
-    }
-    fitted: dict[str, _Fitted] = {}
-    interrupted = False
-    for index, (name, space) in enumerate(spaces.items()):
-
-        def own_report(stage: str, share: float, index: int = index, name: str = name) -> None:
-            report(f"{name}: {stage}", 0.1 + 0.8 * (index + share) / len(spaces))
-
-        fitted[name] = _fit_one(space, data.training, data.validation, settings, own_report)
-        if interrupted := fitted[name].interrupted:
-            break
-
-    report("scoring", 0.9)
     typical = scales.firing_current + scales.current
     cells = {name: one.model for name, one in fitted.items()}
-    ranks = ranking(cells, data.validation, settings.window, typical) if len(cells) > 1 else []
-    best = ranks[0].model if ranks else next(iter(cells))
-    predicted = respond(cells[best], data.test)
+    ranks = ranking(cells, data.validation, window, typical) if len(cells) > 1 else []
+    name = ranks[0].model if ranks else next(iter(cells))
+    best = fitted[name]
+    if data.whole is not None and methods[name].is_quick and not interrupted:
+        try:
+            again = methods[name].fit(data.whole, [], _within(report, 0.8, 0.9, "on all data: "))
+            best = best if again.interrupted else again
+        except KeyboardInterrupt:
+            pass  # the first fit is complete, and stands
+
+    report("scoring", 0.9)
+    comparison, predicted = judge(best.model, data.test, window)
     warnings = ["The fit was interrupted; this is its best model so far."] if interrupted else []
     warnings += [
+        *failures,
         *target.warnings,
         *(f"Test data: {text}" for text in (test.warnings if test else ())),
     ]
     findings = Findings(
-        model=best,
+        model=name,
         reference=reference_name or target.name,
         held_out=data.how,
-        seed=settings.seed,
+        seed=seed,
         interrupted=interrupted,
-        comparison=compare(data.test, predicted, settings.window),
-        side_by_side=SideBySide.of(cells[best], target, typical),
-        parameters=fitted[best].parameters,
+        comparison=comparison,
+        side_by_side=SideBySide.of(best.model, target, typical),
+        parameters=best.parameters,
         ranking=ranks,
-        notes=list(target.notes),
+        notes=[*target.notes, *best.notes],
         warnings=warnings + data.warnings,
     )
     report("done", 1.0)
-    return FitResult(cells[best], findings.as_json(), data.test, predicted)
+    return FitResult(best.model, findings.as_json(), data.test, predicted)
 
 
-def _named(models: Models) -> dict[str, AbstractNeuron]:
+def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:
+    """The models by name, and whether `auto` is asked for."""
     if not isinstance(models, Mapping):
-        cells = list(models) if isinstance(models, Sequence) else [models]
+        is_several = isinstance(models, Sequence) and not isinstance(models, str)
+        cells = list(models) if is_several else [models]
         names = [type(cell).__name__ for cell in cells]
         models = {
             name if names.count(name) == 1 else f"{name} {k}": cell
             for k, (name, cell) in enumerate(zip(names, cells, strict=True))
-        }
+        }  # pyright: ignore[reportAssignmentType]
+    assert isinstance(models, Mapping)
     if not models:
         raise InputError("No model was given.")
-    return {name: single(cell) for name, cell in models.items()}
+    given = {n: cell for n, cell in models.items() if not (isinstance(cell, str) and cell == AUTO)}
+    return {name: single(cell) for name, cell in given.items()}, len(given) < len(models)
 
 
-def _fit_one(
-    space: Space,
-    training: list[Sweep],
-    validation: list[Sweep],
-    settings: _Settings,
-    report: Progress,
-) -> _Fitted:
-    """It is never shown the test data."""
-    objective, effort, criterion = task_for(settings.loss, space.model, training, settings.window)
-    effort, interrupted = settings.effort or effort, False
-    with jax.enable_x64(False) if objective.suits_float32 else contextlib.nullcontext():
-        search = Search(
-            objective, private_copy(space), effort, settings.optimiser, settings.seed, report
-        )
+def _within(report: Progress, begin: float, end: float, name: str) -> Progress:
+    return lambda stage, share: report(f"{name}{stage}", begin + (end - begin) * share)
+
+
+class _Outcome(NamedTuple):
+    fitted: dict[str, Fitted]
+    interrupted: bool
+    failures: list[str]
+
+
+def _fit_each(
+    methods: Mapping[str, AbstractMethod], named: Iterable[str], data: Division, report: Progress
+) -> _Outcome:
+    """A model that the user has not `named` may fail, as long as another does not."""
+    fitted, errors = {}, {}
+    for index, (name, method) in enumerate(methods.items()):
+        begin, end = (0.1 + 0.7 * k / len(methods) for k in (index, index + 1))
         try:
-            search.screen()
-            search.descend()
-            if criterion is not None:
-                search.select(criterion(training), criterion(validation) if validation else None)
-        except KeyboardInterrupt:
-            if not np.isfinite(search.values).any():
+            method.check(data.training)
+            fitted[name] = method.fit(
+                data.training, data.validation, _within(report, begin, end, f"{name}: ")
+            )
+        except JaxneuronError as error:
+            if name in named:
                 raise
-            interrupted = True
-    found = estimates(space, search.best, search.spread())
-    model = space.model.with_parameters({name: row.value for name, row in found.items()})
-    return _Fitted(model, found, interrupted)
+            errors[name] = error
+            continue
+        except KeyboardInterrupt:
+            if not fitted:
+                raise
+        if name not in fitted or fitted[name].interrupted:
+            return _Outcome(fitted, True, [])
+    if not fitted:
+        raise next(iter(errors.values()))
+    return _Outcome(
+        fitted, False, [f"{name} could not be fitted: {why}" for name, why in errors.items()]
+    )

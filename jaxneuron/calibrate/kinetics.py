@@ -86,7 +86,7 @@ def fit_channel(
     errors, weights = ClampObjective.of(held, blank, 1.0).residuals(
         space, jnp.asarray(search.best)[None], 1.0
     )
-    found = estimates(space, search.best, search.spread())
+    found = estimates(space, search.best, search.spread(), search.covariance())
     scores = {
         "current_error_pA": float(jnp.sqrt(jnp.sum(weights * errors.ravel() ** 2))),
         "parameters": {name: dataclasses.asdict(row) for name, row in found.items()},

@@ -35,6 +35,8 @@ _FINALISTS = 16
 _STALLED = 0.995
 # Starts within this share of the best value are about as good.
 _AS_GOOD = 0.03
+# Less than this share of a parameter's own curvature is lost in the rounding of float32.
+_UNSEEN = 1e-6
 # The polish starts well inside the valley that the curvature shows; the ridge keeps a flat
 # direction within the box.
 _POLISH_VARIANCE, _POLISH_RIDGE = 1 / 50, 3
@@ -104,14 +106,13 @@ def descent_step(
         return _worst_if_nan(objective.values(space, point[None], progress)).squeeze()
 
     def update(point: Array, state: PyTree, slope: Slope) -> tuple[Array, PyTree]:
-        value, gradient, curvature = slope
         move, state = optimiser.update(
-            gradient,
+            slope.gradient,
             state,
             point,
-            value=value,
-            curvature=curvature,
-            grad=gradient,
+            value=slope.value,
+            curvature=slope.curvature,
+            grad=slope.gradient,
             value_fn=value_at,
         )
         return jnp.clip(point + jnp.nan_to_num(move), 0.0, 1.0), state  # pyright: ignore[reportArgumentType]
@@ -168,34 +169,64 @@ class Search:
         best = np.argsort(values, kind="stable")[: self.effort.starts]
         self.points, self.values = points[best], values[best]
 
-    def descend(self) -> None:
-        for number in range(self.effort.rounds):
+    def widen(self, space: Space) -> None:
+        """Go on in a space with more axes, along which every point so far is the model as given."""
+        known, present = [space.names.index(name) for name in self.space.names], space.present()
+
+        def lifted(points: Candidates) -> Candidates:
+            result = np.tile(present, (len(points), 1))
+            result[:, known] = points
+            return result
+
+        self.rounds = [_Round(lifted(points), values) for points, values in self.rounds]
+        self.points, self.space, self.curvature = lifted(self.points), _on_device(space), None
+
+    def add_starts(self, points: Candidates) -> None:
+        """Put these in the place of the worst starts, up to half of them."""
+        points = points[: max(len(self.points) // 2, 1)]
+        kept = np.argsort(self.values, kind="stable")[: len(self.points) - len(points)]
+        self.points = np.concatenate([self.points[kept], points])
+        self.values = np.append(self.values[kept], np.full(len(points), np.inf))
+
+    def descend(self, rounds: int | None = None) -> None:
+        rounds = self.effort.rounds if rounds is None else rounds
+        for number in range(rounds):
             if number:
                 self._renew()
-            self._descend_round(number)
+            self._descend_round(number, rounds)
             self.rounds.append(_Round(self.points, self.values))
             if self.objective.is_stationary and number >= self.effort.patience:
                 earlier = self.rounds[-1 - self.effort.patience].values.min()
                 if self.values.min() > _STALLED * earlier:
                     break
 
-    def _descend_round(self, number: int) -> None:
-        rounds, steps = self.effort.rounds, self.effort.steps
-        points, progress = as_array(self.points), as_array((number + 1) / rounds)
-        state = jax.tree.map(np.asarray, jax.vmap(self.optimiser.init)(points))
-        values = np.full(len(points), np.inf)
+    def _fresh_state(self, points: Points) -> PyTree:
+        return jax.tree.map(np.asarray, jax.vmap(self.optimiser.init)(points))
+
+    def _step(self, points: Points, state: PyTree, progress: float) -> Descent:
+        return jax.device_get(
+            descent_step(
+                self.objective,
+                self.space,
+                self.optimiser,
+                points,
+                state,
+                as_array(progress),
+                self.mesh,
+            )
+        )
+
+    def _descend_round(self, number: int, rounds: int) -> None:
+        steps, points = self.effort.steps, as_array(self.points)
+        state, values = self._fresh_state(points), np.full(len(points), np.inf)
         for step in range(steps):
             self.report("descending", 0.1 + 0.7 * (number * steps + step) / (rounds * steps))
-            moved, state, slope = jax.device_get(
-                descent_step(
-                    self.objective, self.space, self.optimiser, points, state, progress, self.mesh
-                )
-            )
+            moved, state, slope = self._step(points, state, (number + 1) / rounds)
             better = slope.value < values
             values = np.where(better, slope.value, values)
             self.points, self.values = np.where(better[:, None], points, self.points), values
             if better[np.argmin(values)] and slope.curvature is not None:
-                self.curvature = slope.curvature[np.argmin(values)].astype(float)
+                self.curvature = np.asarray(slope.curvature[np.argmin(values)], float)
             points = moved
 
     def _renew(self) -> None:
@@ -244,6 +275,22 @@ class Search:
         if validation is not None:
             finalists = finalists[np.argsort(-self._judge(validation, finalists), kind="stable")]
         self.points = finalists[:1]
+
+    def covariance(self) -> Float[np.ndarray, "parameters parameters"] | None:
+        """How the best point would vary over other data, by the sandwich estimate."""
+        if self.curvature is None:
+            return None
+        # A whole batch, so that the descent's compiled step serves.
+        points = as_array(np.tile(self.best, (self.effort.starts, 1)))
+        slope = self._step(points, self._fresh_state(points), 1.0).slope
+        if slope.curvature is None or slope.scatter is None:
+            return None
+        curvature, scatter = (np.asarray(x[0], float) for x in (slope.curvature, slope.scatter))
+        # A direction that the data do not see is left as wide as the box.
+        ridge = np.diag(_UNSEEN * np.diag(curvature) + np.finfo(np.float32).tiny)
+        inverse = np.linalg.inv(curvature + ridge)
+        covariance = inverse @ (scatter + ridge @ ridge) @ inverse
+        return covariance if np.isfinite(covariance).all() else None
 
     def spread(self) -> Point:
         """The share of each parameter's range covered by starts about as good as the best."""

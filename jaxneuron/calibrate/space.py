@@ -2,9 +2,11 @@
 
 import fnmatch
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +20,8 @@ from ..recordings.recording import Sweep, smoothed
 _POSITIVE_FACTOR, _OTHER_FACTOR = 4.0, 2.5
 # Bounds further apart than this factor are searched in the logarithm.
 _LOG_FROM = 10
+# Between this many points, any axis is a straight line to within rounding.
+_GRID_POINTS = 1025
 # The input that fires a spike is its mean over this many ms before, for up to this many spikes.
 _BEFORE_SPIKE, _SPIKES_SAMPLED = 10.0, 200
 # A nearly constant current is taken to spread over this share of its size.
@@ -59,6 +63,23 @@ class Space(eqx.Module):
             model = model.with_parameters({name: convert(model, value) if convert else value})
         return model
 
+    def values_at(
+        self, points: Float[np.ndarray, "points parameters"]
+    ) -> Float[np.ndarray, "points parameters"]:
+        """The fitted parameters, in their own units."""
+        return np.asarray(_values_at(self, points), float)
+
+    def point_of(self, model: Component) -> Float[np.ndarray, " parameters"]:
+        """The point nearest another model of the same form."""
+        grid, given = np.linspace(0, 1, _GRID_POINTS), model.parameters()
+        point = []
+        for name, values in zip(
+            self.names, np.asarray(_along_axes(self, model, grid)), strict=True
+        ):
+            order = np.argsort(values, kind="stable")
+            point.append(np.interp(given[name], values[order], grid[order]))
+        return np.array(point)
+
     def present(self) -> Float[np.ndarray, " parameters"]:
         """The point nearest the model as given; mid-range along converted axes."""
         given = self.model.parameters()
@@ -67,6 +88,28 @@ class Space(eqx.Module):
         )
         point = np.clip((values - self.low) / (self.high - self.low), 0, 1)
         return np.where([convert is None for _, _, convert in self.axes], point, 0.5)
+
+
+@eqx.filter_jit
+def _values_at(space: Space, points: np.ndarray) -> Array:
+    def values(point: Array) -> Array:
+        found = space.model_at(point).parameters()
+        return jnp.stack([found[name] for name in space.names])
+
+    return jax.vmap(values)(points)
+
+
+@eqx.filter_jit
+def _along_axes(
+    space: Space, model: Component, grid: np.ndarray
+) -> Float[Array, "parameters grid"]:
+    """Each parameter along its axis, with all others as they are in `model`."""
+    rows = []
+    for index, (_, log, convert) in enumerate(space.axes):
+        values = space.low[index] + grid * (space.high[index] - space.low[index])
+        values = jnp.exp(values) if log else values
+        rows.append(jax.vmap(partial(convert, model))(values) if convert else values)
+    return jnp.stack(rows)
 
 
 def chosen_ranges(

@@ -2,9 +2,11 @@
 
 from ..core.currents import AbstractCurrent, Drift, Gate
 from ..core.numerics import linoid
+from .adaptation import Rectifier, SpikeTriggered
 from .base import AbstractGatedChannel, Leak
 from .calcium import CalciumPool, LCalcium, TCalcium, nernst
 from .hodgkin_huxley import HHPotassium, HHSodium, ReducedPotassium, ReducedSodium
+from .learned import LearnedCurrent
 from .mainen_sejnowski import MSCalciumPotassium, MSPotassium, MSSodium
 from .morris_lecar import MLCalcium, MLPotassium
 from .ncs import NCSKa, NCSKahp, NCSKm
@@ -22,6 +24,7 @@ __all__ = [
     "HHSodium",
     "LCalcium",
     "Leak",
+    "LearnedCurrent",
     "MCurrent",
     "MLCalcium",
     "MLPotassium",
@@ -31,8 +34,10 @@ __all__ = [
     "NCSKa",
     "NCSKahp",
     "NCSKm",
+    "Rectifier",
     "ReducedPotassium",
     "ReducedSodium",
+    "SpikeTriggered",
     "TCalcium",
     "TraubPotassium",
     "TraubSodium",

@@ -8,14 +8,44 @@ from typing import ClassVar
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
+from ..core.search import Range, Scales
 from .base import AbstractGatedChannel, conductance
+
+# A fit may change a parabola's width by this factor, move its vertex by this much (in 100 mV),
+# and its lowest value by this share of the quadratic coefficient.
+_WIDTH_FACTOR, _VERTEX_REACH, _FLOOR_REACH = 20.0, 0.5, 0.25
+
+
+def _parabola_space(channel: "WilsonSodium | WilsonPotassium") -> dict[str, Range]:
+    """The coefficients nearly cancel at rest, so the search moves the vertex instead."""
+    quadratic = float(channel.quadratic)
+    if quadratic <= 0:
+        return {}
+    vertex = -float(channel.linear) / (2 * quadratic)
+    floor = float(channel.constant) / quadratic - vertex**2
+    return {
+        "quadratic": Range(quadratic / _WIDTH_FACTOR, quadratic * _WIDTH_FACTOR, log=True),
+        "linear": Range(
+            vertex - _VERTEX_REACH,
+            vertex + _VERTEX_REACH,
+            convert=lambda own, vertex: -2 * own.quadratic * vertex,
+        ),
+        "constant": Range(
+            floor - _FLOOR_REACH,
+            floor + _FLOOR_REACH,
+            convert=lambda own, floor: own.quadratic * floor + own.linear**2 / (4 * own.quadratic),
+        ),
+    }
 
 
 class WilsonSodium(AbstractGatedChannel):
-    """Instantaneous sodium with the leak included: `17.8 + 47.6 v + 33.8 v^2`."""
+    """Instantaneous sodium with the leak included: `constant + linear v + quadratic v^2`."""
 
     g: Parameter = conductance(10.0)
     reversal: Parameter = parameter(50.0, "mV")
+    constant: Parameter = parameter(17.8)
+    linear: Parameter = parameter(47.6)
+    quadratic: Parameter = parameter(33.8)
     physiological: ClassVar[bool] = False
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
@@ -23,20 +53,31 @@ class WilsonSodium(AbstractGatedChannel):
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         x = v / 100
-        return 17.8 + x * (47.6 + 33.8 * x)
+        return self.constant + x * (self.linear + self.quadratic * x)
+
+    def refined_space(self, scales: Scales) -> dict[str, Range]:
+        return _parabola_space(self)
 
 
 class WilsonPotassium(AbstractGatedChannel):
-    """The recovery variable `R`, relaxing to `1.24 + 3.7 v + 3.2 v^2`."""
+    """The recovery variable `R`, relaxing to `constant + linear v + quadratic v^2`."""
 
     g: Parameter = conductance(260.0)
     reversal: Parameter = parameter(-95.0, "mV")
     tau: Parameter = parameter(4.2, "ms", sign="positive")
+    constant: Parameter = parameter(1.24)
+    linear: Parameter = parameter(3.7)
+    quadratic: Parameter = parameter(3.2)
     physiological: ClassVar[bool] = False
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         x = v / 100
-        return {"R": Gate.from_tau(1.24 + x * (3.7 + 3.2 * x), self.tau)}
+        return {
+            "R": Gate.from_tau(self.constant + x * (self.linear + self.quadratic * x), self.tau)
+        }
+
+    def refined_space(self, scales: Scales) -> dict[str, Range]:
+        return _parabola_space(self)
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return state["R"]

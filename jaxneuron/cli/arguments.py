@@ -90,8 +90,11 @@ def parser() -> argparse.ArgumentParser:
     seed = {"type": int, "default": 0, "metavar": "N", "help": "random seed (0)"}
     plot = {"metavar": "FILE", "help": "write a figure: .png, .pdf or .svg"}
 
-    add = command("fit", "calibrate a model to a reference model or recordings", "+", reads=True)
-    add("--to", nargs="+", required=True, metavar="REFERENCE", help="a MODEL, or recordings")
+    summary = "calibrate a model, or `auto` for the best, to a reference model or recordings"
+    add = command("fit", summary, "+", reads=True)
+    either = commands.choices["fit"].add_mutually_exclusive_group(required=True).add_argument
+    either("--to", nargs="+", metavar="REFERENCE", help="a MODEL, or recordings of one cell")
+    either("--each", nargs="+", metavar="PATH", help="many cells: a file or a folder each")
     add("--test", nargs="+", metavar="FILE", help="score on these; they never touch the fit")
     add("--window", **window)
     add("--seed", **seed)
@@ -109,6 +112,10 @@ def parser() -> argparse.ArgumentParser:
     add("--duration", type=number, metavar="MS", help="by default --stop + --start, or 1000")
     add("--current", nargs="+", metavar="FILE", help="play the current of a recording")
     add("--dt", type=number, metavar="MS", help="a fixed step; by default steps adapt")
+    add(
+        "--trials", type=int, metavar="N", help="also give N spike trains with the model's noise on"
+    )
+    add("--seed", type=int, metavar="N", help="random seed of the trials (0)")
     add("--out", metavar="FILE", help="write the trace: .csv, .npz or .nwb")
     add("--plot", **plot)
 

@@ -110,11 +110,12 @@ def score_table(scores: Document) -> str:
     keys = (
         "coincidence",
         "reliability",
+        "md_star",
         "reference_rate_hz",
         "model_rate_hz",
         "subthreshold_error_mV",
     )
-    header = ("input", "coincidence", "cell's own", "reference Hz", "model Hz", "error mV")
+    header = ("input", "coincidence", "cell's own", "Md*", "reference Hz", "model Hz", "error mV")
     return table(
         [header, *([kind, *(row[k] for k in keys)] for kind, row in scores["kinds"].items())]
     )

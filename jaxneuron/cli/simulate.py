@@ -2,6 +2,8 @@
 
 import math
 from argparse import Namespace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +13,9 @@ from ..neurons.base import AbstractNeuron
 from ..neurons.patterns import PATTERN_NAMES, pattern
 from ..recordings.recording import Recording
 from ..recordings.write import as_recording, write
-from ..references.model import respond
+from ..references.model import respond, trials_of
 from ..solve.simulate import simulate
+from ..solve.trace import Trace
 from ..stimuli.formulas import Step
 from .shared import (
     Output,
@@ -24,12 +27,23 @@ from .shared import (
     warning_lines,
 )
 
-_LONGEST_MS = 1e7
+_LONGEST_MS, _MOST_TRIALS = 1e7, 100_000
 
 
-def _under_formula(
-    model: AbstractNeuron, options: Namespace
-) -> tuple[list[SpikeTimes], Recording | None]:
+class _Answer(NamedTuple):
+    spikes: list[SpikeTimes]
+    recording: Recording | None
+    trials: list[list[SpikeTimes]] | None
+    """By sweep; `None` unless they are asked for and the model has noise."""
+
+
+def _by_sweep(trace: Trace, duration: float) -> list[SpikeTimes]:
+    spikes = np.reshape(trace.spikes, (-1, trace.spikes.shape[-1]))
+    # A latency can date the last spike past the end.
+    return [row[row <= duration] for row in np.asarray(spikes)]
+
+
+def _under_formula(model: AbstractNeuron, options: Namespace) -> _Answer:
     duration, preset = options.duration, options.model.partition(":")[2]
     if options.step is not None:
         levels = np.array(options.step)
@@ -43,32 +57,50 @@ def _under_formula(
         duration = options.stop + options.start if math.isfinite(options.stop) else 1000.0
     if duration > _LONGEST_MS:
         raise InputError(f"--duration is in ms and at most {_LONGEST_MS:.0e}, not {duration:g}.")
-    trace = simulate(model, stimulus, duration, dt=options.dt, holding=options.holding or None)
-    spikes = trace.spike_times()
-    kept = (
-        as_recording(trace, stimulus + Step(options.holding), options.model)
-        if options.out or options.plot
-        else None
+    run = partial(
+        simulate,
+        stimulus=stimulus,
+        duration=duration,
+        dt=options.dt,
+        holding=options.holding or None,
     )
-    return spikes if isinstance(spikes, list) else [spikes], kept
+    trace, kept, trials = run(model.without_noise()), None, None
+    spikes = _by_sweep(trace, duration)
+    if options.out or options.plot:
+        kept = as_recording(trace, stimulus + Step(options.holding), options.model)
+    if options.trials and model.is_stochastic:
+        seeds = np.full((options.trials, 1), options.seed or 0)
+        every = _by_sweep(run(model, sample_every=duration, seed=seeds), duration)
+        trials = [every[k :: len(spikes)] for k in range(len(spikes))]
+    return _Answer(spikes, kept, trials)
+
+
+def _under_recording(model: AbstractNeuron, played: Recording, options: Namespace) -> _Answer:
+    sweeps, trials = played.current_clamp(need_response=False), None
+    if options.duration is not None:
+        sweeps = [sweep.between(0.0, options.duration) for sweep in sweeps]
+    recording = Recording(respond(model, sweeps, dt=options.dt), options.model)
+    if options.trials and model.is_stochastic:
+        trials = trials_of(model, sweeps, options.trials, options.seed or 0, options.dt)
+    return _Answer([sweep.spike_times for sweep in recording], recording, trials)
 
 
 def run(options: Namespace) -> Output:
-    model = open_model(options.model, options)
+    model, warnings = open_model(options.model, options), []
     if options.current and options.step:
         raise InputError("Give either --step or --current, not both.")
+    if options.trials is None and options.seed is not None:
+        raise InputError("--seed is for --trials. Without them the model runs free of noise.")
+    if options.trials is not None and not 1 <= options.trials <= _MOST_TRIALS:
+        raise InputError(f"--trials takes 1 to {_MOST_TRIALS}, not {options.trials}.")
     with progress() as report:
         report("simulating", 0.0)
         if options.current:
             played = open_recording(options.current, reading_options(options))
-            sweeps, warnings = played.current_clamp(need_response=False), warning_lines(played)
-            if options.duration is not None:
-                sweeps = [sweep.between(0.0, options.duration) for sweep in sweeps]
-            recording = Recording(respond(model, sweeps, dt=options.dt), options.model)
-            trains = [sweep.spike_times for sweep in recording]
+            warnings = warning_lines(played)
+            trains, recording, trials = _under_recording(model, played, options)
         else:
-            warnings = []
-            trains, recording = _under_formula(model, options)
+            trains, recording, trials = _under_formula(model, options)
     lines = warnings + [
         f"{len(train)} spikes"
         + (
@@ -78,9 +110,18 @@ def run(options: Namespace) -> Output:
         )
         for train in trains
     ]
+    document = {"spikes_ms": [train.tolist() for train in trains]}
+    if options.trials:
+        if trials is None:
+            trials = [[train] * options.trials for train in trains]
+            lines.append("This model has no noise, so every trial is the same.")
+        else:
+            counts = (np.mean([len(train) for train in own]) for own in trials)
+            lines.append(f"With noise, on average: {', '.join(f'{n:.1f}' for n in counts)} spikes")
+        document["trials_ms"] = [[train.tolist() for train in own] for own in trials]
     if recording is not None and options.out:
         write(recording, options.out)
         lines.append(f"Wrote {options.out}")
     if recording is not None and options.plot:
         lines.append(save_plot(recording.plot(), options.plot))
-    return {"spikes_ms": [train.tolist() for train in trains]}, "\n".join(lines)
+    return document, "\n".join(lines)

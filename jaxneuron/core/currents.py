@@ -6,11 +6,13 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .component import Component, Scalar
 from .errors import InputError
 from .numerics import linoid_fraction
+from .search import Range, Scales
 
 State: TypeAlias = dict[str, PyTree[Float[Array, "..."]]]
 """Variables by name. Those of a current or a compartment are nested under its name."""
@@ -138,6 +140,15 @@ def by_dotted_name(state: State, prefix: str = "") -> dict[str, Array]:
     return flat
 
 
+def by_element(state: State) -> dict[str, Array]:
+    """The same with each table spread out, under names like `"learned.filters.3"`."""
+    return {
+        ".".join([name, *map(str, index)]): values[index]
+        for name, values in by_dotted_name(state).items()
+        for index in np.ndindex(values.shape)
+    }
+
+
 def sped_up(laws: Laws, factor: Scalar) -> Laws:
     def faster(law: Gate | Drift) -> Gate | Drift:
         return law.faster(factor) if isinstance(law, Gate) else Drift(law.slope * factor)
@@ -153,6 +164,22 @@ class AbstractCurrent(Component):
 
     physiological: ClassVar[bool] = True
     """False where the numbers are curve fits, so that a fit may move all of them far."""
+
+    follows_spikes: ClassVar[bool] = False
+    """Whether `after_spike` is called when the cell that holds it fires."""
+
+    def after_spike(self, state: State) -> State:
+        """Its variables just after a spike of its own cell."""
+        return state
+
+    def threshold_shift(self, state: State, v: Scalar) -> Scalar | None:
+        """By how many mV it raises its cell's threshold; `None` if it never does."""
+        return None
+
+    def refined_space(self, scales: Scales) -> dict[str, Range]:
+        # Its parameters that a fit frees once it has found the cell's own. Conversions are given
+        # this current, not the cell, and the middle of their range is the present value.
+        return {}
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         """The state after a long time at `v` mV."""

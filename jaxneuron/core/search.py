@@ -38,6 +38,12 @@ class Range:
         if self.log and self.low <= 0:
             raise InputError(f"Logarithmic bounds must be positive, but start at {self.low}.")
 
+    def of_current(self, name: str) -> "Range":
+        # The same range, for a cell that holds the current whose parameter it is.
+        if (convert := self.convert) is None:
+            return self
+        return dataclasses.replace(self, convert=lambda cell, x: convert(cell.currents[name], x))
+
 
 @dataclasses.dataclass(frozen=True)
 class Scales:

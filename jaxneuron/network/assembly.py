@@ -12,11 +12,12 @@ from ..core.checks import ROUNDING
 from ..core.component import Parameter, batch_shape, is_traced
 from ..core.errors import InputError
 from ..core.numerics import as_array
+from ..neurons.base import SINCE_ITERATION
 from ..solve.batching import split_batch
 from ..solve.given import wrapped
 from ..stepping.base import AbstractStepper
 from ..stepping.choose import period_of, stepper_for
-from ..stepping.maps import SINCE_ITERATION, EagerMapStepper, LockstepMapStepper
+from ..stepping.maps import EagerMapStepper, LockstepMapStepper
 from ..stepping.noise import noise_in
 from ..stepping.ode import COARSE_STEP
 from ..stimuli.base import AbstractPieces, AbstractWaveform
@@ -107,18 +108,23 @@ def assemble_graded(
 def assemble_spiking(
     wiring: Wiring,
     weights: Parameter,
-    population: Population,
+    populations: Mapping[str, Population],
     cells: Mapping[str, Cells],
     is_foreseen: bool,
     dt: float,
 ) -> SpikeLink:
     weights, steps, target = as_array(weights), wiring.steps(dt), cells[wiring.target]
-    fires_on_grid = wiring.source in cells and isinstance(
-        cells[wiring.source].stepper, LockstepMapStepper
+    latency, longest = None, _longest(steps + wiring.longest_latency / dt)
+    if wiring.longest_latency:
+        latency = as_array(populations[wiring.source].model.latency)
+    fires_on_grid = (
+        latency is None
+        and wiring.source in cells
+        and isinstance(cells[wiring.source].stepper, LockstepMapStepper)
     )
     arrives_on_grid = fires_on_grid and bool(np.all(steps % 1 == 0))
     # With no delay, a spike that is found during a step arrives as that step ends.
-    arrives_at_once = not _longest(steps) and not is_foreseen
+    arrives_at_once = not longest and not is_foreseen
     on_grid = (arrives_on_grid or arrives_at_once) and not target.stepper.has_own_clock
     return SpikeLink(
         table=wiring.table(dt, target.devices, weights.ndim > 0),
@@ -127,8 +133,9 @@ def assemble_spiking(
         target=wiring.target,
         share=target.share,
         # A spike late in its step reaches one step further, and may be shared with the next.
-        slots=_longest(steps) + (1 if arrives_on_grid or on_grid else 3),
-        synapse=jax.tree.map(as_array, population.model.synapse(wiring.site)),
+        slots=longest + (1 if arrives_on_grid or on_grid else 3),
+        synapse=jax.tree.map(as_array, populations[wiring.target].model.synapse(wiring.site)),
+        latency=latency,
         stepper=target.stepper,
         site=wiring.site,
         sources=wiring.source_count,

@@ -118,7 +118,8 @@ def _readings(engine: Engine, name: str, local: Local, clock: Clock) -> dict[str
         if link.target == name:
             drive = link.received(local.graded_links[key], clock._replace(step=clock.step - 1))
             found[f"{key}.conductance"] = jnp.asarray(drive.conductance)
-            found[f"{key}.current"] = drive.current - drive.conductance * found["voltage"]
+            voltage = engine.cells[name].voltage(local.cells[name], clock)
+            found[f"{key}.current"] = drive.current - drive.conductance * voltage
     return found
 
 

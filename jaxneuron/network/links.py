@@ -58,6 +58,8 @@ class SpikeLink(_AbstractLink):
     """Future arrivals wait in a ring. The target's stepper says in which steps it receives them."""
 
     synapse: AbstractSpikingSynapse
+    latency: Parameter
+    """The sources', if they have any."""
     stepper: AbstractStepper
     site: str = eqx.field(static=True)
     sources: int = eqx.field(static=True)
@@ -87,6 +89,8 @@ class SpikeLink(_AbstractLink):
             spent, released = jax.vmap(self.synapse.release)(terminals, times)
             released = jnp.asarray(released)
             terminals = select(when >= 0, spent, terminals)
+        if self.latency is not None:
+            when = jnp.where(when >= 0, when + self.latency / clock.dt, when)
         if (row_sources := self.table.source) is not None:
             when, released = jax.tree.map(lambda x: x[row_sources[0]], (when, released))
         dt = float(clock.dt)

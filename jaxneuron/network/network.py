@@ -1,22 +1,25 @@
 """`Network`: building one, checking it, and running it."""
 
+import dataclasses
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int
 
-from ..core.checks import checked_seed, positive, steps_to_cover, whole_steps
+from ..core.checks import ROUNDING, checked_seed, positive, steps_to_cover, whole_steps
 from ..core.component import Parameter, batch_shape, is_traced
 from ..core.errors import InputError, unknown
 from ..core.numerics import as_array
 from ..core.types import Progress
+from ..neurons.base import LONGEST_LATENCY
 from ..solve.batching import Devices, is_outermost, mesh_of
-from ..solve.failures import raise_failures
+from ..solve.failures import Status, raise_failures
 from ..solve.plan import MOST_STEPS
 from ..synapses import AbstractGradedSynapse, AbstractSpikingSynapse
 from .activity import Activity, End
@@ -73,7 +76,10 @@ class Network(eqx.Module):
                 sizes = groups[projection.source].size, groups[projection.target].size
                 rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
                 ends = Ends(*sizes, projection.source == projection.target, rng)
-                wirings[name], self.weights[name] = wire(projection, site, ends)
+                wiring, self.weights[name] = wire(projection, site, ends)
+                wirings[name] = dataclasses.replace(
+                    wiring, longest_latency=_latency_room(groups[projection.source])
+                )
             except InputError as error:
                 raise InputError(f"Projection {name!r}: {error}") from None
         self.wirings = tuple(wirings.items())
@@ -181,9 +187,7 @@ class Network(eqx.Module):
                 )
             else:
                 foreseen = wiring.source in schedules
-                spiking[name] = assemble_spiking(
-                    wiring, weights, self._cells[target], cells, foreseen, dt
-                )
+                spiking[name] = assemble_spiking(wiring, weights, self._cells, cells, foreseen, dt)
         return Engine(
             cells=cells,
             poisson=jax.tree.map(as_array, poisson),
@@ -198,6 +202,23 @@ class Network(eqx.Module):
             per_sample=per_sample,
             mesh=mesh,
         )
+
+    def _with_latencies(self, activity: Activity) -> Activity:
+        """Spikes are logged at threshold, and take their latency on the way to each synapse."""
+        spikes, status = dict(activity.spikes), activity.status
+        for name, wiring in self.wirings:
+            if wiring.source in self._cells and name not in self.graded:
+                latency = self._cells[wiring.source].model.latency
+                has_room = jnp.all(latency <= wiring.longest_latency * (1 + ROUNDING))
+                status = jnp.where(has_room, status, Status.INVALID_INPUT)
+        for name, population in self._cells.items():
+            latency = jnp.asarray(population.model.latency)
+            if name in spikes:
+                own = latency[spikes[name].cells] if latency.size > 1 else latency
+                spikes[name] = eqx.tree_at(
+                    lambda s: s.times, spikes[name], spikes[name].times + own
+                )
+        return dataclasses.replace(activity, spikes=spikes, status=status)
 
     def simulate(
         self,
@@ -260,10 +281,15 @@ class Network(eqx.Module):
             capacity,
             mesh_of(devices),
         )
-        activity = run(engine, sizes, samples, start, progress)
+        activity = self._with_latencies(run(engine, sizes, samples, start, progress))
         if not throw:
             return activity
         return raise_failures(activity, activity.status, messages(activity.spikes, dt))
+
+
+def _latency_room(source: Group) -> float:
+    latency = source.model.latency if isinstance(source, Population) else 0.0
+    return LONGEST_LATENCY if is_traced(latency) else float(np.max(latency))
 
 
 def _room(size: int, duration: float) -> int:

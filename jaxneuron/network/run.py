@@ -80,4 +80,5 @@ def messages(spikes: dict[str, Spikes], dt: float) -> dict[Status, str]:
         full += "".join(
             f" {n!r} fired {int(s.count)}." for n, s in spikes.items() if s.count > len(s.times)
         )
-    return failure_messages(dt) | {Status.TOO_MANY_SPIKES: full}
+    unwired = "A cell's latency is longer than when the network was built. Build it again."
+    return failure_messages(dt) | {Status.TOO_MANY_SPIKES: full, Status.INVALID_INPUT: unwired}

@@ -42,6 +42,8 @@ class Wiring:
     sources: np.ndarray
     targets: np.ndarray
     delays: np.ndarray
+    longest_latency: float = 0.0
+    """In ms: the room that is left for the sources' latency."""
 
     @functools.cached_property
     def _tables(self) -> dict[tuple[float, int, bool, int | None], Table]:

@@ -33,16 +33,26 @@ from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INTERFACE = ("gain", "offset", "time_scale", "refractory", "voltage_scale", "voltage_offset")
-REFRACTORY_LEFT = "refractory_left"
+INTERFACE = (
+    "gain",
+    "offset",
+    "time_scale",
+    "refractory",
+    "voltage_scale",
+    "voltage_offset",
+    "latency",
+)
+REFRACTORY_LEFT, SINCE_ITERATION = "refractory_left", "since_iteration"
 # A fit may put rest this many mV from the reference's, to be right nearer to threshold.
 REST_LEEWAY = 25.0
+# In ms. No spike takes longer from its threshold to its upstroke.
+LONGEST_LATENCY = 4.0
 # With nothing known of a parameter, a fit looks this many times above and below its value.
 _BLIND_FACTOR = 4.0
 # How far over threshold an imposed spike starts: enough to be past it in float32.
 _JUST_OVER = 1e-3
 # Less than this share of an iteration is rounding, not refractory time.
-_SLIVER = 1e-3
+SLIVER = 1e-3
 
 
 class AbstractNeuron(Component):
@@ -60,6 +70,8 @@ class AbstractNeuron(Component):
             reset also holds its voltage.
         voltage_scale: The voltage in mV is `voltage_scale * v + voltage_offset`.
         voltage_offset: See `voltage_scale`.
+        latency: A spike is dated, and sent, this many ms after the model reaches threshold. The
+            run in which it did so reports it, even if that time lies past its end.
     """
 
     _: dataclasses.KW_ONLY
@@ -70,6 +82,7 @@ class AbstractNeuron(Component):
     refractory: Parameter = parameter(0.0, "ms", sign="non-negative")
     voltage_scale: Parameter = parameter(1.0)
     voltage_offset: Parameter = parameter(0.0, "mV")
+    latency: Parameter = parameter(0.0, "ms", sign="non-negative")
     owns_channels: ClassVar[bool] = False
     """Whether its channels are part of its own equations, and not inputs to them."""
     is_stochastic: ClassVar[bool] = False
@@ -113,6 +126,14 @@ class AbstractNeuron(Component):
             **read_out_space(scales),
         }
 
+    def refined_space(self, scales: Scales) -> dict[str, Range]:
+        # What a fit frees later, once `search_space` has given it a cell that works.
+        return {
+            f"{name}.{key}": limits.of_current(name)
+            for name, part in self.currents.items()
+            for key, limits in part.refined_space(scales).items()
+        }
+
     @property
     def inputs(self) -> Currents:
         """The currents that see the read-out voltage and enter through `gain`."""
@@ -153,6 +174,10 @@ class AbstractNeuron(Component):
     def voltage(self, state: State) -> Scalar:
         """The membrane potential in mV."""
         return self.voltage_scale * self.own_voltage(state) + self.voltage_offset
+
+    def recorded_voltage(self, state: State, drive: Drive) -> Scalar:
+        # What a trace shows, which may hold more than the cell's currents feel.
+        return self.voltage(state)
 
     def initial_state(self, holding: Scalar | None = None) -> State:
         """The whole state at rest under `holding` pA, or the stated start if there is one."""
@@ -241,9 +266,34 @@ class AbstractNeuron(Component):
         """The variables that change at a spike, with their new values."""
         return {}
 
+    @property
+    def spike_followers(self) -> Currents:
+        return {name: part for name, part in self.currents.items() if part.follows_spikes}
+
+    def triggered(self, state: State) -> State:
+        # The currents' variables that change at a spike, with their new values.
+        return {name: part.after_spike(state[name]) for name, part in self.spike_followers.items()}
+
+    def threshold_shift(self, state: State) -> Scalar | None:
+        # What the currents add to the threshold, in the model's own voltage, if any of them does.
+        inputs, shifts = self.inputs, []
+        for name, part in self.currents.items():
+            v = self.voltage(state) if name in inputs else state["v"]
+            if (shift := part.threshold_shift(state[name], v)) is not None:
+                shifts.append(shift / self.voltage_scale if name in inputs else shift)
+        return sum(shifts[1:], shifts[0]) if shifts else None
+
+    def past_threshold(self, state: State) -> Scalar:
+        shift = self.threshold_shift(state)
+        return self.threshold(state) if shift is None else self.threshold(state) - shift
+
     def forced_spike(self, state: State) -> State:
         """The state just after a spike that a fit imposes."""
-        return state | self.reset(state)
+        return state | self.reset(state) | self.triggered(state)
+
+    def without_noise(self) -> Self:
+        """The model that gives its single best prediction. Scores and analyses use this."""
+        return self
 
     def randomised(self, state: State, key: PRNGKeyArray, dt: Scalar) -> State:
         """The variables that chance changes in the next `dt` ms, with their new values.
@@ -297,10 +347,11 @@ class AbstractODENeuron(AbstractNeuron):
         if self.resets:
             return super().forced_spike(state)
         # Just over threshold, from where the equations finish the spike themselves.
-        return state | {"v": state["v"] - self.threshold(state) + _JUST_OVER}
+        over = state["v"] - self.past_threshold(state) + _JUST_OVER
+        return state | {"v": over} | self.triggered(state)
 
     def spike_condition(self, state: State, drive: Drive) -> Scalar:
-        return self.threshold(state)
+        return self.past_threshold(state)
 
 
 class AbstractMapNeuron(AbstractNeuron):
@@ -309,6 +360,8 @@ class AbstractMapNeuron(AbstractNeuron):
     fires_after_threshold: ClassVar[bool] = False
     """Whether `threshold` turns positive one or two iterations before the spike."""
     refractory_variable: ClassVar[str] = REFRACTORY_LEFT
+    has_moving_threshold: ClassVar[bool] = False
+    """Whether `update` heeds the currents that shift its threshold."""
 
     @property
     @abc.abstractmethod
@@ -340,13 +393,17 @@ class AbstractMapNeuron(AbstractNeuron):
         sampled = [n for n, c in self.synapses.items() if getattr(c, "sampled_by_maps", False)]
         felt = merged(state, {name: part for name, part in means.items() if name not in sampled})
         own, fired = self.update_under(felt, drive)
-        return as_floats(advanced(self.kinetics(felt, drive), state, self.period) | own), fired
+        if not self.has_moving_threshold and self.threshold_shift(state) is not None:
+            raise InputError(f"The threshold of a {type(self).__name__} cannot be moved.")
+        after = advanced(self.kinetics(felt, drive), state, self.period) | own
+        followers = {name: after[name] for name in self.spike_followers}
+        return as_floats(after | select(fired, self.triggered(after), followers)), fired
 
     def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
         # `update` with the input converted, and with the refractory time that it knows nothing of.
         own, fired = self.update(state, self.received(state, drive))
         left = state[self.refractory_variable]
-        is_refractory = left > _SLIVER * self.period
+        is_refractory = left > SLIVER * self.period
         own = select(is_refractory, self.while_refractory(state, own, fired), own)
         fired = fired & ~is_refractory
         left = jnp.where(fired, self.left_after_spike, jnp.maximum(left - self.period, 0.0))
@@ -370,6 +427,15 @@ def free_share(refractory_left: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
     ends = refractory_left < step
     share = jnp.where(ends, 1 - refractory_left * (1 / step), 0.0)
     return share, jnp.where(ends, 0.0, refractory_left - step)
+
+
+def latency_space() -> dict[str, Range]:
+    """It follows `refractory`, so that a spike is over before the cell moves on."""
+
+    def latency(model: AbstractNeuron, share: Scalar) -> Scalar:
+        return share * jnp.minimum(model.refractory, LONGEST_LATENCY)
+
+    return {"latency": Range(0.0, 1.0, convert=latency)}
 
 
 def read_out_space(scales: Scales) -> dict[str, Range]:

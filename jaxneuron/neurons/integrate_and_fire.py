@@ -8,7 +8,7 @@ from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import stable_root
 from ..core.search import Range, Scales
-from .base import REST_LEEWAY, AbstractODENeuron
+from .base import REST_LEEWAY, AbstractODENeuron, latency_space
 
 
 def _passive_space(scales: Scales) -> dict[str, Range]:
@@ -54,6 +54,7 @@ class LIF(AbstractODENeuron):
             "v_threshold": _above_rest(0.5, 60.0),
             "v_reset": _below_threshold(),
             "refractory": scales.refractory(),
+            **latency_space(),
         }
 
 
@@ -85,15 +86,16 @@ class AdEx(AbstractODENeuron):
         """The voltage at which the reset happens."""
         return jnp.minimum(self.v_peak, self.v_threshold + self.cutoff * self.slope)
 
-    def _membrane_current(self, v: Scalar) -> Scalar:
-        exponent = (v - self.v_threshold) * (1 / jnp.maximum(self.slope, 1e-6))
+    def _membrane_current(self, v: Scalar, shift: Scalar | None = None) -> Scalar:
+        knee = self.v_threshold if shift is None else self.v_threshold + shift
+        exponent = (v - knee) * (1 / jnp.maximum(self.slope, 1e-6))
         upstroke = self.slope * jnp.exp(jnp.clip(exponent, -60.0, self.cutoff + 1))
         return self.g_leak * (self.v_rest - v + upstroke)
 
     def equations(self, state: State, current: Scalar) -> State:
-        v, w = state["v"], state["w"]
+        v, w, shift = state["v"], state["w"], self.threshold_shift(state)
         return {
-            "v": (self._membrane_current(v) - w + current) * (1 / self.capacitance),
+            "v": (self._membrane_current(v, shift) - w + current) * (1 / self.capacitance),
             "w": (self.a * (v - self.v_rest) - w) * (1 / self.tau_w),
         }
 
@@ -123,6 +125,7 @@ class AdEx(AbstractODENeuron):
             "b": Range(scales.current / 300, scales.current * 50, log=True),
             "v_reset": _below_threshold(),
             "refractory": scales.refractory(),
+            **latency_space(),
         }
 
 

@@ -6,7 +6,7 @@ from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import sqrt_or_zero
 from ..core.search import Range, Scales
-from .base import AbstractODENeuron, read_out_space
+from .base import AbstractODENeuron, latency_space, read_out_space
 
 
 class Izhikevich(AbstractODENeuron):
@@ -79,5 +79,6 @@ class Izhikevich(AbstractODENeuron):
             "c": Range(10.0, 600.0, True, lambda m, depth: m.v_peak - depth),
             "d": Range(0.005, 50.0, True, lambda m, x: x * input_size(m)),
             "offset": scales.rheobase(lambda model, current: model.onset() - model.gain * current),
+            **latency_space(),
             **read_out_space(scales),
         }

@@ -92,8 +92,8 @@ class Membrane(AbstractODENeuron):
 
     def spike_condition(self, state: State, drive: Drive) -> Scalar:
         if self.spike_rule == "crossing":
-            return self.threshold(state)
-        return jnp.minimum(self.threshold(state), -self.own_derivative(state, drive)["v"])
+            return self.past_threshold(state)
+        return jnp.minimum(self.past_threshold(state), -self.own_derivative(state, drive)["v"])
 
     def search_space(self, scales: Scales) -> dict[str, Range]:
         """The conductances; where the channels are curve fits, everything that shapes firing."""
@@ -141,6 +141,10 @@ class Compartment(AbstractCurrent):
 
     membrane: Membrane = eqx.field(metadata={"inline": True})
     g: Parameter = parameter(100.0, "nS", sign="positive")
+
+    def __check_init__(self) -> None:
+        if self.membrane.spike_followers:
+            raise InputError("Put spike-triggered currents in the cell, not in a compartment.")
 
     def _drive(self, v: Scalar) -> Drive:
         conductance, reversal = GapJunction(self.g).transmit({}, v)

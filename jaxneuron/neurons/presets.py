@@ -1,10 +1,12 @@
-"""Published conductance-based cells, each composed from reusable channels."""
+"""Cells that are composed from reusable channels."""
 
 import math
 
 from .. import channels as ch
 from ..channels.mainen_sejnowski import TEMPERATURE_FACTOR
 from ..synapses import ExponentialConductance
+from .gif import GIF
+from .integrate_and_fire import AdEx
 from .membrane import Compartment, Membrane
 from .ncs import NCSCell
 
@@ -122,3 +124,30 @@ def ncs() -> NCSCell:
         calcium_tau=70.0,
         currents={"km": ch.NCSKm(), "ka": ch.NCSKa(), "kahp": ch.NCSKahp()},
     )
+
+
+def extended_adex() -> AdEx:
+    """The added terms are weak, and wait for a fit."""
+    currents: dict[str, ch.AbstractCurrent] = {
+        "fast": ch.SpikeTriggered(5.0, g=0.1, threshold=0.0),
+        "slow": ch.SpikeTriggered(60.0, g=0.01),
+        "inactivation": ch.Rectifier(5.0, threshold=0.0),
+        "rectifier": ch.Rectifier(15.0, g=0.001),
+    }
+    return AdEx(currents=currents)
+
+
+def classic_gif() -> GIF:
+    """An adapting cortical cell in round numbers. A fit keeps the time constants."""
+    terms = {
+        "brief": ch.SpikeTriggered(4.0, amplitude=-100.0, threshold=15.0),
+        "fast": ch.SpikeTriggered(15.0, amplitude=-60.0, threshold=6.0),
+        "medium": ch.SpikeTriggered(60.0, amplitude=-20.0, threshold=2.0),
+        "slow": ch.SpikeTriggered(250.0, amplitude=-4.0, threshold=0.5),
+        "lasting": ch.SpikeTriggered(1000.0, amplitude=-0.5, threshold=0.1),
+    }
+    return GIF(delta_v=1.0, refractory=4.0, currents=dict(terms))
+
+
+def learned_gif() -> GIF:
+    return GIF(delta_v=1.0, refractory=4.0, currents={"learned": ch.LearnedCurrent()})

@@ -12,7 +12,7 @@ from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
 from ..synapses.decaying import RULKOV_MV_AT_ZERO, RULKOV_MV_PER_UNIT, RULKOV_TICK
-from .base import AbstractMapNeuron, free_share, read_out_space
+from .base import AbstractMapNeuron, free_share, latency_space, read_out_space
 
 # A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
 _SLOWEST_FITTED_MU = 3e-4
@@ -156,5 +156,6 @@ class Rulkov(AbstractMapNeuron):
             "refractory": scales.refractory(),
             "gain": Range(0.01 / scales.current, 5 / scales.current, log=True),
             "offset": scales.rheobase(offset),
+            **latency_space(),
             **read_out_space(scales),
         }

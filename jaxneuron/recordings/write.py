@@ -49,6 +49,8 @@ def as_recording(
         else:
             current += term.sample(length * dt, dt)
     voltage, spikes = (np.reshape(x, (cells, -1)) for x in (trace.voltage, trace.spikes))
+    # A latency can date the last spike past the end.
+    spikes = np.where(spikes <= length * dt, spikes, np.inf)
     return Recording.from_arrays(dt=dt, current=current, voltage=voltage, spikes=spikes, name=name)
 
 

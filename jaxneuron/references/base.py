@@ -23,6 +23,8 @@ class Division(NamedTuple):
     test: list[Sweep]
     how: str
     warnings: list[str]
+    whole: list[Sweep] | None = None
+    """Training and validation as they were, if they had to be cut from one recording."""
 
 
 class AbstractTarget(abc.ABC):
@@ -53,7 +55,7 @@ def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -
     if not ranked:
         return Division(sweeps, [], test, how, warnings)
     split = hold_out(sweeps)
-    return Division(split.kept, split.held, test, how, warnings)
+    return Division(split.kept, split.held, test, how, warnings, sweeps)
 
 
 def leak_warnings(training: list[Sweep], test: list[Sweep]) -> list[str]:

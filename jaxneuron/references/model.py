@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..analysis.excitability import pulse_width, resting_state
 from ..analysis.probes import Pulse, probe_of
@@ -13,7 +14,7 @@ from ..core.checks import steps_to_cover
 from ..core.types import SpikeTimes
 from ..neurons.base import AbstractNeuron, single
 from ..recordings.recording import Sweep
-from ..solve.simulate import simulate
+from ..solve.simulate import LARGEST_SEED, simulate
 from ..stepping.choose import usual_step
 from ..stepping.ode import FINE_STEP
 from ..stimuli.base import AbstractStimulus
@@ -22,15 +23,30 @@ from ..stimuli.synaptic import Conductance
 from .answering import AbstractReference
 
 
-def respond(
-    model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None, throw: bool = True
-) -> list[Sweep]:
-    """The same sweeps, with the model's voltage and spikes as the response."""
-    model, alike = single(model), defaultdict(list)
+class _Batch(NamedTuple):
+    """Sweeps that can be simulated together."""
+
+    indices: list[int]
+    stimulus: AbstractStimulus
+    holding: Float[np.ndarray, " sweeps"] | None
+    interval: float
+    length: int
+
+    def step_for(self, model: AbstractNeuron, dt: float | None) -> float | None:
+        if dt is None and model.is_stochastic:
+            return self.interval / steps_to_cover(self.interval, usual_step(model))
+        return dt
+
+    def inside(self, spikes: SpikeTimes) -> SpikeTimes:
+        # A latency can date the last spike past the end.
+        return spikes[spikes <= self.length * self.interval]
+
+
+def _batches(sweeps: Sequence[Sweep]) -> Iterator[_Batch]:
+    alike = defaultdict(list)
     for index, sweep in enumerate(sweeps):
         # With no holding current, a model starts where its authors say.
         alike[sweep.dt, len(sweep.current), bool(sweep.holding)].append(index)
-    responses = list(sweeps)
     for (interval, length, is_held), indices in alike.items():
         group = [sweeps[index] for index in indices]
         holding = np.array([sweep.holding for sweep in group])
@@ -40,22 +56,68 @@ def respond(
         if any(sweep.conductance is not None for sweep in group):
             rows = [np.zeros(length) if s.conductance is None else s.conductance for s in group]
             stimulus += Conductance(Sampled(np.stack(rows), interval))
-        step = dt
-        if step is None and model.is_stochastic:
-            step = interval / steps_to_cover(interval, usual_step(model))
+        yield _Batch(indices, stimulus, holding if is_held else None, interval, length)
+
+
+def respond(
+    model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None, throw: bool = True
+) -> list[Sweep]:
+    """The same sweeps, with the model's best prediction of the voltage and the spikes."""
+    return _played(single(model).without_noise(), sweeps, dt, throw)
+
+
+def _played(
+    model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None, throw: bool = True
+) -> list[Sweep]:
+    responses = list(sweeps)
+    for batch in _batches(sweeps):
         trace = simulate(
             model,
-            stimulus,
-            length * interval,
-            dt=step,
-            sample_every=interval,
-            holding=holding if is_held else None,
+            batch.stimulus,
+            batch.length * batch.interval,
+            dt=batch.step_for(model, dt),
+            sample_every=batch.interval,
+            holding=batch.holding,
             throw=throw,
         )
-        voltages = np.asarray(trace.voltage)[:, :length]
-        for index, voltage, spikes in zip(indices, voltages, trace.spike_times(), strict=True):
-            responses[index] = dataclasses.replace(sweeps[index], voltage=voltage, spikes=spikes)
+        voltages = np.asarray(trace.voltage)[:, : batch.length]
+        for k, voltage, spikes in zip(batch.indices, voltages, trace.spike_times(), strict=True):
+            responses[k] = dataclasses.replace(
+                sweeps[k], voltage=voltage, spikes=batch.inside(spikes)
+            )
     return responses
+
+
+def trials_of(
+    model: AbstractNeuron,
+    sweeps: Sequence[Sweep],
+    count: int,
+    seed: int = 0,
+    dt: float | None = None,
+) -> list[list[SpikeTimes]]:
+    """For each sweep, `count` trains: of a model with noise, or a batch of shape (count, 1)."""
+    trials: list[list[SpikeTimes]] = [[] for _ in sweeps]
+    for number, batch in enumerate(_batches(sweeps)):
+        duration = batch.length * batch.interval
+        # Cells of one batch draw apart by themselves, but batches need other seeds.
+        seeds = np.full((count, 1), seed if number == 0 else _another(seed, number))
+        trace = simulate(
+            model,
+            batch.stimulus,
+            duration,
+            dt=batch.step_for(model, dt),
+            sample_every=duration,
+            holding=batch.holding,
+            seed=seeds if model.is_stochastic else None,
+        )
+        for trains in trace.spike_times():
+            for k, spikes in zip(batch.indices, trains, strict=True):
+                trials[k].append(batch.inside(spikes))
+    return trials
+
+
+def _another(seed: int, number: int) -> int:
+    return int(np.random.default_rng([seed, number]).integers(LARGEST_SEED))
 
 
 class ModelReference(AbstractReference):
@@ -66,7 +128,7 @@ class ModelReference(AbstractReference):
         self.name = type(model).__name__
 
     def respond(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
-        return respond(self.cell, stimuli)
+        return _played(self.cell, stimuli)
 
     def _answers(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
         return self.respond(stimuli)

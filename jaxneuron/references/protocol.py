@@ -12,7 +12,8 @@ from ..core.errors import InputError, unknown
 from ..core.types import Samples
 from ..recordings.recording import Sweep
 
-KINDS = ("steps", "noise", "asynchronous synapses", "synchronous synapses", "paired pulses")
+STRONG = "strong synapses"
+KINDS = ("steps", "noise", "asynchronous synapses", "synchronous synapses", "paired pulses", STRONG)
 DT, PULSE_WIDTH = 0.1, 2.0
 DRIVING_FORCE = 65.0
 """In mV: excitation reverses this far above rest, so 1 nS of it gives this many pA."""
@@ -29,6 +30,9 @@ _NOISE_TAU, _EXCITATION_TAU, _INHIBITION_TAU, _BELOW_REST = 3.0, 3.0, 8.0, 15.0
 # Arrivals per ms. Synchronous input keeps a share of the steady rate, and adds volleys of 1 ms.
 _EXCITATION_RATE, _INHIBITION_RATE = 0.3, 0.1
 _STEADY_SHARE, _VOLLEY_RATE, _VOLLEY_PEAK, _VOLLEY_TAU = 0.2, 0.04, 0.6, 1.0
+# Strong input has this many times the arrivals, and drives the cell to the rates (Hz) that a
+# network's cells reach in a burst or an up state. Training spans them; the others lie between.
+_STRONG_FACTOR, _STRONG_RATES = 8, ((45, 70, 95, 125), (52, 115), (58, 80, 105))
 # Pairs start at these samples, far enough apart to recover. Sizes are multiples of threshold, and
 # the intervals (ms) span the relative refractory period.
 _PAIRS, _FIRST_PULSE, _SECOND_PULSES, _INTERVALS = (
@@ -68,7 +72,8 @@ class Protocol:
     """What a reference model is given, in sweeps of 1 s.
 
     Attributes:
-        kinds: Any of steps, noise, asynchronous synapses, synchronous synapses, paired pulses.
+        kinds: Any of steps, noise, asynchronous synapses, synchronous synapses, paired pulses,
+            and strong synapses, which drive the cell at 45 to 125 Hz whatever `rates` says.
         repeats: Multiplies the amount of noise and synaptic input.
         rates: The range of firing rates, in Hz, that fluctuating input is scaled to add.
     """
@@ -99,13 +104,14 @@ def _noise(mean: float, size: float, rng: np.random.Generator) -> Sweep:
 
 def _synaptic(kind: str, rest: float, size: float, rng: np.random.Generator) -> Sweep:
     """Poisson trains through conductances; if synchronous, excitation comes in volleys."""
-    rate = np.full(_SAMPLES, _EXCITATION_RATE * DT)
+    step = DT * (_STRONG_FACTOR if kind == STRONG else 1)
+    rate = np.full(_SAMPLES, _EXCITATION_RATE * step)
     if kind.startswith("synchronous"):
         volleys = filtered(rng.poisson(_VOLLEY_RATE * DT, _SAMPLES), _VOLLEY_TAU)
         rate = _STEADY_SHARE * rate + _VOLLEY_PEAK * volleys
     weight = size / DRIVING_FORCE
     excitation = weight * filtered(rng.poisson(rate), _EXCITATION_TAU)
-    inhibition = weight * filtered(rng.poisson(_INHIBITION_RATE * DT, _SAMPLES), _INHIBITION_TAU)
+    inhibition = weight * filtered(rng.poisson(_INHIBITION_RATE * step, _SAMPLES), _INHIBITION_TAU)
     current = excitation * (rest + DRIVING_FORCE) + inhibition * (rest - _BELOW_REST)
     return Sweep(DT, current, conductance=excitation + inhibition, kind=kind)
 
@@ -124,20 +130,30 @@ def _paired_pulses(threshold: float, intervals: np.ndarray, second: float) -> Sw
     return Sweep(DT, current, kind="paired pulses")
 
 
-def _sizes_for_rates(
+class _Response(NamedTuple):
+    sizes: np.ndarray
+    rates: np.ndarray
+
+    def size_adding(self, rate: float) -> float:
+        added = self.rates - self.rates[0]
+        wanted = min(rate, _MOST_OF_TOP_RATE * added[-1])
+        return float(np.exp(np.interp(wanted, added, np.log(self.sizes))))
+
+    def size_giving(self, rate: float) -> float:
+        """A cell that cannot reach the highest rates is spread over those that it can."""
+        reach = min(1.0, _MOST_OF_TOP_RATE * self.rates[-1] / np.max(_STRONG_RATES[0]))
+        return self.size_adding(rate * reach - self.rates[0])
+
+
+def _responses(
     spike_counts: SpikeCounts, families: list[_Family], pulse: float, rng: np.random.Generator
-) -> list[Callable[[float], float]]:
-    """For each family of fluctuating input, the size that adds a given firing rate."""
+) -> list[_Response]:
+    """How each family of fluctuating input makes the cell fire."""
     sizes = pulse * _TRIAL_SIZES
     counts = spike_counts([make(size, rng) for make in families for size in sizes])
-    rates = np.reshape(counts, (len(families), -1))
     # Interpolation needs rates that rise strictly.
-    added = np.maximum.accumulate(rates - rates[:, :1], axis=1) + 1e-3 * np.arange(len(sizes))
-
-    def size_for(row: np.ndarray, rate: float) -> float:
-        return float(np.exp(np.interp(min(rate, _MOST_OF_TOP_RATE * row[-1]), row, np.log(sizes))))
-
-    return [partial(size_for, row) for row in added]
+    rates = np.maximum.accumulate(np.reshape(counts, (len(families), -1)), axis=1)
+    return [_Response(sizes, row + 1e-3 * np.arange(len(sizes))) for row in rates]
 
 
 def protocol_stimuli(
@@ -147,20 +163,24 @@ def protocol_stimuli(
     families: list[_Family] = []
     if "noise" in protocol.kinds:
         families += [partial(_noise, share * cell.step) for share in _NOISE_MEANS]
-    families += [
-        partial(_synaptic, kind, cell.rest) for kind in protocol.kinds if "synapses" in kind
-    ]
-    size_for = _sizes_for_rates(spike_counts, families, cell.pulse, rng) if families else []
+    synaptic = sorted((k for k in protocol.kinds if "synapses" in k), key=lambda k: k == STRONG)
+    families += [partial(_synaptic, kind, cell.rest) for kind in synaptic]
+    responses = _responses(spike_counts, families, cell.pulse, rng) if families else []
+    strong = (families.pop(), responses.pop()) if STRONG in synaptic else None
 
-    def part(shift: float, count: int) -> list[Sweep]:
+    def part(shift: float, count: int, high_rates: Sequence[float]) -> list[Sweep]:
         """Each part moves every level, rate and interval by its own `shift` of their spacing."""
         sweeps = []
         if "steps" in protocol.kinds:
             sweeps += [_step(level * (1 + 0.25 * shift) * cell.step) for level in _STEP_LEVELS]
-        for make, size in zip(families, size_for, strict=True):
+        for make, response in zip(families, responses, strict=True):
             total = count * protocol.repeats
             rates = np.interp((np.arange(total) + 0.2 + shift) / total, [0, 1], protocol.rates)
-            sweeps += [make(size(rate), rng) for rate in rates]
+            sweeps += [make(response.size_adding(rate), rng) for rate in rates]
+        if strong is not None:
+            make, response = strong
+            rates = np.repeat(high_rates, protocol.repeats)
+            sweeps += [make(response.size_giving(rate), rng) for rate in rates]
         if "paired pulses" in protocol.kinds:
             intervals = np.geomspace(*_INTERVALS, 6) * (1 + 0.4 * shift)
             sweeps += [
@@ -169,4 +189,4 @@ def protocol_stimuli(
             ]
         return sweeps
 
-    return Stimuli(training=part(0.0, 3), validation=part(0.25, 2), test=part(0.5, 3))
+    return Stimuli(*map(part, (0.0, 0.25, 0.5), (3, 2, 3), _STRONG_RATES))

@@ -1,6 +1,6 @@
 """Self-contained HTML pages, and the tables that notebooks show."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jinja2
 import numpy as np
@@ -12,6 +12,10 @@ def _number(value: float | None, pattern: str = ".2f") -> str:
     return "\N{EN DASH}" if value is None else format(value, pattern)
 
 
+def _span(ends: Sequence[float] | None, pattern: str = ".2f") -> str:
+    return " to ".join(format(end, pattern) for end in ends) if ends else _number(None)
+
+
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxneuron.report"),
     autoescape=True,
@@ -19,7 +23,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters["number"] = _number
+_TEMPLATES.filters.update(number=_number, span=_span)
 
 
 def render(template: str, **values: object) -> str:

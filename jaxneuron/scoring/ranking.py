@@ -2,6 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
 
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Sweep
@@ -24,6 +27,14 @@ class Rank:
     us_per_cell_second: float
 
 
+Score = TypeVar("Score", float, np.ndarray)
+
+
+def standing(coincidence: Score, rate_error: Score) -> Score:
+    """The one figure by which models are chosen. Higher is better."""
+    return coincidence - _RATE_WEIGHT * rate_error
+
+
 def ranking(
     models: Mapping[str, AbstractNeuron], validation: Sequence[Sweep], window: float, typical: float
 ) -> list[Rank]:
@@ -37,6 +48,4 @@ def ranking(
         ranks.append(
             Rank(name, scores.coincidence, scores.rate_error, price.dt_ms, price.us_per_cell_second)
         )
-    return sorted(
-        ranks, key=lambda r: _RATE_WEIGHT * r.validation_rate_error - r.validation_coincidence
-    )
+    return sorted(ranks, key=lambda r: -standing(r.validation_coincidence, r.validation_rate_error))

@@ -1,12 +1,10 @@
 """How well a model predicts a cell."""
 
 import dataclasses
-import itertools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..core.checks import positive
 from ..core.errors import InputError
@@ -14,7 +12,16 @@ from ..core.types import Document, SpikeTimes
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording, Sweep
 from ..recordings.repeats import repeats
-from ..references.model import respond
+from ..references.model import respond, trials_of
+from .coverage import Coverage, coverage
+from .tallies import INTERVAL, Answer, Tallied
+
+# Fewer stretches than the first number say nothing of a score's spread.
+_FEWEST_STRETCHES, _RESAMPLES = 4, 1000
+# A noisy model is run about this often under a repeated stimulus, which gives Md* within 0.01.
+_MODEL_TRIALS = 100
+# In ms. A window is too narrow if the cell scores under this share of what it does at the widest.
+_WINDOWS, _OF_WIDEST = (1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0), 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +38,9 @@ class Scores:
     subthreshold_error_mV: float | None
     reference_counts: list[int]
     model_counts: list[int]
+    md_star: float | None
+    intervals: dict[str, list[float] | None]
+    covers: Coverage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,119 +49,105 @@ class Comparison:
     pooled: Scores
     kinds: dict[str, Scores]
     """For each kind of stimulus."""
+    suggested_window_ms: float | None = None
+    """Set if the cell's own trials differ by more than the window."""
 
     def as_json(self) -> Document:
-        kinds = {kind: dataclasses.asdict(scores) for kind, scores in self.kinds.items()}
-        return {"window_ms": self.window_ms, **dataclasses.asdict(self.pooled), "kinds": kinds}
+        return {
+            "window_ms": self.window_ms,
+            "suggested_window_ms": self.suggested_window_ms,
+            **dataclasses.asdict(self.pooled),
+            "kinds": {kind: dataclasses.asdict(scores) for kind, scores in self.kinds.items()},
+        }
 
 
-class _Pair(NamedTuple):
-    data: Sweep
-    model: Sweep
+def _interval(resampled: np.ndarray, units: int) -> list[float] | None:
+    """From a score's values over resamples of this many independent units."""
+    known = resampled[np.isfinite(resampled)]
+    if units < _FEWEST_STRETCHES or len(known) < _RESAMPLES / 2:
+        return None
+    return np.quantile(known, INTERVAL).tolist()
 
 
-def _matches(data: np.ndarray, model: np.ndarray, window: float) -> int:
-    """The most pairs within `window`, each spike used once. Earliest first achieves it."""
-    matched = position = 0
-    reach = window * (1 + 1e-9)
-    for time in data:
-        while position < len(model) and model[position] < time - reach:
-            position += 1
-        if position < len(model) and model[position] <= time + reach:
-            matched, position = matched + 1, position + 1
-    return matched
-
-
-def _pooled(
-    trains: Sequence[tuple[SpikeTimes, SpikeTimes]], duration: float, window: float
-) -> float:
-    n_data = sum(len(data) for data, _ in trains)
-    n_model = sum(len(model) for _, model in trains)
-    if n_data == n_model == 0:
-        return 1.0
-    chance = 2 * window * n_model / duration
-    if chance >= 1:
-        return 0.0
-    matched = sum(_matches(data, model, window) for data, model in trains)
-    return float((matched - chance * n_data) / (0.5 * (n_data + n_model) * (1 - chance)))
-
-
-def coincidence_factor(
-    data: ArrayLike, model: ArrayLike, duration: float, window: float = 2.0
-) -> float:
-    """The coincidence factor of two spike trains: 1 if they match, about 0 by chance.
-
-    Times, `duration` and `window` are in ms; infinite padding is ignored. Two empty trains give
-    1 and one empty train gives 0, as does a model so fast that everything coincides by chance.
-    """
-    trains = [np.sort(np.asarray(train, float).ravel()) for train in (data, model)]
-    first, second = (train[np.isfinite(train)] for train in trains)
-    return _pooled([(first, second)], positive("duration", duration), positive("window", window))
-
-
-def _coincidence(pairs: Sequence[_Pair], window: float) -> float:
-    # Repeats of one stimulus may follow lead-ins of different lengths.
-    trains = [(a.scored_spikes - a.score_from, b.scored_spikes - b.score_from) for a, b in pairs]
-    return _pooled(trains, sum(pair.data.scored_duration for pair in pairs), window)
-
-
-def _reliability(data: Sequence[Sweep], window: float) -> float | None:
-    """The coincidence of each trial with every other of the same stimulus."""
-    trials = [
-        _Pair(data[i], data[j])
-        for group in repeats(data)
-        for i, j in itertools.permutations(group, 2)
-    ]
-    return _coincidence(trials, window) if any(len(p.data.scored_spikes) for p in trials) else None
-
-
-def _subthreshold_error(pairs: Sequence[_Pair]) -> float | None:
-    errors = [np.zeros(0)]
-    for data, model in pairs:
-        if data.voltage is not None and model.voltage is not None:
-            spikes = np.append(data.spike_times, model.spike_times)
-            errors.append((model.voltage - data.voltage)[data.away_from_spikes(spikes, data.time)])
-    pooled = np.concatenate(errors)
-    return float(np.sqrt(np.mean(pooled**2))) if len(pooled) else None
-
-
-def _first_spike_error(pairs: Sequence[_Pair]) -> float | None:
-    errors = [
+def _scores(answers: Sequence[Answer], groups: Sequence[Sequence[int]], window: float) -> Scores:
+    """Of the answers that `groups` lists, by stimulus."""
+    stimuli, rng = [[answers[k] for k in group] for group in groups], np.random.default_rng(0)
+    in_order = [answers[k] for k in sorted(k for group in groups for k in group)]
+    tallied = Tallied.of(stimuli, window)
+    count = len(tallied.tallies.duration)
+    found = {
+        name: None if np.isnan(value) else float(value)
+        for name, value in tallied.scores(np.ones(count)).items()
+    }
+    resampled = tallied.scores(rng.multinomial(count, np.full(count, 1 / count), _RESAMPLES))
+    intervals = {name: _interval(values, count) for name, values in resampled.items()}
+    lags = [
         abs(model.scored_spikes[0] - data.scored_spikes[0])
-        for data, model in pairs
+        for data, model, _ in in_order
         if len(data.scored_spikes) and len(model.scored_spikes)
     ]
-    return float(np.median(errors)) if errors else None
-
-
-def _scores(pairs: Sequence[_Pair], window: float) -> Scores:
-    data = [pair.data for pair in pairs]
-    reference_counts = [len(pair.data.scored_spikes) for pair in pairs]
-    model_counts = [len(pair.model.scored_spikes) for pair in pairs]
-    miscounted = np.abs(np.subtract(reference_counts, model_counts)).sum()
-    seconds = sum(sweep.scored_duration for sweep in data) / 1000
-    coincidence, reliability = _coincidence(pairs, window), _reliability(data, window)
+    medians = np.median(rng.choice(lags or [np.nan], (_RESAMPLES, len(lags) or 1)), axis=1)
     return Scores(
-        coincidence=coincidence,
-        reliability=reliability,
-        share_of_reliability=coincidence / reliability if reliability and reliability > 0 else None,
-        reference_rate_hz=sum(reference_counts) / seconds,
-        model_rate_hz=sum(model_counts) / seconds,
-        rate_error=float(miscounted / max(sum(reference_counts), 1)),
-        first_spike_error_ms=_first_spike_error(pairs),
-        subthreshold_error_mV=_subthreshold_error(pairs),
-        reference_counts=reference_counts,
-        model_counts=model_counts,
+        **found,  # pyright: ignore[reportArgumentType]
+        first_spike_error_ms=float(np.median(lags)) if lags else None,
+        reference_counts=[len(answer.data.scored_spikes) for answer in in_order],
+        model_counts=[len(answer.model.scored_spikes) for answer in in_order],
+        intervals=intervals | {"first_spike_error_ms": _interval(medians, len(lags))},
+        covers=coverage(stimuli),
     )
 
 
-def compare(data: Sequence[Sweep], model: Sequence[Sweep], window: float) -> Comparison:
-    pairs = [_Pair(*pair) for pair in zip(data, model, strict=True)]
-    kinds = {
-        kind: _scores([pair for pair in pairs if pair.data.kind == kind], window)
-        for kind in dict.fromkeys(sweep.kind for sweep in data)
-    }
-    return Comparison(window, _scores(pairs, window), kinds)
+def _suggested_window(stimuli: Sequence[Sequence[Sweep]], window: float) -> float | None:
+    # Late spikes under a step drift apart in any cell, which no window mends.
+    repeated = [
+        [Answer(bare, bare, [bare.spike_times]) for bare in map(_without_voltage, sweeps)]
+        for sweeps in stimuli
+        if len(sweeps) > 1 and sweeps[0].kind not in ("steps", "ramps")
+    ]
+    if not repeated or window >= _WINDOWS[-1]:
+        return None
+
+    def reliability(window: float) -> float:
+        tallied = Tallied.of(repeated, window)
+        return float(tallied.scores(np.ones(len(tallied.tallies.duration)))["reliability"])
+
+    enough = _OF_WIDEST * reliability(_WINDOWS[-1])
+    if not reliability(window) < enough:
+        return None
+    return next((w for w in _WINDOWS if w > window and reliability(w) >= enough), None)
+
+
+def _without_voltage(sweep: Sweep) -> Sweep:
+    return dataclasses.replace(sweep, voltage=None)
+
+
+def compare(
+    data: Sequence[Sweep],
+    model: Sequence[Sweep],
+    window: float,
+    trials: Sequence[Sequence[SpikeTimes]] | None = None,
+) -> Comparison:
+    """`trials` holds, for each sweep, spike trains of the model with its noise on."""
+    trials = trials or [[sweep.spike_times] for sweep in model]
+    answers = [Answer(*row) for row in zip(data, model, trials, strict=True)]
+    groups = repeats(data)
+    kinds = {}
+    for kind in dict.fromkeys(sweep.kind for sweep in data):
+        own = [[k for k in group if data[k].kind == kind] for group in groups]
+        kinds[kind] = _scores(answers, [group for group in own if group], window)
+    suggested = _suggested_window([[data[k] for k in group] for group in groups], window)
+    return Comparison(window, _scores(answers, groups, window), kinds, suggested)
+
+
+def judge(
+    model: AbstractNeuron, data: Sequence[Sweep], window: float
+) -> tuple[Comparison, list[Sweep]]:
+    """The scores of a model, and its best prediction."""
+    predicted, most_repeats = respond(model, data), max(map(len, repeats(data)))
+    trials = None
+    if model.is_stochastic and most_repeats > 1:
+        trials = trials_of(model, data, math.ceil(_MODEL_TRIALS / most_repeats), seed=0)
+    return compare(data, predicted, window, trials), predicted
 
 
 def compare_on(model: AbstractNeuron, recording: Recording, window: float) -> Comparison:
@@ -159,8 +155,8 @@ def compare_on(model: AbstractNeuron, recording: Recording, window: float) -> Co
         raise InputError(
             f"Score on a recording, such as jn.read('cell.abf'), not {recording!r:.60}."
         )
-    sweeps = recording.current_clamp()
-    return compare(sweeps, respond(model, sweeps), positive("window", window))
+    comparison, _ = judge(model, recording.current_clamp(), positive("window", window))
+    return comparison
 
 
 def score(model: AbstractNeuron, on: Recording, window: float = 2.0) -> Document:

@@ -1,5 +1,6 @@
 """Scores in plain words."""
 
+from .coverage import RATE_TOLERANCE, Coverage
 from .scores import Comparison, Scores
 
 # The coincidence from which spike times can be trusted, and from which they are roughly right.
@@ -18,6 +19,8 @@ def _judged(kind: str, scores: Scores) -> str:
     share = scores.share_of_reliability
     timing, rate = scores.coincidence if share is None else share, scores.rate_error
     figures = f"coincidence {scores.coincidence:.2f}"
+    if interval := scores.intervals["coincidence"]:
+        figures += " [{:.2f}, {:.2f}]".format(*interval)
     if share is not None:
         figures += f", {share:.0%} of the cell's own"
     figures += f"; spike counts off by {rate:.0%}"
@@ -32,15 +35,38 @@ def _judged(kind: str, scores: Scores) -> str:
     return f"Do not trust it under {kind} ({figures})."
 
 
+def _between(ends: list[float], unit: str) -> str:
+    low, high = (f"{end:.0f}" if abs(end) >= 100 else f"{end:.2g}" for end in ends)
+    return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
+
+
+def _range(covers: Coverage) -> str:
+    inputs = {"pA": covers.current_pA, "nS": covers.conductance_nS}
+    given = " and ".join(_between(ends, unit) for unit, ends in inputs.items() if ends)
+    text = f" Tested at {_between(covers.rate_hz, 'Hz')}, under {given}."
+    if covers.worst_miss_hz is None:
+        return text
+    theirs, ours = covers.worst_miss_hz
+    miss = f"where the reference fires at {theirs:.3g} Hz, it fires at {ours:.3g}"
+    if not covers.rates_hold_to_hz:
+        return f"{text} Its rate is over {RATE_TOLERANCE:.0%} off even at the lowest; {miss}."
+    return f"{text} Its rates hold only up to {covers.rates_hold_to_hz:.3g} Hz; {miss}."
+
+
 def verdict(
     comparison: Comparison, reference_class: str | None = None, model_class: str | None = None
 ) -> list[str]:
     """What the model can and cannot be trusted for."""
-    lines = [_judged(kind, scores) for kind, scores in comparison.kinds.items()]
+    lines = [_judged(kind, row) + _range(row.covers) for kind, row in comparison.kinds.items()]
+    if (wider := comparison.suggested_window_ms) is not None:
+        lines.append(
+            f"A window of {comparison.window_ms:g} ms is too narrow for this cell, whose own "
+            f"trials agree to only {comparison.pooled.reliability:.2f} in it. Use {wider:g} ms."
+        )
     if reference_class not in (None, model_class):
         lines.append(f"Its firing class is {model_class}; the reference's is {reference_class}.")
     if (error := comparison.pooled.subthreshold_error_mV or 0) > _GOOD_VOLTAGE:
         lines.append(f"Do not rely on its voltage between spikes, which is off by {error:.1f} mV.")
     if (spikes := sum(comparison.pooled.reference_counts)) < _ENOUGH_SPIKES:
         lines.append(f"These scores rest on only {spikes} spikes, so they are rough.")
-    return [*lines, "It is untested on any other kind of input."]
+    return [*lines, "It is untested on any other kind of input, and outside these ranges."]

@@ -166,15 +166,18 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
     if cell.condition is not None:
         fired &= cell.condition < 0
 
+    jumps = neuron.resets or bool(neuron.spike_followers)
+
     def fire() -> tuple[Array, State]:
         when = _locate(lambda t: neuron.spike_condition(path.evaluate(t), drive(t)), h)
-        if not neuron.resets:
+        if not jumps:
             return when, state
         at_spike = path.evaluate(when)
-        return when, as_floats(select(fired, at_spike | neuron.reset(at_spike), state))
+        changed = neuron.reset(at_spike) | neuron.triggered(at_spike)
+        return when, as_floats(select(fired, at_spike | changed, state))
 
     when, state = jax.lax.cond(any_cell(fired), fire, lambda: (jnp.zeros_like(h), state))
-    cut = fired & neuron.resets
+    cut = fired & jumps
     taken = jnp.where(cut, when, h)
     arrived = reaches & ~cut
     left = jnp.where(held & ~(arrived & stop.ends_refractory), was_left - taken, 0.0)

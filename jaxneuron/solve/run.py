@@ -113,7 +113,7 @@ def run_cell(
     status = jnp.where(is_invalid(setup), Status.INVALID_INPUT, status).astype(jnp.int32)
     samples = jax.tree.map(lambda x: x[: plan.samples], samples)
     voltage = jnp.where(status == Status.OK, samples.voltage, jnp.nan)
-    return Outcome(samples._replace(voltage=voltage), spikes, status, cell)
+    return Outcome(samples._replace(voltage=voltage), spikes + model.latency, status, cell)
 
 
 @tuned_jit

@@ -34,7 +34,7 @@ _MOST_VALUES = 2**32
 # In ms: fine enough to show the shape of a spike.
 _SAMPLE_EVERY = 0.1
 # Seeds pass through float32, which holds whole numbers up to here.
-_LARGEST_SEED = 2**24
+LARGEST_SEED = 2**24
 
 
 def simulate(
@@ -160,8 +160,8 @@ def _checked_seed(
         return None if isinstance(start, End) and start.cell.key is not None else as_array(0)
     if not is_traced(seed):
         seeds = np.asarray(seed)
-        if seeds.dtype.kind not in "iu" or np.any((seeds < 0) | (seeds >= _LARGEST_SEED)):
-            raise InputError(f"A seed is a whole number from 0 to {_LARGEST_SEED - 1}, not {seed}.")
+        if seeds.dtype.kind not in "iu" or np.any((seeds < 0) | (seeds >= LARGEST_SEED)):
+            raise InputError(f"A seed is a whole number from 0 to {LARGEST_SEED - 1}, not {seed}.")
     return as_array(seed)
 
 

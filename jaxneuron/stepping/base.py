@@ -70,7 +70,7 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
 
     @abc.abstractmethod
     def impose_spike(self, model: Neuron, cell: Cell, time: Scalar) -> Cell:
-        """The cell just after a spike that a fit imposes at `time`."""
+        """The cell just after a spike that a fit imposes, and dates to `time`."""
 
     @abc.abstractmethod
     def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:

@@ -18,14 +18,13 @@ from ..core.currents import State
 from ..core.loops import batched_while, bounded_while
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Count, Flag
-from ..neurons.base import AbstractMapNeuron
+from ..neurons.base import SINCE_ITERATION, AbstractMapNeuron
 from ..stimuli.base import Drive
 from .base import AbstractStepper, Approach, Share, with_chance
 from .cell import Cell, Clock, SpikeBin
 from .inputs import Input, IterationArrivals, Train
 from .start import overridden
 
-SINCE_ITERATION = "since_iteration"
 MOST_ITERATIONS = 1024
 """In one step. A map that is faster than this turns to NaN and so fails, rather than lag."""
 # Less than this share of a step is rounding in a spike's arrival or an iteration's start.
@@ -82,7 +81,7 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
         def iterate(now: Approach) -> Approach:
             own = _clock_of(now.cell)
             cell, fired, drive = _iterate(model, now.cell, inputs, own)
-            before, after = model.threshold(now.cell.state), model.threshold(cell.state)
+            before, after = model.past_threshold(now.cell.state), model.past_threshold(cell.state)
             if not model.fires_after_threshold:
                 # A spike's time has no slope, so it borrows that of the wait foreseen just before.
                 speed = jax.lax.stop_gradient(jnp.maximum(after - before, jnp.abs(after)))
@@ -101,6 +100,7 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
 
     def impose_spike(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> Cell:
         # Unless the spike's own iteration is still to come, the imposed state is that at its end.
+        time = time - model.latency
         given = {SINCE_ITERATION: -(time if model.fires_after_threshold else time + model.period)}
         return self.start(model, model.forced_spike(cell.state), given, Drive())
 

@@ -3,12 +3,13 @@
 from typing import ClassVar, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..core.component import Scalar
-from ..core.currents import State
+from ..core.currents import State, advanced
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Flag
 from ..neurons.base import REFRACTORY_LEFT, AbstractODENeuron, free_share
@@ -81,9 +82,9 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
         rest_of_step = (1 - when) * h
         beyond = jnp.where(model.refractory > rest_of_step, model.refractory - rest_of_step, 0.0)
         moved = moved._replace(refractory_left=select(fired, beyond, moved.refractory_left))
-        if model.resets:
+        if model.resets or model.spike_followers:
             at_spike = _own_variables_at(model, cell.state, moved.state, when)
-            restarted = _after_reset(model, at_spike, drive, rest_of_step, h)
+            restarted = _after_spike(model, at_spike, drive, rest_of_step, h)
             own = select(fired, restarted, {name: moved.state[name] for name in restarted})
             moved = moved._replace(state=moved.state | own)
         return moved, spikes.add(fired, date + when * h)
@@ -98,8 +99,12 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
         return select(now.reached, now, later)
 
     def impose_spike(self, model: AbstractODENeuron, cell: Cell, time: Scalar) -> Cell:
-        given = {REFRACTORY_LEFT: model.refractory}
-        return self.start(model, as_floats(model.forced_spike(cell.state)), given, Drive())
+        given = {REFRACTORY_LEFT: jnp.maximum(model.refractory - model.latency, 0.0)}
+        state = model.forced_spike(cell.state)
+        if model.resets and model.holds_voltage:
+            # The reset came one latency ago.
+            state |= _after_spike(model, cell.state, Drive(), model.latency, model.latency)
+        return self.start(model, as_floats(state), given, Drive())
 
     def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> StepArrivals:
         # The last entry takes whatever lies outside the run.
@@ -129,15 +134,23 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
 
 def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:
     """`after`, with the model's own variables taken back to this share of the step."""
-    own = (name for name in after if name not in model.currents)
-    return after | {name: before[name] + when * (after[name] - before[name]) for name in own}
+    own = [name for name in after if name not in model.currents or name in model.spike_followers]
+    return after | {
+        name: jax.tree.map(lambda a, b: a + when * (b - a), before[name], after[name])
+        for name in own
+    }
 
 
-def _after_reset(
+def _after_spike(
     model: AbstractODENeuron, at_spike: State, drive: Drive, time: Scalar, h: Scalar
 ) -> State:
-    """The model's own variables `time` ms after a spike, within a step of `h` ms."""
-    state, moved = as_floats(at_spike | model.reset(at_spike)), {}
+    """The variables that a spike changes, `time` ms after it, within a step of `h` ms."""
+    state, moved = as_floats(at_spike | model.reset(at_spike) | model.triggered(at_spike)), {}
+    if model.spike_followers:
+        later = advanced(model.kinetics(state, drive), state, time)
+        moved = {name: later[name] for name in model.spike_followers}
+    if not model.resets:
+        return moved
     # One damped Euler step per spike covers what is left and keeps second order overall. Damping
     # by `h`, not `span`, is the same for every cell of a batch and saves each a division.
     for name, (rate, slope) in rates_and_decays(model, state, drive, None).items():

@@ -29,9 +29,8 @@ class Recorder(eqx.Module):
 
     def __call__(self, model: AbstractNeuron, state: State, drive: Drive) -> Sample:
         recorded = picked(readings(model, state, drive), self.names) if self.names else None
-        return Sample(
-            jnp.asarray(model.voltage(state)), state if self.all_states else None, recorded
-        )
+        voltage = jnp.asarray(model.recorded_voltage(state, drive))
+        return Sample(voltage, state if self.all_states else None, recorded)
 
 
 def checked_names(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -52,7 +51,7 @@ def picked(available: dict[str, Array], names: Iterable[str]) -> dict[str, Array
 
 def readings(model: AbstractNeuron, state: State, drive: Drive) -> dict[str, Array]:
     """All that can be recorded. The compiler drops whatever is not picked from it."""
-    found: dict[str, Scalar] = {"voltage": model.voltage(state)}
+    found: dict[str, Scalar] = {"voltage": model.recorded_voltage(state, drive)}
     input_signals = model.input_signals(state, drive)
     for name, part in model.currents.items():
         if name in input_signals:

@@ -79,13 +79,17 @@ class AnchoredObjective(AbstractResidualObjective):
         stepper = stepper_for(model, reversible=False)
         return cls(segments_of(sweeps, stepper, step, window, anchored=True), stepper, step)
 
+    @property
+    def kinds_begin(self) -> list[int]:
+        return [self.segments.targets.weight.size]
+
     def _run(self, model: AbstractNeuron, segment: Segments) -> _Timing:
         stepper, steps = self.stepper, steps_per_bin(self.step)
         rest, inputs = (
             first_cell(model, stepper, segment.stimulus.holding),
             segment.stimulus.as_input(),
         )
-        depth, length = jnp.abs(model.threshold(rest.state)), steps * self.step
+        depth, length = jnp.abs(model.past_threshold(rest.state)), steps * self.step
 
         def run_bin(now: Approach, row: tuple[Bins, PyTree]) -> tuple[Approach, _Timing]:
             this, means = row
@@ -96,12 +100,11 @@ class AnchoredObjective(AbstractResidualObjective):
             def step(now: Approach, number: Count) -> tuple[Approach, None]:
                 return stepper.approach(model, now, own, Clock(number, self.step, this.start)), None
 
-            before = model.threshold(now.cell.state)
+            before = model.past_threshold(now.cell.state)
             now, _ = jax.lax.scan(step, now, jnp.arange(steps))
-            waiting = _time_to_fire(before, model.threshold(now.cell.state), depth, length)
-            error = (
-                jnp.where(now.reached, now.time, this.start + length + waiting) - this.next_spike
-            )
+            waiting = _time_to_fire(before, model.past_threshold(now.cell.state), depth, length)
+            crossed = jnp.where(now.reached, now.time, this.start + length + waiting)
+            error = crossed + model.latency - this.next_spike
             restarted = Approach(
                 stepper.impose_spike(model, now.cell, this.next_spike),
                 jnp.asarray(False),
@@ -145,8 +148,8 @@ def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> 
     is_short = sum(sweep.duration for sweep in training) <= _SHORT_MS
     if model.shapes_own_spike:
         # A spike that the equations must shape themselves makes a far rougher landscape.
-        longer = Effort(screened=4096, rounds=26, patience=8, polish=120)
-        return _Budget(1, 1, longer if is_short else Effort(rounds=8, polish=40))
+        longer = Effort(screened=4096, starts=24, rounds=18, patience=6, polish=100)
+        return _Budget(1, 1, longer if is_short else Effort(starts=16, rounds=12, polish=40))
     if is_short:
         return _Budget(1, 1, Effort())
     if window >= _WIDE_WINDOW:
@@ -155,7 +158,7 @@ def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> 
     return _Budget(2, 1, Effort(screened=1024, rounds=4, polish=20))
 
 
-def _require_spikes(training: Sequence[Sweep]) -> None:
+def require_spikes(training: Sequence[Sweep]) -> None:
     count = sum(len(sweep.scored_spikes) for sweep in training)
     if count == 0:
         raise InputError(
@@ -170,7 +173,7 @@ def _require_spikes(training: Sequence[Sweep]) -> None:
 
 
 def anchored_task(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> Task:
-    _require_spikes(training)
+    require_spikes(training)
     budget = _budget(model, training, window)
     descending, free = (
         multiple * usual_step(model) for multiple in (budget.descending_step, budget.free_step)

@@ -23,14 +23,21 @@ VOLTAGE_TOLERANCE = 3.0
 """The error in mV beyond which a sample starts to count as an outlier."""
 # A residual whose slope is this many times the typical one is given less and less say.
 _GRAZING = 10
+# Errors that follow each other are alike, so the gradient's scatter is taken between this many
+# stretches of each kind of residual.
+_STRETCHES = 40
+# The true curvature of a robust loss is taken to be at least this share of the reweighted one.
+_FLATTEST = 0.2
 # One object, so that every search reuses the compiled step.
-_LEVENBERG_MARQUARDT = levenberg_marquardt()
+LEVENBERG_MARQUARDT = levenberg_marquardt()
 
 
 class Slope(NamedTuple):
     value: Values
     gradient: Points
     curvature: Float[Array, "starts parameters parameters"] | None
+    scatter: Float[Array, "starts parameters parameters"] | None = None
+    """The covariance that the gradient would have over other data of the same kind."""
 
 
 class AbstractObjective(eqx.Module):
@@ -71,6 +78,14 @@ class Task(NamedTuple):
     criterion: Callable[[Sequence[Sweep]], AbstractCriterion] | None = None
 
 
+def scatter_of(terms: Float[Array, "parameters terms starts"]) -> Array:
+    """From the terms of a gradient, in order of time."""
+    parameters, count, starts = terms.shape
+    padded = jnp.pad(terms, ((0, 0), (0, -count % _STRETCHES), (0, 0)))
+    sums = padded.reshape(parameters, _STRETCHES, -1, starts).sum(axis=2)
+    return jnp.einsum("pbs,qbs->spq", sums, sums)
+
+
 class Residuals(NamedTuple):
     errors: Float[Array, "residuals starts"]
     """In units of what is tolerated."""
@@ -105,6 +120,11 @@ class AbstractResidualObjective(AbstractObjective):
 
     suits_float32: ClassVar[bool] = True
 
+    @property
+    def kinds_begin(self) -> list[int]:
+        """Where each further kind of residual begins, if there are several."""
+        return []
+
     @abc.abstractmethod
     def residuals(self, space: Space, points: Points, progress: Scalar) -> Residuals: ...
 
@@ -124,8 +144,15 @@ class AbstractResidualObjective(AbstractObjective):
         # A spike that only grazes threshold has a huge slope that holds for no distance.
         typical = jnp.exp((say * jnp.log1p(size)).sum(axis=0) / say.sum(axis=0))
         weighted = jacobian * (say / (1 + (size / (_GRAZING * typical)) ** 2))
-        gradient = jnp.sum(weighted * errors, axis=1).T
-        return Slope(value, gradient, jnp.einsum("prs,qrs->spq", weighted, jacobian))
+        terms = weighted * errors
+        flatter = jnp.sum(say * (1 - errors**2) / (1 + errors**2), axis=0) / say.sum(axis=0)
+        scatter = sum(map(scatter_of, jnp.split(terms, self.kinds_begin, axis=1)))
+        return Slope(
+            value,
+            terms.sum(axis=1).T,
+            jnp.einsum("prs,qrs->spq", weighted, jacobian),
+            scatter / jnp.maximum(flatter, _FLATTEST)[:, None, None] ** 2,
+        )
 
     def default_optimiser(self) -> optax.GradientTransformation:
-        return _LEVENBERG_MARQUARDT
+        return LEVENBERG_MARQUARDT

@@ -52,7 +52,7 @@ class FreeRun(AbstractCriterion):
     def _run(
         self, model: AbstractNeuron, numbered: tuple[Count, Segments]
     ) -> tuple[SpikeBin, Array]:
-        number, (stimulus, bins, _) = numbered
+        model, (number, (stimulus, bins, _)) = model.without_noise(), numbered
         cell, inputs = first_cell(model, self.stepper, stimulus.holding), stimulus.as_input()
         if model.is_stochastic:
             # Every candidate meets the same random numbers, so that none wins by luck.
@@ -68,7 +68,9 @@ class FreeRun(AbstractCriterion):
             Recorder(),
             jnp.zeros((), int),
         )
-        return jax.tree.map(jnp.ravel, run.spikes), run.samples.voltage[1:]
+        return jax.tree.map(
+            lambda times: times.ravel() + model.latency, run.spikes
+        ), run.samples.voltage[1:]
 
     def run(
         self, space: Space, points: Points
@@ -84,7 +86,9 @@ class FreeRun(AbstractCriterion):
         last = jnp.where(count == 2, spikes.second, spikes.first)
         earlier = jax.lax.cummax(jnp.where(count > 0, last, -jnp.inf), axis=1)
         later = jax.lax.cummin(spikes.first, axis=1, reverse=True)
+        # Spikes are binned at threshold, which a latency puts up to two bins earlier.
         nearby = [
+            targets.of_bins(earlier, -2),
             targets.of_bins(earlier, -1),
             targets.of_bins(earlier),
             targets.of_bins(later),
@@ -96,7 +100,7 @@ class FreeRun(AbstractCriterion):
             (targets.weight * targets.is_spike)[..., None],
         )
         matched = wanted / (1 + (distance / window) ** _SHARPNESS)
-        n_model = jnp.sum(jnp.where(bins.is_scored[..., None] > 0, count, 0.0), axis=1)
+        n_model = jnp.sum(bins.is_scored[..., None] * count, axis=1)
         n_data = wanted.sum(axis=1)
         lasting = jnp.maximum(
             bins.is_scored.sum(axis=1) * self.step * steps_per_bin(self.step), 1.0

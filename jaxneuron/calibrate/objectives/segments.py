@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ...core.checks import ROUNDING, steps_to_cover
 from ...core.component import Scalar
 from ...core.loops import Output
-from ...core.numerics import select
+from ...core.numerics import Tree, select
 from ...core.types import Samples, SpikeTimes
 from ...neurons.base import AbstractNeuron
 from ...recordings.recording import Sweep
@@ -38,6 +38,10 @@ _JUMP = 0.2
 _TOLERATED_SHARE, _OVERHANG_SHARE, _LEAST_OVERHANG, _MOST_OVERHANG = 0.1, 0.3, 2.0, 40.0
 # A stray spike before a segment's end matters once it is this many windows early.
 _END_TOLERANCE = 5
+# A segment that fires faster than this, in Hz, counts no more for it.
+_FULL_SAY = 50.0
+# Lengths are rounded up to a multiple of this, so that like recordings share compiled code.
+_ROUND_BINS, _ROUND_SPIKES = 16, 32
 
 
 class Bins(NamedTuple):
@@ -51,6 +55,7 @@ class Bins(NamedTuple):
     """The reference's at the bin's end."""
     voltage_weight: Float[Array, "segments bins"]
     is_scored: Float[Array, "segments bins"]
+    """The weight of a spike here: 0 in a lead-in."""
 
 
 class Targets(NamedTuple):
@@ -138,7 +143,7 @@ def stacked(*rows: ArrayLike) -> Float[np.ndarray, "rows ..."]:
     return result
 
 
-def _means(values: Samples, dt: float, starts: np.ndarray, step: float) -> np.ndarray:
+def step_means(values: Samples, dt: float, starts: np.ndarray, step: float) -> np.ndarray:
     integral = np.append(0.0, np.cumsum(values, dtype=float) * dt)
     grid = np.arange(len(integral)) * dt
     starts = np.minimum(starts, grid[-1] - step)
@@ -153,7 +158,8 @@ def stimulus_of(
     def laid_out(signals: list[Samples]) -> Array:
         if step is not None:
             signals = [
-                _means(x, s.dt, t, step) for x, s, t in zip(signals, segments, starts, strict=True)
+                step_means(x, s.dt, t, step)
+                for x, s, t in zip(signals, segments, starts, strict=True)
             ]
         return stacked(*signals)  # pyright: ignore[reportReturnType]
 
@@ -199,15 +205,21 @@ def _binned(segment: Sweep, length: float, window: float, anchored: bool) -> tup
         weight = segment.away_from_spikes(spikes, starts + length) & (starts + length < next_spike)
     is_anchor = np.isin(np.arange(len(starts)), last_bins)
     tolerance = np.append(np.maximum(window / 2, _TOLERATED_SHARE * waits), _END_TOLERANCE * window)
-    bins = (starts, next_spike, is_anchor, voltage, weight, starts >= segment.score_from)
+    rate = 1000 * len(segment.scored_spikes) / segment.scored_duration
+    say = _FULL_SAY / max(rate, _FULL_SAY)
+    bins = (starts, next_spike, is_anchor, voltage, weight, say * (starts >= segment.score_from))
     targets = (
         last_bins,
         ends,
         tolerance,
-        ends >= segment.score_from,
+        say * (ends >= segment.score_from),
         np.arange(len(ends)) < len(spikes),
     )
     return Bins(*bins), Targets(*targets)  # pyright: ignore[reportArgumentType]
+
+
+def _padded(columns: Tree, multiple: int) -> Tree:
+    return jax.tree.map(lambda column: np.pad(column, (0, -len(column) % multiple)), columns)
 
 
 def steps_per_bin(step: float) -> int:
@@ -220,6 +232,7 @@ def segments_of(
     """If `anchored`, time runs a little past each reference spike and then rewinds to it."""
     segments, offsets = cut(sweeps), np.arange(steps_per_bin(step)) * step
     each = [_binned(segment, len(offsets) * step, window, anchored) for segment in segments]
+    each = [(_padded(b, _ROUND_BINS), _padded(t, _ROUND_SPIKES)) for b, t in each]
     # A map's iterations fall where its period puts them, so it reads the samples themselves.
     starts = [np.add.outer(bins.start, offsets) for bins, _ in each]
     stimulus = stimulus_of(segments, starts, None if stepper.has_own_clock else step)

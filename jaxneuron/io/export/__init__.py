@@ -33,7 +33,9 @@ def _has_synapses(model: AbstractNeuron) -> bool:
 
 
 def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
-    """Write a model, with its gain, offset, time scale, refractory time and read-out.
+    """Write a model, with its gain, offset, time scale, refractory time, latency and read-out.
+
+    A `GIF` gives its best prediction, and the file has a switch for its escape noise.
 
     Args:
         model: Any neuron without synapses, your own included.
@@ -46,7 +48,12 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
     try:
         if _has_synapses(model):
             raise InputError("it has synapses. Remove them and use the other simulator's own.")
-        if model.is_stochastic:
+        if model.latency > max(model.refractory, period_of(model) or 0.0):
+            raise InputError(
+                "its latency is longer than its refractory time, so one spike could overtake "
+                "another. Set it to 0 and add it to the delays of the cell's synapses."
+            )
+        if model.without_noise().is_stochastic:
             raise InputError("it draws random numbers, which the export would leave out.")
         if getattr(model, "spike_rule", "crossing") != "crossing":
             raise InputError("it detects spikes as peaks. Use spike_rule='crossing'.")

@@ -33,7 +33,7 @@ def _izhikevich(cell: Izhikevich) -> Attributes | None:
 
 def standard_cell(cell: AbstractNeuron) -> tuple[str, Attributes] | None:
     """The element's name, and its attributes with their units."""
-    if cell.currents:
+    if cell.currents or cell.latency:
         return None
     if type(cell) is Izhikevich:
         attributes = _izhikevich(cell)

@@ -2,74 +2,44 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from ...core.component import Scalar
-from ...core.currents import State, by_dotted_name
+from ...core.currents import State, by_element
 from ...core.errors import InputError
 from ...core.numerics import as_floats
 from ...core.precision import double_precision
 from ...neurons.base import AbstractMapNeuron, AbstractNeuron
+from ...neurons.gif import GIF
 from ...stepping.choose import period_of, stepper_for
 from ...stimuli.base import Drive
+from .expressions import Expression, Node, as_expressions, evaluate
 
 CURRENT = "input_pA"
-
-
-class Node(NamedTuple):
-    operation: str
-    operands: "tuple[Expression, ...]"
-
-
-Expression: TypeAlias = Node | str | float
 
 
 # Truth values are the numbers 0 and 1, so that logic is arithmetic in every target language.
 ARITHMETIC = {
     "add": "({} + {})", "add_any": "({} + {})", "sub": "({} - {})", "mul": "({} * {})",
     "div": "({} / {})", "neg": "(0 - {})", "exp": "exp({})", "log": "log({})", "abs": "abs({})",
-    "tanh": "tanh({})", "pow": "({} ** {})", "sqrt": "({} ** 0.5)",
+    "expm1": "(exp({}) - 1)", "tanh": "tanh({})", "pow": "({} ** {})", "sqrt": "({} ** 0.5)",
     "min": "(({0} + {1} - abs({0} - {1})) / 2)", "max": "(({0} + {1} + abs({0} - {1})) / 2)",
     "and": "({} * {})", "or": "(1 - (1 - {}) * (1 - {}))", "not": "(1 - {})",
     "select_n": "((1 - {0}) * {1} + {0} * {2})",
 }  # fmt: skip
-_UNCHANGED = ("convert_element_type", "stop_gradient", "copy", "copy_p")
 
 
-def _evaluate(
-    jaxpr: Jaxpr, constants: Sequence[float], arguments: list[Expression]
-) -> list[Expression]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+class Escape(NamedTuple):
+    """In each iteration `variable = softness * log(E / hazard)`, for an exponential draw E."""
 
-    def read(variable: Var | Literal) -> Expression:
-        return float(variable.val) if isinstance(variable, Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [read(v) for v in equation.invars]
-        if name in ("jit", "pjit", "custom_jvp_call", "closed_call"):
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            results = _evaluate(
-                getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), operands
-            )
-        elif name in _UNCHANGED or (name == "broadcast_in_dim" and not equation.params["shape"]):
-            results = operands
-        elif name == "integer_pow":
-            results = [Node("pow", (operands[0], float(equation.params["y"])))]
-        elif name in ("lt", "le", "gt", "ge"):
-            above = Node("gt", tuple(operands if name in ("gt", "le") else operands[::-1]))
-            results = [above if name in ("gt", "lt") else Node("not", (above,))]
-        elif name == "add" and 0.0 in operands:
-            results = [operands[1 - operands.index(0.0)]]
-        else:
-            results = [Node(name, tuple(operands))] * len(equation.outvars)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
+    variable: str
+    softness: float
+    hazard: float
 
 
 class Equations(NamedTuple):
@@ -84,8 +54,13 @@ class Equations(NamedTuple):
     fires: str
     """Positive at a spike."""
     reset: dict[str, str]
+    """What a spike changes."""
+    resets: bool
+    """If not, the cell must fall below threshold by itself before it can fire again."""
     voltage: str
     refractory: float
+    latency: float
+    escape: Escape | None
     held: str | None
     period: float | None
 
@@ -105,7 +80,8 @@ def _writer(
     def count(node: Expression) -> None:
         if isinstance(node, Node):
             if node.operation not in forms:
-                raise InputError(f"its equations use the operation {node.operation!r}.")
+                table = "" if node.operands else "a table, through "
+                raise InputError(f"its equations use {table}the operation {node.operation!r}.")
             uses[node] += 1
             for index, operand in enumerate(node.operands if uses[node] == 1 else ()):
                 for _ in range(max(1, forms[node.operation].count(f"{{{index}}}"))):
@@ -137,42 +113,68 @@ def literal(value: float) -> str:
     return f"(0 - {text})" if value < 0 else text
 
 
+def _escape(model: AbstractNeuron) -> Escape | None:
+    if not isinstance(model, GIF) or model.delta_v is None:
+        return None
+    (variable,) = _identifiers("x", ["noise"])
+    return Escape(
+        variable, float(model.delta_v), float(model.prediction_rate * model.period / 1000)
+    )
+
+
 def equations_of(model: AbstractNeuron, forms: Mapping[str, str]) -> Equations:
-    """The equations in the language whose operations `forms` spells."""
-    period = period_of(model)
+    """The equations in the language whose operations `forms` spells. Tables are written out."""
+    escape, model, period = _escape(model), model.without_noise(), period_of(model)
 
     def everything(model: AbstractNeuron, state: State, current: Scalar) -> PyTree:
         drive = Drive(current)
         if isinstance(model, AbstractMapNeuron):
             return *model.iterate(state, drive), {}, model.voltage(state)
         change = stepper_for(model).rate_of_change(model, state, drive)
-        return change, model.threshold(state), as_floats(model.reset(state)), model.voltage(state)
+        reset = as_floats(model.reset(state) | model.triggered(state))
+        return change, model.past_threshold(state), reset, model.voltage(state)
 
     with double_precision():
-        state = model.initial_state()
-        if any(np.ndim(leaf) for leaf in jax.tree.leaves((model, state))):
-            raise InputError("it holds a table of values.")
+        state = jax.device_get(model.initial_state())
         traced, shapes = jax.make_jaxpr(everything, return_shape=True)(model, state, 0.0)
-    paths = list(by_dotted_name(state))
-    variables = dict(zip(paths, _identifiers("x", paths), strict=True))
-    values = dict(
-        zip(_identifiers("p", model.parameters()), model.parameters().values(), strict=True)
-    )
-    outputs = _evaluate(traced.jaxpr, traced.consts, [*values, *variables.values(), CURRENT])
+        initial = by_element(state)
+        variables = dict(zip(initial, _identifiers("x", initial), strict=True))
+        names, leaves = np.array(list(variables.values()), object), jax.tree.leaves(state)
+        parts = np.split(names, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        values = dict(
+            zip(_identifiers("p", model.parameters()), model.parameters().values(), strict=True)
+        )
+        arguments = [
+            *(
+                as_expressions(x) if np.ndim(x) else np.array(name, object)
+                for name, x in values.items()
+            ),
+            *(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)),
+            np.array(CURRENT, object),
+        ]
+        outputs = evaluate(traced.jaxpr, traced.consts, arguments)
     helpers, used = {}, set()
-    texts = list(map(_writer(outputs, forms, helpers, used), outputs))
+    write = _writer([x for output in outputs for x in output.ravel()], forms, helpers, used)
+    texts = [
+        np.array([write(x) for x in output.ravel()], object).reshape(output.shape)
+        for output in outputs
+    ]
     change, fires, reset, voltage = jax.tree.unflatten(jax.tree.structure(shapes), texts)
+    resets = period is None and model.resets
     return Equations(
-        {name: float(value) for name, value in values.items() if name in used},
-        dict(zip(variables.values(), map(float, jax.tree.leaves(state)), strict=True)),
-        helpers,
-        dict(zip(variables.values(), jax.tree.leaves(change), strict=True)),
-        fires,
-        {variables[name]: text for name, text in reset.items()},
-        voltage,
-        float(model.refractory) if period is None else 0.0,
-        variables["v"] if reset and getattr(model, "holds_voltage", False) else None,
-        None if period is None else float(period),
+        parameters={name: float(value) for name, value in values.items() if name in used},
+        initial={variables[name]: float(value) for name, value in initial.items()},
+        helpers=helpers,
+        change={variables[name]: str(text) for name, text in by_element(change).items()},
+        fires=fires.item(),
+        reset={variables[name]: str(text) for name, text in by_element(reset).items()},
+        resets=resets,
+        voltage=voltage.item(),
+        refractory=float(model.refractory) if period is None else 0.0,
+        latency=float(model.latency),
+        escape=escape,
+        held=variables["v"] if resets and getattr(model, "holds_voltage", False) else None,
+        period=None if period is None else float(period),
     )
 
 

@@ -1,0 +1,43 @@
+"""Where a GIF without its noise should fire, to give the best single prediction."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...neurons.gif import GIF
+from ...recordings.recording import Sweep
+from ...references.model import trials_of
+from ...scoring.coincidence import from_counts, matched
+from ...scoring.ranking import standing
+
+# The hazard of one iteration: from a cell that fires at a small chance to one that waits until
+# it is nearly certain.
+_HAZARDS = np.geomspace(0.004, 4.0, 16)
+# Neighbours are averaged, since one spike more or less moves a score by chance.
+_SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9
+
+
+class Prediction(NamedTuple):
+    model: GIF
+    standing: float
+    """Higher is better."""
+
+
+def best_prediction(model: GIF, sweeps: Sequence[Sweep], window: float) -> Prediction:
+    rates = 1000 * _HAZARDS / float(model.dt)
+    tried = model.with_parameters(prediction_rate=rates[:, None]).without_noise()
+    matches, counts = np.zeros((2, len(sweeps), len(rates)))
+    for k, (sweep, trains) in enumerate(
+        zip(sweeps, trials_of(tried, sweeps, len(rates)), strict=True)
+    ):
+        scored = [train[train >= sweep.score_from] for train in trains]
+        matches[k] = [len(matched(sweep.scored_spikes, train, window)) for train in scored]
+        counts[k] = [len(train) for train in scored]
+    wanted = np.array([len(sweep.scored_spikes) for sweep in sweeps])
+    duration = sum(sweep.scored_duration for sweep in sweeps)
+    timing = from_counts(matches.sum(axis=0), wanted.sum(), counts.sum(axis=0), duration, window)
+    scores = standing(timing, np.abs(counts - wanted[:, None]).sum(axis=0) / wanted.sum())
+    scores = np.convolve(np.pad(scores, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
+    best = np.argmax(scores)
+    return Prediction(model.with_parameters(prediction_rate=rates[best]), float(scores[best]))

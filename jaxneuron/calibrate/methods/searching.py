@@ -1,0 +1,91 @@
+"""The method for any model: screen, descend, select."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax
+import numpy as np
+
+from ...core.numerics import private_copy
+from ...core.types import Progress
+from ...neurons.base import AbstractNeuron
+from ...recordings.recording import Sweep
+from ..estimates import estimates
+from ..objectives.choose import task_for
+from ..search import Search
+from ..space import Space, scales_of
+from ..starts.wilson import wilson_starts
+from .base import AbstractMethod, Fitted
+
+# The share of the rounds that comes before any more parameters are freed.
+_FIRST_SHARE = 0.3
+
+
+def found_by(search: Search, model: AbstractNeuron, interrupted: bool) -> Fitted:
+    """`model` gives the frozen parameters, which the search has rounded to its own precision."""
+    covariance = None if interrupted else search.covariance()
+    found = estimates(search.space, search.best, search.spread(), covariance)
+    return Fitted(
+        model.with_parameters({k: row.value for k, row in found.items()}), found, interrupted
+    )
+
+
+class Searching(AbstractMethod):
+    is_quick: ClassVar[bool] = False
+
+    def _spaces(self, training: Sequence[Sweep]) -> tuple[Space, Space]:
+        """The parameters that are searched from the start, and all that are in the end."""
+        model, scales = self.model, scales_of(training)
+        first, later = model.search_space(scales), model.refined_space(scales)
+        # The cell's own ranges come last, since their conversions read its currents.
+        every = self.settings.ranges(model, later | first)
+        early = {
+            name: limits
+            for name, limits in every.items()
+            if name in first or limits is not later.get(name)
+        }
+        return Space.of(model, early or every), Space.of(model, every)
+
+    def check(self, training: Sequence[Sweep]) -> None:
+        self._spaces(training)
+
+    def fit(
+        self, training: Sequence[Sweep], validation: Sequence[Sweep], report: Progress
+    ) -> Fitted:
+        settings, (first, every) = self.settings, self._spaces(training)
+        task = task_for(settings.loss, self.model, training, settings.window)
+        effort, interrupted = settings.effort or task.effort, False
+        with jax.enable_x64(False) if task.objective.suits_float32 else contextlib.nullcontext():
+            search = Search(
+                task.objective,
+                private_copy(first),
+                effort,
+                settings.optimiser,
+                settings.seed,
+                report,
+            )
+            try:
+                search.screen()
+                if len(every.axes) > len(first.axes):
+                    self._descend_twice(search, private_copy(every), training)
+                else:
+                    search.descend()
+                if (criterion := task.criterion) is not None:
+                    search.select(
+                        criterion(training), criterion(validation) if validation else None
+                    )
+            except KeyboardInterrupt:
+                if not np.isfinite(search.values).any():
+                    raise
+                interrupted = True
+            return found_by(search, self.model, interrupted)
+
+    def _descend_twice(self, search: Search, every: Space, training: Sequence[Sweep]) -> None:
+        rounds = math.ceil(_FIRST_SHARE * search.effort.rounds)
+        search.descend(rounds)
+        search.widen(every)
+        if starts := wilson_starts(self.model, training):
+            search.add_starts(np.array([every.point_of(private_copy(start)) for start in starts]))
+        search.descend(search.effort.rounds - rounds)

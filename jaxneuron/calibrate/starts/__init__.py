@@ -1,0 +1,1 @@
+"""Starting points from a regression on the recorded voltage."""

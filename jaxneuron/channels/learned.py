@@ -1,0 +1,86 @@
+"""A current and a threshold that a small network has learned from a cell."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.component import Parameter, Scalar, parameter
+from ..core.currents import AbstractCurrent, Decay, Gate, Signals, State
+from ..core.errors import InputError
+
+
+class LearnedCurrent(AbstractCurrent):
+    """One layer of `tanh` units that reads the voltage, filters of it and traces of spikes.
+
+    Its features are the mV above each of `bends`, the filters, the traces, and the traces times
+    the first feature, all less `centre`. The current and the rise in threshold are weighted sums
+    of the features and the units. A fit of `gif:learned` fills in the tables.
+
+    Attributes:
+        v_range: The voltage is clipped to this, the range that the fit saw.
+        filter_knees: Each filter follows the mV above its knee, with its time constant.
+        most_traces: Each trace jumps by 1 at a spike, and is read up to this value.
+    """
+
+    v_range: Parameter = parameter((-100.0, 0.0), "mV", ndim=1)
+    bends: Parameter = parameter((-100.0,), "mV", ndim=1)
+    filter_knees: Parameter = parameter((-100.0,), "mV", ndim=1)
+    filter_taus: Parameter = parameter((10.0,), "ms", sign="positive", ndim=1)
+    trace_taus: Parameter = parameter((10.0,), "ms", sign="positive", ndim=1)
+    most_traces: Parameter = parameter((1.0,), ndim=1)
+    centre: Parameter = parameter((0.0,) * 4, ndim=1)
+    unit_weights: Parameter = parameter(((0.0,) * 4,), ndim=2)
+    unit_biases: Parameter = parameter((0.0,), ndim=1)
+    current_weights: Parameter = parameter((0.0,) * 5, "pA", ndim=1)
+    threshold_weights: Parameter = parameter((0.0,) * 5, "mV", ndim=1)
+    follows_spikes: ClassVar[bool] = True
+    physiological: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        filters, traces = self.filter_taus.shape[-1], self.trace_taus.shape[-1]
+        features, units = self.bends.shape[-1] + filters + 2 * traces, self.unit_biases.shape[-1]
+        wanted = {
+            "v_range": (2,),
+            "filter_knees": (filters,),
+            "most_traces": (traces,),
+            "centre": (features,),
+            "unit_weights": (units, features),
+            "current_weights": (features + units,),
+            "threshold_weights": (features + units,),
+        }
+        for name, shape in wanted.items():
+            if (found := getattr(self, name).shape[-len(shape) :]) != shape:
+                raise InputError(f"LearnedCurrent.{name} needs the shape {shape}, not {found}.")
+
+    def _above(self, knees: Parameter, v: Scalar) -> Array:
+        lowest, highest = self.v_range
+        return jnp.maximum(jnp.clip(v, lowest, highest) - knees, 0.0)
+
+    def features(self, state: State, v: Scalar) -> Float[Array, " features"]:
+        bent, traces = self._above(self.bends, v), jnp.minimum(state["traces"], self.most_traces)
+        return jnp.concatenate([bent, state["filters"], traces, traces * bent[0]]) - self.centre
+
+    def _weighted(self, weights: Parameter, state: State, v: Scalar) -> Scalar:
+        features = self.features(state, v)
+        units = jnp.tanh(jnp.dot(self.unit_weights, features) + self.unit_biases)
+        count = len(features)
+        return jnp.dot(weights[:count], features) + jnp.dot(weights[count:], units)
+
+    def initial_state(self, v: Scalar, signals: Signals) -> State:
+        return {"filters": self._above(self.filter_knees, v), "traces": 0 * self.trace_taus}
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        return {
+            "filters": Gate.from_tau(self._above(self.filter_knees, v), self.filter_taus),
+            "traces": Decay.from_tau(0.0, self.trace_taus),
+        }
+
+    def after_spike(self, state: State) -> State:
+        return state | {"traces": state["traces"] + 1}
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return self._weighted(self.current_weights, state, v)
+
+    def threshold_shift(self, state: State, v: Scalar) -> Scalar:
+        return self._weighted(self.threshold_weights, state, v)

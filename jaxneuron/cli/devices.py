@@ -1,0 +1,29 @@
+"""How the command line sets JAX up."""
+
+import gc
+import os
+from pathlib import Path
+
+
+def configure_jax(devices: int) -> None:
+    """So many CPU devices, a cache of compiled code, and float64 where the device has it."""
+    # Importing and tracing make millions of lasting objects, which need not be walked often.
+    gc.set_threshold(100_000, 20, 100)
+    import jax
+
+    from ..core.precision import has_float64
+
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in flags:
+        jax.config.update("jax_num_cpu_devices", devices)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxneuron"
+        try:
+            cache.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            pass  # with nowhere to keep it, code is compiled each time
+        else:
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # This starts the devices, so it comes last.
+    jax.config.update("jax_enable_x64", has_float64())

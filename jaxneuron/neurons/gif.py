@@ -1,0 +1,177 @@
+"""The generalised integrate-and-fire cell (Mensi et al. 2012; Pozzorini et al. 2015)."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..core.component import Parameter, Scalar, is_traced, parameter
+from ..core.currents import State, settled, shared_signals, total_current
+from ..core.numerics import stable_root, value_and_slope
+from ..core.search import Range, Scales
+from ..core.types import Flag
+from ..stimuli.base import Drive
+from .base import REFRACTORY_LEFT, SINCE_ITERATION, SLIVER, AbstractMapNeuron
+
+HAZARD_AT_THRESHOLD = 1e-3
+"""Per ms: 1 Hz, as in the papers and in NEST."""
+MV_PER_MEGOHM_PICOAMPERE = 1e-3
+# A fit may put any of the cell's potentials this many mV from its rest. The leak's reversal
+# stands in for currents that the model lacks, so it can lie far off.
+_VOLTAGE_REACH = 100.0
+# In MOhm: more than any patch or sharp electrode leaves uncompensated.
+_MOST_RESISTANCE = 200.0
+# The search for rest starts this far below threshold, and takes strides of this size (mV).
+_BELOW_THRESHOLD, _STRIDE = 40.0, 4.0
+
+
+class GIF(AbstractMapNeuron):
+    """`C V' = g_leak (v_rest - V) + I`, firing at the rate `exp((V - V_T) / delta_v)` Hz.
+
+    `V_T` is `v_threshold` plus what its currents add. Give it `SpikeTriggered` currents for the
+    classic form, or a `LearnedCurrent`. It is a map: the leak is exact, and everything else is
+    taken once in `dt` ms.
+
+    Attributes:
+        delta_v: The softness of the threshold. Without it the cell fires when `V` reaches `V_T`.
+        prediction_rate: Without its noise, the cell fires where its rate would reach this.
+        v_peak: If given, the cell also fires here, whatever its threshold.
+        reset_resistance: If given, the input moves the reset by this much.
+        electrode: If given, injected current adds this much to the voltage of a trace.
+        spike_shape: If given, a trace shows these voltages, spread over the refractory time.
+    """
+
+    capacitance: Parameter = parameter(200.0, "pF", sign="positive")
+    g_leak: Parameter = parameter(10.0, "nS", sign="positive")
+    v_rest: Parameter = parameter(-70.0, "mV")
+    v_threshold: Parameter = parameter(-52.0, "mV")
+    v_reset: Parameter = parameter(-55.0, "mV")
+    delta_v: Parameter = parameter(None, "mV", sign="positive")
+    prediction_rate: Parameter = parameter(50.0, "Hz", sign="positive")
+    dt: Parameter = parameter(0.5, "ms", sign="positive")
+    v_peak: Parameter = parameter(None, "mV")
+    reset_resistance: Parameter = parameter(None, "MOhm", sign="non-negative")
+    electrode: Parameter = parameter(None, "MOhm")
+    spike_shape: Parameter = parameter(None, "mV", ndim=1)
+    has_moving_threshold: ClassVar[bool] = True
+
+    @property
+    def is_stochastic(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.delta_v is not None
+
+    @property
+    def tick(self) -> Scalar:
+        return self.dt
+
+    @property
+    def response(self) -> Scalar:
+        # The mV by which 1 pA moves the voltage in one iteration.
+        return -jnp.expm1(-self.dt * self.g_leak / self.capacitance) / self.g_leak
+
+    def start(self, current: Scalar) -> State:
+        def total(v: Scalar) -> Scalar:
+            seen = self.voltage({"v": v})
+            state = settled(self.channels, seen)
+            signals = shared_signals(self.channels, state, seen)
+            own = self.gain * total_current(self.channels, state, seen, signals)
+            return self.g_leak * (self.v_rest - v) + own + current
+
+        lowest = jnp.minimum(self.v_reset, self.v_threshold) - _BELOW_THRESHOLD
+        v = stable_root(total, lowest, _STRIDE)
+        state = {"v": v} | settled(self.currents, self.voltage({"v": v}))
+        noise_free = self.without_noise()
+        return {"v": jnp.where(noise_free.past_threshold(state) < 0, v, self.v_reset), "noise": 0.0}
+
+    def threshold(self, state: State) -> Scalar:
+        return state["v"] - self.v_threshold
+
+    def reset(self, state: State) -> State:
+        return {"v": self.v_reset}
+
+    def log_hazard(self, state: State) -> Scalar:
+        # Of firing in this iteration.
+        return self.past_threshold(state) / self.delta_v + self._log_hazard_at_threshold
+
+    @property
+    def _log_hazard_at_threshold(self) -> Scalar:
+        return jnp.log(HAZARD_AT_THRESHOLD * self.period)
+
+    def randomised(self, state: State, key: PRNGKeyArray, dt: Scalar) -> State:
+        # Firing with the chance 1 - exp(-hazard) is the hazard passing an exponential draw.
+        draw = jax.random.exponential(key, dtype=jnp.float32) + jnp.finfo(jnp.float32).tiny
+        return {"noise": self.delta_v * (jnp.log(draw) - self._log_hazard_at_threshold)}
+
+    def without_noise(self) -> Self:
+        if self.delta_v is None:
+            return self
+        log = jnp.log if is_traced(self.prediction_rate) else np.log
+        shift = self.delta_v * log(self.prediction_rate / 1000 / HAZARD_AT_THRESHOLD)
+        return dataclasses.replace(self, v_threshold=self.v_threshold + shift, delta_v=None)
+
+    def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
+        def from_outside(v: Scalar) -> Scalar:
+            moved = state | {"v": v}
+            currents = self.input_currents(moved, drive)
+            injected = drive.current - drive.conductance * self.voltage(moved)
+            return self.gain * sum((currents[name] for name in self.synapses), injected)
+
+        outside, slope = value_and_slope(from_outside, state["v"])
+        return self.update(state, self.received(state, drive), outside, jnp.maximum(-slope, 0.0))
+
+    def update(
+        self, state: State, current: Scalar, outside: Scalar = 0.0, conductance: Scalar = 0.0
+    ) -> tuple[State, Flag]:
+        # `outside` is the injected and synaptic part of `current`, and has this `conductance`.
+        v, left = state["v"], state[REFRACTORY_LEFT]
+        is_held = left > SLIVER * self.period
+        fires = self.past_threshold(state) >= state["noise"]
+        if self.v_peak is not None:
+            fires |= v >= self.v_peak
+        fired = fires & ~is_held
+        # The trapezoidal rule in the conductance, which no strength of input makes unstable.
+        response = self.response / (1 + self.response * conductance / 2)
+        free = v + response * (self.g_leak * (self.v_rest - v) + current)
+        reset = self.v_reset
+        if self.reset_resistance is not None:
+            resistance = MV_PER_MEGOHM_PICOAMPERE * self.reset_resistance
+            at_reset = outside + conductance * (v - reset)
+            reset = reset + resistance * at_reset / (1 + resistance * conductance)
+        left = jnp.where(fired, self.left_after_spike, jnp.maximum(left - self.period, 0.0))
+        after = jnp.where(fired | is_held, reset, free)
+        return {"v": after, "noise": state["noise"], REFRACTORY_LEFT: left}, fired
+
+    def recorded_voltage(self, state: State, drive: Drive) -> Scalar:
+        v = self.voltage(state)
+        if self.electrode is not None:
+            injected = drive.current - drive.conductance * v
+            v = v + MV_PER_MEGOHM_PICOAMPERE * self.electrode * injected
+        if self.spike_shape is None:
+            return v
+        left = state[REFRACTORY_LEFT]
+        elapsed = self.refractory - left + state.get(SINCE_ITERATION, 0.0)
+        times = jnp.linspace(0.0, 1.0, len(self.spike_shape)) * self.refractory
+        shape = jnp.interp(elapsed, times, jnp.asarray(self.spike_shape))
+        return jnp.where(left > SLIVER * self.period, shape, v)
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        potential = Range(scales.rest - _VOLTAGE_REACH, scales.rest + _VOLTAGE_REACH)
+        space = {
+            "capacitance": Range(scales.current / 300, 300 * scales.current, log=True),
+            "g_leak": Range(scales.current / 3000, 10 * scales.current, log=True),
+            "v_rest": potential,
+            "v_threshold": potential,
+            "v_reset": potential,
+        }
+        if self.delta_v is not None:
+            space["delta_v"] = Range(0.02, 30.0, log=True)
+        if self.electrode is not None:
+            space["electrode"] = Range(-_MOST_RESISTANCE, _MOST_RESISTANCE)
+        # A few fixed time constants span any decay, and leave the likelihood a single peak.
+        terms = super().refined_space(scales)
+        return space | {name: limits for name, limits in terms.items() if not name.endswith(".tau")}
+
+    def refined_space(self, scales: Scales) -> dict[str, Range]:
+        return {}

@@ -1,0 +1,49 @@
+"""The coincidence factor of Kistler, Gerstner and van Hemmen (1997)."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ..core.checks import positive
+from ..core.types import SpikeTimes
+
+WINDOW_ROUNDING = 1 + 1e-9
+"""Spikes a whole window apart coincide, whatever rounding did to them."""
+
+
+def matched(data: SpikeTimes, model: SpikeTimes, window: float) -> SpikeTimes:
+    """The most of `data` that have a partner within `window`, each used once."""
+    found, position, reach = [], 0, window * WINDOW_ROUNDING
+    # Taking the earliest partner achieves the most.
+    for time in data:
+        while position < len(model) and model[position] < time - reach:
+            position += 1
+        if position < len(model) and model[position] <= time + reach:
+            found.append(time)
+            position += 1
+    return np.array(found)
+
+
+def from_counts(
+    matches: ArrayLike, data: ArrayLike, model: ArrayLike, duration: ArrayLike, window: float
+) -> Float[np.ndarray, "..."]:
+    matches, data, model = (np.asarray(count, float) for count in (matches, data, model))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chance = 2 * window * model / np.asarray(duration)
+        factor = (matches - chance * data) / (0.5 * (data + model) * (1 - chance))
+    return np.where(data + model == 0, 1.0, np.where(chance >= 1, 0.0, factor))
+
+
+def coincidence_factor(
+    data: ArrayLike, model: ArrayLike, duration: float, window: float = 2.0
+) -> float:
+    """The coincidence factor of two spike trains: 1 if they match, about 0 by chance.
+
+    Times, `duration` and `window` are in ms; infinite padding is ignored. Two empty trains give
+    1 and one empty train gives 0, as does a model so fast that everything coincides by chance.
+    """
+    trains = [np.sort(np.asarray(train, float).ravel()) for train in (data, model)]
+    first, second = (train[np.isfinite(train)] for train in trains)
+    duration, window = positive("duration", duration), positive("window", window)
+    matches = len(matched(first, second, window))
+    return float(from_counts(matches, len(first), len(second), duration, window))

@@ -1,0 +1,172 @@
+"""Counts by stretch of stimulus, from which both a score and its bootstrap interval follow."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.types import SpikeTimes
+from ..recordings.recording import Sweep
+from .coincidence import WINDOW_ROUNDING, from_counts, matched
+
+ByStretch: TypeAlias = Float[np.ndarray, "... stretches"]
+INTERVAL = (0.05, 0.95)
+"""The quantiles between which every interval lies."""
+# In ms: long beside a cell's memory, so that stretches are nearly independent. Little data is
+# cut finer, to give this many.
+_LONGEST_STRETCH, _SHORTEST_STRETCH, _ENOUGH_STRETCHES = 1000.0, 250.0, 10
+
+
+class Answer(NamedTuple):
+    """A cell and a model under one sweep."""
+
+    data: Sweep
+    model: Sweep
+    trials: Sequence[SpikeTimes]
+    """The model's spikes with its noise on; without any, its one answer."""
+
+
+class Tallies(NamedTuple):
+    """Each is summed over the repeats of a stretch."""
+
+    duration: ByStretch
+    data: ByStretch
+    model: ByStretch
+    matches: ByStretch
+    squared_error: ByStretch
+    samples: ByStretch
+    own_duration: ByStretch
+    """This and the next two are summed over pairs of the cell's trials."""
+    own_spikes: ByStretch
+    own_matches: ByStretch
+    cross_pairs: ByStretch
+    """The mean number of close pairs of spikes, between a trial of the cell and of the model."""
+    own_pairs: ByStretch
+    """The same between two of the cell's, plus between two of the model's."""
+
+
+def _scored(sweep: Sweep, spikes: SpikeTimes) -> SpikeTimes:
+    # Repeats of one stimulus may follow lead-ins of different lengths.
+    return spikes[spikes >= sweep.score_from] - sweep.score_from
+
+
+class _Stretches(NamedTuple):
+    count: int
+    length: float
+
+    def summed(self, times: np.ndarray, weights: np.ndarray | None = None) -> ByStretch:
+        numbers = np.clip(times // self.length, 0, self.count - 1).astype(int)
+        return np.bincount(numbers, weights, self.count).astype(float)
+
+    def close_pairs(
+        self, a: Sequence[SpikeTimes], b: Sequence[SpikeTimes], window: float
+    ) -> ByStretch:
+        """Summed over every train of `a` with every one of `b`."""
+        first, second, reach = (
+            np.concatenate(a),
+            np.sort(np.concatenate(b)),
+            window * WINDOW_ROUNDING,
+        )
+        near = np.searchsorted(second, first + reach, "right") - np.searchsorted(
+            second, first - reach
+        )
+        return self.summed(first, near)
+
+    def pairs_between(self, trials: Sequence[SpikeTimes], window: float) -> ByStretch:
+        """The mean over pairs of different trials."""
+        within = sum(self.close_pairs([train], [train], window) for train in trials)
+        count = len(trials)
+        return (self.close_pairs(trials, trials, window) - within) / (count * (count - 1))
+
+
+def tallies_of(
+    repeats: Sequence[Answer], window: float, length: float
+) -> tuple[Tallies, ByStretch]:
+    """For the repeats of one stimulus. Also, for each, the spikes that the model has too many."""
+    first = repeats[0].data
+    # A step is one event, however long.
+    count = 1 if first.kind in ("steps", "ramps") else round(first.scored_duration / length) or 1
+    stretches, none = _Stretches(count, first.scored_duration / count), np.zeros(count)
+    data = [_scored(r.data, r.data.spike_times) for r in repeats]
+    model = [_scored(r.model, r.model.spike_times) for r in repeats]
+    durations = [none + r.data.scored_duration / count for r in repeats]
+    squared_error = samples = cross_pairs = own_pairs = none
+    for cell, ours, _ in repeats:
+        if cell.voltage is not None and ours.voltage is not None:
+            kept = cell.away_from_spikes(np.append(cell.spike_times, ours.spike_times), cell.time)
+            times = cell.time[kept] - cell.score_from
+            squared_error = squared_error + stretches.summed(
+                times, (ours.voltage - cell.voltage)[kept] ** 2
+            )
+            samples = samples + stretches.summed(times)
+    if len(repeats) > 1:
+        trials = [_scored(r.model, train) for r in repeats for train in r.trials]
+        cross_pairs = stretches.close_pairs(data, trials, window) / (len(data) * len(trials))
+        own_pairs = stretches.pairs_between(data, window) + stretches.pairs_between(trials, window)
+    data_counts, model_counts = (
+        np.array([stretches.summed(t) for t in side]) for side in (data, model)
+    )
+    others = len(repeats) - 1
+    tallies = Tallies(
+        duration=np.sum(durations, axis=0),
+        data=data_counts.sum(axis=0),
+        model=model_counts.sum(axis=0),
+        matches=sum(
+            (stretches.summed(matched(a, b, window)) for a, b in zip(data, model, strict=True)),
+            none,
+        ),
+        squared_error=squared_error,
+        samples=samples,
+        own_duration=others * np.sum(durations, axis=0),
+        own_spikes=others * data_counts.sum(axis=0),
+        own_matches=sum(
+            (stretches.summed(matched(a, b, window)) for a, b in itertools.permutations(data, 2)),
+            none,
+        ),
+        cross_pairs=cross_pairs,
+        own_pairs=own_pairs,
+    )
+    return tallies, model_counts - data_counts
+
+
+class Tallied(NamedTuple):
+    """Of any number of stimuli."""
+
+    tallies: Tallies
+    surplus: Float[np.ndarray, "sweeps stretches"]
+    window: float
+
+    @classmethod
+    def of(cls, stimuli: Sequence[Sequence[Answer]], window: float) -> "Tallied":
+        from scipy.linalg import block_diag
+
+        total = sum(repeats[0].data.scored_duration for repeats in stimuli)
+        length = min(max(total / _ENOUGH_STRETCHES, _SHORTEST_STRETCH), _LONGEST_STRETCH)
+        parts, surpluses = zip(
+            *(tallies_of(repeats, window, length) for repeats in stimuli), strict=True
+        )
+        joined = Tallies(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(joined, np.asarray(block_diag(*surpluses)), window)
+
+    def scores(self, times_drawn: ByStretch) -> dict[str, Float[np.ndarray, "..."]]:
+        """With each stretch counted so many times. A score that does not apply is NaN."""
+        t = Tallies(*(times_drawn @ counts for counts in self.tallies))
+        coincidence = from_counts(t.matches, t.data, t.model, t.duration, self.window)
+        own = from_counts(t.own_matches, t.own_spikes, t.own_spikes, t.own_duration, self.window)
+        reliability = np.where(t.own_spikes > 0, own, np.nan)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {
+                "coincidence": coincidence,
+                "reliability": reliability,
+                "share_of_reliability": np.where(
+                    reliability > 0, coincidence / reliability, np.nan
+                ),
+                "reference_rate_hz": 1000 * t.data / t.duration,
+                "model_rate_hz": 1000 * t.model / t.duration,
+                "rate_error": np.abs(times_drawn @ self.surplus.T).sum(axis=-1)
+                / np.maximum(t.data, 1),
+                "subthreshold_error_mV": np.sqrt(t.squared_error / t.samples),
+                "md_star": np.where(t.own_pairs > 0, 2 * t.cross_pairs / t.own_pairs, np.nan),
+            }
