@@ -18,6 +18,7 @@ from .io.model_file import save as save
 from .io.ncs import read_ncs as read_ncs
 from .io.ncs import read_ncs_waveform as read_ncs_waveform
 from .io.ncs import write_ncs as write_ncs
+from .io.neuroml import read_neuroml as read_neuroml
 from .netlets.netlet import netlet as netlet
 from .neurons.base import AbstractMapNeuron as AbstractMapNeuron
 from .neurons.base import AbstractNeuron as AbstractNeuron
@@ -46,6 +47,7 @@ from .recordings.write import to_pandas as to_pandas
 from .recordings.write import write as write
 from .references.answering import AbstractReference as AbstractReference
 from .references.protocol import Protocol as Protocol
+from .references.script import ScriptReference as ScriptReference
 from .scoring.coincidence import coincidence_factor as coincidence_factor
 from .scoring.scores import score as score
 from .solve.simulate import simulate as simulate

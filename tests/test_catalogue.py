@@ -15,7 +15,8 @@ CURRENTS = {
 }  # fmt: skip
 STATED = {
     "wang-buzsaki:cond-exp": -65, "pospischil:rs": -70, "pospischil:fs": -70, "pospischil:ib": -84,
-    "pospischil:lts": -84, "ncs": -60, "traub": -60, "rulkov:fs": -65,
+    "pospischil:lts": -84, "ncs": -60, "traub": -60, "huguenard-mccormick:delta": -90,
+    "rulkov:fs": -65,
 }  # fmt: skip
 
 
@@ -32,7 +33,14 @@ gradient = jax.jit(jax.grad(summary, (0, 1)))
 batched = jax.jit(jax.vmap(run, (None, 0)))
 
 
-@pytest.mark.parametrize("name", jn.models())
+# Their gradients take long to compile.
+LARGE = ("mainen", "huguenard", "pospischil:ib", "pospischil:lts", "adex:", "gif:learned")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * n.startswith(LARGE)) for n in jn.models()],
+)
 def test_invariants(name, tmp_path):
     model, level = jn.model(name), CURRENTS.get(name.partition(":")[0], 1500.0)
     trace = run(model, level)

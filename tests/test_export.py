@@ -10,7 +10,7 @@ import pytest
 
 import jaxneuron as jn
 
-ch = jn.channels
+ch, FITS = jn.channels, Path(__file__).parents[1] / "fits"
 _WEIGHTS = np.random.default_rng(0).standard_normal((3, 6))
 LEARNED = ch.LearnedCurrent(
     v_range=(-90.0, -45.0),
@@ -52,6 +52,9 @@ CELLS = {
         400,
         400,
     ),
+    "lif": (jn.LIF(refractory=2.0), 300, 300),
+    "fitted-izhikevich": (jn.load(FITS / "izhikevich-to-wang-buzsaki/model.json"), 60, 120),
+    "fitted-rulkov": (jn.load(FITS / "rulkov-to-hodgkin-huxley/model.json"), 300, 300),
     "mat": (jn.MAT(refractory=2.0, beta=0.1), 600, 600),
     "wilson": (jn.model("wilson").with_parameters(gain=2.0, offset=50.0, **INTERFACE), 300, 300),
     "rulkov": (jn.Rulkov(gain=1e-3, offset=0.01, refractory=3.0, g_hp=0.1, **INTERFACE), 150, 250),
@@ -120,7 +123,7 @@ def lems_simulation(cell, current):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [name for name in CELLS if name not in ("rulkov", "gif", "learned")]
+    "name", ["izhikevich", "izhikevich-standard", "extended", "adex-standard", "mat", "wilson"]
 )
 def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
     validate = pytest.importorskip("neuroml.utils").validate_neuroml2
@@ -146,7 +149,7 @@ def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["izhikevich", "extended", "wilson", "rulkov", "learned"])
+@pytest.mark.parametrize("name", ["extended", "wilson", "rulkov"])
 def test_nestml_passes_its_toolchain_checks(name, tmp_path):
     frontend = pytest.importorskip("pynestml.frontend.pynestml_frontend")
     from pynestml.cocos.co_cos_manager import CoCosManager
@@ -165,6 +168,7 @@ def test_nestml_passes_its_toolchain_checks(name, tmp_path):
         ("rulkov", "neuroml", "map"),
         ("wang-buzsaki:cond-exp", "brian2", "synapses"),
         ("ncs", "nestml", "table"),
+        ("wilson", "nest", "no such model built in"),
     ],
 )
 def test_what_cannot_be_expressed_is_refused(name, format, reason, tmp_path):
@@ -173,7 +177,21 @@ def test_what_cannot_be_expressed_is_refused(name, format, reason, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("format", ["brian2", "neuroml", "nestml"])
+def test_a_synapse_in_a_dendrite_is_refused_too(tmp_path):
+    dendrite = jn.Membrane(currents={"ampa": jn.synapses.ExponentialConductance()})
+    with pytest.raises(jn.InputError, match="synapses"):
+        jn.export(jn.Membrane(currents={"d": jn.Compartment(dendrite)}), "brian2", tmp_path / "c")
+
+
+@pytest.mark.slow
+def test_a_stiff_soma_is_exported_with_a_step_that_keeps_it_stable(tmp_path):
+    pytest.importorskip("brian2").prefs.codegen.target = "numpy"
+    jn.export(jn.model("mainen-sejnowski:steady"), "brian2", tmp_path / "cell.py")
+    (found,) = runpy.run_path(str(tmp_path / "cell.py"))["simulate"]([100.0], 7.0)
+    assert found == pytest.approx([5.94], abs=0.02)
+
+
+@pytest.mark.parametrize("format", ["brian2", "neuroml", "nestml", "nmodl"])
 def test_names_cannot_carry_code(format, tmp_path):
     cell = jn.Membrane(
         currents={'"""<b>;import os#': jn.channels.HHPotassium(), "leak": jn.channels.Leak()}

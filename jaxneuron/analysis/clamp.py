@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..channels import AbstractGatedChannel
+from ..channels import AbstractGatedChannel, AtTemperature
 from ..channels.calcium import CalciumPool
 from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Scalar
@@ -130,7 +130,13 @@ def _gates(membrane: Membrane, v: Scalar, prefix: str = "") -> dict[str, Gate]:
     state = membrane.clamped(v)
     gates = {}
     for name, part in membrane.channels.items():
-        if isinstance(part, Compartment):
+        if isinstance(part, AtTemperature):
+            gates |= {
+                f"{prefix}{name}.{k}": x
+                for k, x in part.kinetics(state[name], v, membrane.signals(state)).items()
+                if isinstance(x, Gate)
+            }
+        elif isinstance(part, Compartment):
             gates |= _gates(part.membrane, v, f"{prefix}{name}.")
         elif isinstance(part, AbstractGatedChannel):
             own = part.gates(v, membrane.signals(state))

@@ -21,7 +21,7 @@ _WEAKEST, _STRONGEST = 1e-5, 1e6
 # Each round narrows a threshold by the size of a batch: to about one part in 30,000.
 _ROUNDS = 4
 # This many spikes in a step are repetitive firing, unless that needs this many times rheobase.
-_REPETITIVE, _OUT_OF_REACH = 4, 30
+_REPETITIVE, OUT_OF_REACH = 4, 30
 
 
 class NeverFiresError(InputError):
@@ -94,7 +94,7 @@ def scale_of(probe: Probe) -> float:
         raise NeverFiresError(
             "The model never fires under a step of up to 1 uA. Check its parameters."
         )
-    scale = first if repetitive is None or repetitive > _OUT_OF_REACH * first else repetitive
+    scale = first if repetitive is None or repetitive > OUT_OF_REACH * first else repetitive
     if scale > _WEAKEST:
         return scale
     # A cell that fires on its own has no threshold, so take the current that doubles its rate.

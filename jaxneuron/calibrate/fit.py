@@ -82,6 +82,7 @@ def fit(
         raise InputError("test must be a recording, such as jn.read('cell_test.abf').")
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
+    target.progress = _within(report, 0.0, 0.1, "reference: ")
     data = target.divide(given, protocol, seed, ranked=is_auto or len(models) > 1)
     methods = {name: method_for(cell, settings) for name, cell in models.items()}
     for method in methods.values():
@@ -101,11 +102,12 @@ def fit(
     if data.whole is not None and methods[name].is_quick and not interrupted:
         try:
             again = methods[name].fit(data.whole, [], _within(report, 0.8, 0.9, "on all data: "))
-            best = best if again.interrupted else again
+            best, interrupted = best if again.interrupted else again, again.interrupted
         except KeyboardInterrupt:
-            pass  # the first fit is complete, and stands
+            interrupted = True
 
     report("scoring", 0.9)
+    target.progress = _within(report, 0.9, 1.0, "reference: ")
     comparison, predicted = judge(best.model, data.test, window)
     warnings = ["The fit was interrupted; this is its best model so far."] if interrupted else []
     warnings += [
@@ -166,7 +168,7 @@ def _fit_each(
         begin, end = (0.1 + 0.7 * k / len(methods) for k in (index, index + 1))
         try:
             method.check(data.training)
-            fitted[name] = method.fit(
+            fitted[name] = (method.fit if data.whole is None else method.draft)(
                 data.training, data.validation, _within(report, begin, end, f"{name}: ")
             )
         except JaxneuronError as error:

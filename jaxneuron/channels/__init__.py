@@ -4,21 +4,26 @@ from ..core.currents import AbstractCurrent, Drift, Gate
 from ..core.numerics import linoid
 from .adaptation import Rectifier, SpikeTriggered
 from .base import AbstractGatedChannel, Leak
-from .calcium import CalciumPool, LCalcium, TCalcium, nernst
+from .calcium import CalciumPool, LCalcium, TCalcium, ghk, nernst
+from .formula import FormulaChannel
+from .from_functions import from_rates, from_transitions
 from .hodgkin_huxley import HHPotassium, HHSodium, ReducedPotassium, ReducedSodium
 from .learned import LearnedCurrent
 from .mainen_sejnowski import MSCalciumPotassium, MSPotassium, MSSodium
 from .morris_lecar import MLCalcium, MLPotassium
 from .ncs import NCSKa, NCSKahp, NCSKm
 from .pospischil import MCurrent, TraubPotassium, TraubSodium
+from .temperature import AtTemperature
 from .wang_buzsaki import WBPotassium, WBSodium
 from .wilson import WilsonAHP, WilsonCalcium, WilsonPotassium, WilsonSodium
 
 __all__ = [
     "AbstractCurrent",
     "AbstractGatedChannel",
+    "AtTemperature",
     "CalciumPool",
     "Drift",
+    "FormulaChannel",
     "Gate",
     "HHPotassium",
     "HHSodium",
@@ -47,6 +52,9 @@ __all__ = [
     "WilsonCalcium",
     "WilsonPotassium",
     "WilsonSodium",
+    "from_rates",
+    "from_transitions",
+    "ghk",
     "linoid",
     "nernst",
 ]

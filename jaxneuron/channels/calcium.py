@@ -1,7 +1,8 @@
-"""Calcium channels, the pool they fill, and the Nernst equation."""
+"""Calcium channels, the pool they fill, and the equations of Nernst and of Goldman."""
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
@@ -10,6 +11,7 @@ from ..core.numerics import bounded_exp, linoid, sigmoid
 from .base import AbstractGatedChannel, conductance
 
 _GAS_CONSTANT_OVER_FARADAY = 0.08617333262  # mV per kelvin
+_FARADAY = 96.48533  # pA for each mM um^3/ms
 
 
 def nernst(inside: Scalar, outside: Scalar, valence: int = 1, celsius: Scalar = 37.0) -> Scalar:
@@ -17,18 +19,33 @@ def nernst(inside: Scalar, outside: Scalar, valence: int = 1, celsius: Scalar = 
     return _GAS_CONSTANT_OVER_FARADAY * (celsius + 273.15) / valence * jnp.log(outside / inside)
 
 
+def ghk(
+    v: Scalar, inside: Scalar, outside: Scalar, valence: int = 2, celsius: Scalar = 37.0
+) -> Scalar:
+    """The current of Goldman, Hodgkin and Katz in pA, inward positive, from concentrations in mM.
+
+    Multiply it by the permeability in um^3/ms, which is 1e-9 cm^3/s.
+    """
+    u = valence * v / (_GAS_CONSTANT_OVER_FARADAY * (celsius + 273.15))
+    return valence * _FARADAY * (outside * linoid(u) - inside * linoid(-u))
+
+
 class CalciumPool(AbstractCurrent):
     """Calcium under the membrane. Carries no current; publishes `"calcium"` in mM.
 
     `Ca' = max(0, influx * I_Ca) + (rest - Ca) / tau`, with inward current positive.
+
+    Attributes:
+        name: For a second pool, another signal. Channels whose `ion` is this name fill it.
     """
 
     influx: Parameter = parameter(5.182e-7, "mM/(ms pA)", sign="non-negative")
     tau: Parameter = parameter(5.0, "ms", sign="positive")
     rest: Parameter = parameter(2.4e-4, "mM", sign="positive")
+    name: str = eqx.field(default="calcium", static=True)
 
     def _relaxation(self, signals: Signals) -> Gate:
-        entry = jnp.maximum(0.0, self.influx * signals.get("calcium_current", 0.0))
+        entry = jnp.maximum(0.0, self.influx * signals.get(f"{self.name}_current", 0.0))
         return Gate.from_tau(self.rest + self.tau * entry, self.tau)
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
@@ -38,7 +55,7 @@ class CalciumPool(AbstractCurrent):
         return {"calcium": self._relaxation(signals)}
 
     def publish(self, state: State) -> dict[str, Scalar]:
-        return {"calcium": state["calcium"]}
+        return {self.name: state["calcium"]}
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return 0.0

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from .. import __version__
 
-_MODEL = "a name from `jaxneuron models`, a saved model.json, or an NCS .in file"
+_MODEL = "a name from `jaxneuron models`, a saved model.json, a NeuroML .nml or an NCS .in file"
 _PICOAMPERES = {"": 1.0, "pa": 1.0, "na": 1e3, "ua": 1e6, "ma": 1e9, "a": 1e12}
 
 
@@ -79,8 +79,9 @@ def parser() -> argparse.ArgumentParser:
                 "model", nargs=None if models == 1 else models, metavar="MODEL", help=_MODEL
             )
             sub.add_argument(
-                "--cell", metavar="NAME", help="the cell type to take from an NCS file"
+                "--cell", metavar="NAME", help="the cell to take from a NeuroML or NCS file"
             )
+            sub.add_argument("--temperature", type=number, metavar="C", help="of a NeuroML cell")
         sub.add_argument("--json", action="store_true", help="print JSON only")
         if reads:
             _add_reading(sub)
@@ -93,7 +94,7 @@ def parser() -> argparse.ArgumentParser:
     summary = "calibrate a model, or `auto` for the best, to a reference model or recordings"
     add = command("fit", summary, "+", reads=True)
     either = commands.choices["fit"].add_mutually_exclusive_group(required=True).add_argument
-    either("--to", nargs="+", metavar="REFERENCE", help="a MODEL, or recordings of one cell")
+    either("--to", nargs="+", metavar="REFERENCE", help="a MODEL, FILE.py:FUNCTION, or recordings")
     either("--each", nargs="+", metavar="PATH", help="many cells: a file or a folder each")
     add("--test", nargs="+", metavar="FILE", help="score on these; they never touch the fit")
     add("--window", **window)
@@ -141,8 +142,14 @@ def parser() -> argparse.ArgumentParser:
     )
 
     add = command("export", "write a model for another simulator", 1)
-    add("--format", required=True, choices=["brian2", "neuroml", "nestml"])
+    add("--format", required=True, choices=["brian2", "nest", "nestml", "neuroml", "nmodl"])
     add("--out", required=True, metavar="FILE")
+
+    add = command("stimuli", "write currents to play in any other simulator, or on a rig")
+    add("--rheobase", type=current, required=True, metavar="PA", help="the least step that fires")
+    add("--noise", type=current, metavar="PA", help="the largest spread of noise (3 x rheobase)")
+    add("--seed", **seed)
+    add("--out", required=True, metavar="DIR", help="for training/ and test/")
 
     command("models", "list every model name")
     return top

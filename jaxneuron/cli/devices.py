@@ -2,7 +2,8 @@
 
 import gc
 import os
-from pathlib import Path
+
+from ..core.files import cache_folder
 
 
 def configure_jax(devices: int) -> None:
@@ -17,7 +18,7 @@ def configure_jax(devices: int) -> None:
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in flags:
         jax.config.update("jax_num_cpu_devices", devices)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxneuron"
+        cache = cache_folder()
         try:
             cache.mkdir(parents=True, exist_ok=True)
         except OSError:

@@ -1,6 +1,7 @@
 """`jaxneuron fit`."""
 
 import dataclasses
+import re
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,9 @@ from ..calibrate.fit import Candidate, fit
 from ..calibrate.result import FitResult
 from ..core.errors import InputError
 from ..core.types import Progress
+from ..neurons.base import AbstractNeuron
+from ..recordings.recording import Recording
+from ..references.script import ScriptReference
 from .each import fit_each
 from .shared import (
     Output,
@@ -27,17 +31,30 @@ def _models(options: Namespace) -> dict[str, Candidate]:
     return {name: AUTO if name == AUTO else open_model(name, options) for name in options.model}
 
 
+def _reference(
+    texts: Sequence[str], options: Namespace
+) -> AbstractNeuron | Recording | ScriptReference:
+    for text in texts:
+        script = re.fullmatch(r"(?is)(.*\.py)(?::(\w+))?", text)
+        if (script or names_a_model(text)) and len(texts) > 1:
+            raise InputError(
+                f"--to takes one model or several recordings, and {text} is no recording."
+            )
+        if script:
+            if not script[2]:
+                raise InputError(f"Name the function that builds the cell, as in {text}:build.")
+            return ScriptReference(script[1], script[2])
+        if names_a_model(text):
+            return open_model(text, options)
+    return open_recording(texts, reading_options(options))
+
+
 def fit_to(references: Sequence[str], options: Namespace, report: Progress) -> FitResult:
-    is_model = [names_a_model(text) for text in references]
-    if any(is_model) and len(is_model) > 1:
-        odd = references[is_model.index(True)]
-        raise InputError(f"--to takes one model or several recordings, and {odd} is no recording.")
-    models, reading = _models(options), reading_options(options)
-    every_sweep = dataclasses.replace(reading, sweeps=None)
+    every_sweep = dataclasses.replace(reading_options(options), sweeps=None)
     report("reading", 0.0)
     return fit(
-        models,
-        open_model(references[0], options) if is_model[0] else open_recording(references, reading),
+        _models(options),
+        _reference(references, options),
         test=open_recording(options.test, every_sweep) if options.test else None,
         window=options.window,
         seed=options.seed,

@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..core.types import Document, Progress
 from ..io.model_file import load
 from ..io.ncs import read_ncs
+from ..io.neuroml import read_neuroml
 from ..neurons.base import AbstractNeuron
 from ..neurons.catalogue import model
 from ..recordings.readers.raw import Options
@@ -23,21 +24,33 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Output = tuple[Document, str]
+_NEUROML = (".nml", ".xml")
 
 
 def names_a_model(text: str) -> bool:
     path = Path(text)
-    if path.suffix.lower() in (".json", ".in"):
+    if path.suffix.lower() in (".json", ".in", *_NEUROML):
         return True
     with contextlib.suppress(InputError):
         return bool(model(text))
     return not path.exists() and not path.suffix and len(path.parts) == 1
 
 
+def check_temperature(options: Namespace) -> None:
+    """Refuse a temperature that would change nothing."""
+    given = [getattr(options, name, None) or [] for name in ("model", "to", "each")]
+    names = [name for one in given for name in ([one] if isinstance(one, str) else one)]
+    has_neuroml = any(Path(name).suffix.lower() in _NEUROML for name in names)
+    if getattr(options, "temperature", None) is not None and not has_neuroml:
+        raise InputError("--temperature is for a NeuroML cell, and none is named.")
+
+
 def open_model(text: str, options: Namespace) -> AbstractNeuron:
     suffix = Path(text).suffix.lower()
     if suffix == ".json":
         return load(text)
+    if suffix in _NEUROML:
+        return read_neuroml(text, options.temperature, options.cell)
     if suffix != ".in":
         return model(text)
     file = read_ncs(text)

@@ -20,7 +20,7 @@ Signals: TypeAlias = Mapping[str, Scalar]
 
 # A gate this fast (per ms) is at its steady state for every practical purpose. Without the
 # limit, rates that grow exponentially with voltage would stall explicit solvers.
-_FASTEST_RATE = 1000.0
+FASTEST_RATE = 1000.0
 # After this many time constants nothing of a gate's start is left.
 _FULLY_RELAXED = 50.0
 # Signals depend on states and states on signals; this many rounds settle the loop between them.
@@ -58,7 +58,7 @@ class Gate(NamedTuple):
         return Gate(self.steady, self.rate * factor, opening)
 
     def derivative(self, x: Scalar) -> Scalar:
-        return (self.steady - x) * jnp.minimum(self.rate, _FASTEST_RATE)
+        return (self.steady - x) * jnp.minimum(self.rate, FASTEST_RATE)
 
     def after(self, x: Scalar, time: Scalar) -> Scalar:
         if self.opening is None:
@@ -97,12 +97,42 @@ class Drift(NamedTuple):
         return self.after(x, time / 2)
 
 
-Laws: TypeAlias = dict[str, PyTree[Gate | Drift]]
+class Scheme(NamedTuple):
+    """The occupancies of a kinetic scheme: `x' = matrix x + inflow`, per ms.
+
+    One state is left out, and holds the rest, so that rounding cannot make the total drift.
+    """
+
+    matrix: Float[Array, "states states"]
+    inflow: Float[Array, " states"]
+
+    @property
+    def steady(self) -> Float[Array, " states"]:
+        return jnp.linalg.solve(-self.matrix, self.inflow)
+
+    def faster(self, factor: Scalar) -> "Scheme":
+        return Scheme(self.matrix * factor, self.inflow * factor)
+
+    def derivative(self, x: Array) -> Array:
+        return self.matrix @ x + self.inflow
+
+    def after(self, x: Array, time: Scalar) -> Array:
+        # The (0, 2) Pade form of the matrix exponential: second order, and stable however stiff.
+        z, identity = time * self.matrix, jnp.eye(len(x))
+        damped = identity - z / 2
+        return x + jnp.linalg.solve(identity - z @ damped, time * (damped @ self.derivative(x)))
+
+    def mean(self, x: Array, time: Scalar) -> Array:
+        return self.after(x, time / 2)
+
+
+Law: TypeAlias = Gate | Drift | Scheme
+Laws: TypeAlias = dict[str, PyTree[Law]]
 """How each variable moves, nested as the state is."""
 
 
 def _is_law(node: object) -> bool:
-    return isinstance(node, Gate | Drift)
+    return isinstance(node, Gate | Drift | Scheme)
 
 
 def derivatives(laws: Laws, state: State) -> State:
@@ -150,8 +180,8 @@ def by_element(state: State) -> dict[str, Array]:
 
 
 def sped_up(laws: Laws, factor: Scalar) -> Laws:
-    def faster(law: Gate | Drift) -> Gate | Drift:
-        return law.faster(factor) if isinstance(law, Gate) else Drift(law.slope * factor)
+    def faster(law: Law) -> Law:
+        return Drift(law.slope * factor) if isinstance(law, Drift) else law.faster(factor)
 
     return jax.tree.map(faster, laws, is_leaf=_is_law)
 
@@ -184,6 +214,10 @@ class AbstractCurrent(Component):
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         """The state after a long time at `v` mV."""
         return {}
+
+    def stated_state(self, v: Scalar, signals: Signals) -> State:
+        # The state in a cell that is started at `v`, where its authors give another than rest.
+        return self.initial_state(v, signals)
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> Laws:
         """A `Gate` or `Drift` for each state variable."""
@@ -237,11 +271,14 @@ def all_kinetics(currents: Currents, state: State, v: Scalar, signals: Signals) 
     return {name: part.kinetics(state[name], v, signals) for name, part in currents.items()}
 
 
-def settled(currents: Currents, v: Scalar) -> State:
-    """The state of every current after a long time at `v`."""
+def settled(currents: Currents, v: Scalar, as_stated: bool = False) -> State:
+    """The state of every current after a long time at `v`, or as its authors start it there."""
 
     def under(signals: Signals) -> State:
-        state = {name: part.initial_state(v, signals) for name, part in currents.items()}
+        state = {
+            name: (part.stated_state if as_stated else part.initial_state)(v, signals)
+            for name, part in currents.items()
+        }
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), state)
 
     state = under(_Guessed())

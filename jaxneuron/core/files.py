@@ -16,6 +16,10 @@ from .types import Document
 PathLike = str | os.PathLike[str]
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxneuron"
+
+
 def existing(path: PathLike, most_bytes: int) -> Path:
     """`path`, once it is known to be a file that is neither empty nor too large."""
     path = Path(path)

@@ -1,7 +1,7 @@
 """Small differentiable functions shared by the models."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +74,12 @@ def value_and_slope(function: Callable[[Array], Scalar], x: Scalar) -> tuple[Arr
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+class _Root(NamedTuple):
+    x: Array
+    move: Array
+    steps: Array
+
+
 def stable_root(
     function: Callable[[Array], Scalar], start: Scalar, stride: float
 ) -> Float[Array, ""]:
@@ -83,13 +89,20 @@ def stable_root(
     """
 
     def solve(function: Callable[[Array], Scalar], x: Array) -> Array:
-        def improve(_: int, x: Array) -> Array:
+        def goes_on(now: _Root) -> Flag:
+            # Newton's method doubles its digits, so after a move this small none is left to gain.
+            small = jnp.finfo(x.dtype).eps ** 0.75 * (1 + jnp.abs(now.x))
+            return (now.steps < _ROOT_STEPS) & (jnp.abs(now.move) > small)
+
+        def improve(now: _Root) -> _Root:
+            x = now.x
             value, slope = value_and_slope(function, x)
             newton = -value / jnp.where(slope < 0, slope, -1.0)
             move = jnp.where(slope < 0, newton, _BLIND_STRIDE * stride * jnp.sign(value))
-            return x + jnp.clip(move, -stride, stride)
+            return _Root(x + jnp.clip(move, -stride, stride), move, now.steps + 1)
 
-        return jax.lax.fori_loop(0, _ROOT_STEPS, improve, x)
+        first = _Root(x, jnp.full_like(x, jnp.inf), jnp.zeros((), int))
+        return jax.lax.while_loop(goes_on, improve, first).x
 
     def divide(linear: Callable[[Array], Scalar], y: Array) -> Array:
         slope = linear(jnp.ones_like(y))

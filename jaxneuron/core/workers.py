@@ -1,13 +1,18 @@
-"""Jobs in processes of their own, so that a crash costs one job."""
+"""Jobs in processes of their own, so that a crash costs one job.
+
+`multiprocessing` would fork JAX in the middle of its work, or run the user's script again.
+"""
 
 import contextlib
-import multiprocessing
 import os
+import pickle
+import queue
 import signal
-from collections.abc import Callable, Iterator, Sequence
-from multiprocessing.connection import Connection, wait
-from multiprocessing.process import BaseProcess
-from typing import NamedTuple, TypeVar
+import subprocess
+import sys
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Generic, NamedTuple, TypeVar
 
 from .errors import JaxneuronError
 
@@ -22,84 +27,93 @@ class Failed(NamedTuple):
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-def _serve(
-    pipe: Connection, work: Callable[[Job], Result], prepare: Callable[[], None] | None
-) -> None:
+def serve() -> None:
+    """The whole life of a worker. Its parent sends it the work, and then one job after another."""
     # Ctrl-C is for the parent, which then ends its workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Standard output belongs to the parent too, and may have to hold JSON only.
+    jobs, results = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # Whatever the work reads or prints must stay clear of the two pipes.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    if prepare is not None:
-        prepare()
-    while True:
-        try:
-            job = pipe.recv()
-        except EOFError:
-            return
-        try:
-            result = work(job)
-        except JaxneuronError as error:
-            result = Failed(str(error))
-        except Exception as error:
-            result = Failed(f"{type(error).__name__}: {error}")
-        pipe.send(result)
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        if (prepare := pickle.load(jobs)) is not None:
+            prepare()
+        work = pickle.load(jobs)
+        while True:
+            job = pickle.load(jobs)
+            try:
+                result = work(job)
+            except JaxneuronError as error:
+                result = Failed(str(error))
+            except Exception as error:
+                result = Failed(f"{type(error).__name__}: {error}")
+            pickle.dump(result, results)
+            results.flush()
 
 
-def _cause_of_death(process: BaseProcess) -> str:
-    process.join()
-    code = process.exitcode or 0
-    how = f"was ended by {signal.Signals(-code).name}" if code < 0 else f"exited with status {code}"
-    return f"Its process {how}."
-
-
-class Workers:
+class Workers(Generic[Job, Result]):
     """Processes that each keep running `work`, and so keep what they have built or compiled."""
 
     def __init__(
         self, work: Callable[[Job], Result], count: int, prepare: Callable[[], None] | None = None
     ) -> None:
         self.work, self.count, self.prepare = work, count, prepare
-        self.processes: dict[Connection, BaseProcess] = {}
+        self.processes: list[subprocess.Popen[bytes]] = []
+        self.idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
 
-    def _started(self) -> Connection:
-        # A fork would copy JAX's threads in the middle of their work.
-        context = multiprocessing.get_context("spawn")
-        ours, theirs = context.Pipe()
-        process = context.Process(
-            target=_serve, args=(theirs, self.work, self.prepare), daemon=True
+    def _started(self) -> subprocess.Popen[bytes]:
+        # Each has a core, so none should start threads for all of them.
+        settings = {
+            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+            "OMP_NUM_THREADS": "1",
+        }
+        process = subprocess.Popen(
+            [sys.executable, "-c", f"import {__name__} as workers; workers.serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | settings,
         )
-        process.start()
-        theirs.close()
-        self.processes[ours] = process
-        return ours
+        self.processes.append(process)
+        return process
 
-    def results(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Result | Failed]]:  # pyright: ignore[reportInvalidTypeVarUse]
-        """Each job's number and result, as they finish."""
-        waiting, running = list(enumerate(jobs))[::-1], {}
+    def _done(self, job: Job) -> Result | Failed:
         try:
-            while waiting or running:
-                while waiting and len(running) < self.count:
-                    idle = [pipe for pipe in self.processes if pipe not in running]
-                    pipe, (number, job) = idle[0] if idle else self._started(), waiting.pop()
-                    running[pipe] = number
-                    with contextlib.suppress(OSError):  # a dead worker shows when it is read
-                        pipe.send(job)
-                for pipe in wait(list(running)):
-                    assert isinstance(pipe, Connection)
-                    try:
-                        result = pipe.recv()
-                    except (EOFError, OSError):
-                        result = Failed(_cause_of_death(self.processes.pop(pipe)))
-                    yield running.pop(pipe), result
-        finally:
-            if running:
-                self.close()
+            process, messages = self.idle.get_nowait(), [job]
+        except queue.Empty:
+            process, messages = self._started(), [self.prepare, self.work, job]
+        assert process.stdin is not None and process.stdout is not None
+        try:
+            for message in messages:
+                pickle.dump(message, process.stdin)
+            process.stdin.flush()
+            result = pickle.load(process.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            if (code := process.wait()) < 0:
+                return Failed(f"Its process was ended by {signal.Signals(-code).name}.")
+            return Failed(f"Its process exited with status {code}.")
+        self.idle.put(process)
+        return result
+
+    def results(self, jobs: Sequence[Job]) -> Generator[tuple[int, Result | Failed], None, None]:
+        """Each job's number and result, as they finish. If that is cut short, the workers end."""
+        with ThreadPoolExecutor(self.count) as threads:
+            numbers = {threads.submit(self._done, job): k for k, job in enumerate(jobs)}
+            try:
+                for future in as_completed(numbers):
+                    yield numbers[future], future.result()
+            finally:
+                threads.shutdown(wait=False, cancel_futures=True)
+                if not all(future.done() for future in numbers):
+                    self.close()
 
     def close(self) -> None:
-        for process in self.processes.values():
+        self.idle = queue.SimpleQueue()
+        while self.processes:
+            process = self.processes.pop()
             process.kill()
-            process.join()
-        self.processes.clear()
+            process.wait()

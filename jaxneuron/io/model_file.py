@@ -10,6 +10,7 @@ import numpy as np
 from ..core.component import Component
 from ..core.errors import InputError, unknown
 from ..core.files import PathLike, read_text, write_json
+from ..core.types import Document
 from ..neurons import catalogue  # noqa: F401  (defines every built-in class)
 from ..neurons.base import AbstractNeuron
 
@@ -44,6 +45,12 @@ def _encode(value: object) -> object:
     return _encode(np.asarray(value).tolist())
 
 
+def _as_tuples(value: object) -> object:
+    if isinstance(value, dict):
+        raise InputError("A list holds an object where a number or a name belongs.")
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
 def _decode(value: object, classes: dict[str, type]) -> object:
     if not isinstance(value, dict):
         return value
@@ -64,7 +71,7 @@ def _decode(value: object, classes: dict[str, type]) -> object:
         if part is None and fields[key].default is not None:
             raise InputError(f"{name}.{key} must have a value, not null.")
         if isinstance(part, list) and fields[key].metadata.get("static"):
-            parts[key] = tuple(part)
+            parts[key] = _as_tuples(part)
     return classes[name](**parts)
 
 
@@ -75,14 +82,21 @@ def _without_duplicates(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return dict(pairs)
 
 
+def as_document(model: AbstractNeuron) -> Document:
+    return {"format": FORMAT, "version": VERSION, "model": _encode(model)}
+
+
 def save(model: AbstractNeuron, path: PathLike) -> None:
     """Write a model to a JSON file, atomically."""
-    write_json(path, {"format": FORMAT, "version": VERSION, "model": _encode(model)})
+    write_json(path, as_document(model))
 
 
 def load(path: PathLike) -> AbstractNeuron:
     """Read a model written by `save` or by a fit. Classes of your own must be defined first."""
-    text = read_text(path, _MOST_BYTES)
+    return from_text(read_text(path, _MOST_BYTES), path)
+
+
+def from_text(text: str, path: PathLike) -> AbstractNeuron:
     try:
         document = json.loads(text, object_pairs_hook=_without_duplicates)
         if not isinstance(document, dict) or document.get("format") != FORMAT:

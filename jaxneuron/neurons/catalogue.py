@@ -13,6 +13,7 @@ from .patterns import PATTERN_NAMES, pattern
 from .rulkov import Rulkov
 
 _wilson, _pospischil, _mainen = presets.wilson, presets.pospischil, presets.mainen_sejnowski
+_relay = presets.huguenard_mccormick
 
 # A family's bare name means its first preset.
 _CATALOGUE: dict[str, tuple[str, Callable[[], AbstractNeuron]]] = {
@@ -74,6 +75,12 @@ _CATALOGUE: dict[str, tuple[str, Callable[[], AbstractNeuron]]] = {
     "mainen-sejnowski:steady": ("rho 50", partial(_mainen, rho=50)),
     "mainen-sejnowski:adapting": ("rho 140", partial(_mainen, rho=140)),
     "mainen-sejnowski:bursting": ("rho 200", partial(_mainen, rho=200)),
+    "huguenard-mccormick": ("Thalamic relay cell, after the papers of 1992", _relay),
+    "huguenard-mccormick:cat": ("With weaker leaks", partial(_relay, 7.0, 2.2)),
+    "huguenard-mccormick:delta": (
+        "Bursts at 2 Hz by itself",
+        partial(_relay, 7.0, 0.25, 5.0, -90.0),
+    ),
     "morris-lecar:class-1": (
         "Barnacle muscle (1981); firing starts at a fold",
         partial(presets.morris_lecar, g_ca=4.0, v_half=12.0, slope=17.4, phi=1 / 15),

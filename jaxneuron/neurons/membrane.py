@@ -77,7 +77,9 @@ class Membrane(AbstractODENeuron):
         )
 
     def stated_start(self) -> State | None:
-        return None if self.v_start is None else self.clamped(self.v_start)
+        if self.v_start is None:
+            return None
+        return {"v": self.v_start} | settled(self.channels, self.v_start, as_stated=True)
 
     def equations(self, state: State, current: Scalar) -> State:
         ionic = total_current(self.channels, state, state["v"], self.signals(state))
@@ -156,6 +158,11 @@ class Compartment(AbstractCurrent):
 
         own = stable_root(balance, v, _STRIDE)
         return self.membrane.clamped(own) | settled(self.membrane.inputs, own)
+
+    def stated_state(self, v: Scalar, signals: Signals) -> State:
+        if self.membrane.v_start is None:
+            return self.initial_state(v, signals)
+        return self.membrane.initial_state()
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> Laws:
         drive = self._drive(v)

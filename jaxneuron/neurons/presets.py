@@ -1,8 +1,10 @@
 """Cells that are composed from reusable channels."""
 
 import math
+from functools import partial
 
 from .. import channels as ch
+from ..channels import relay
 from ..channels.mainen_sejnowski import TEMPERATURE_FACTOR
 from ..synapses import ExponentialConductance
 from .gif import GIF
@@ -151,3 +153,27 @@ def classic_gif() -> GIF:
 
 def learned_gif() -> GIF:
     return GIF(delta_v=1.0, refractory=4.0, currents={"learned": ch.LearnedCurrent()})
+
+
+def huguenard_mccormick(
+    g_k_leak: float = 15.0, g_na_leak: float = 6.0, g_h: float = 20.0, v_start: float | None = None
+) -> Membrane:
+    """The defaults are the guinea pig's. Conductances are in nS."""
+    area, depth, faraday = 29_000.0, 0.1, 96_485.0  # um^2, um, C/mol
+    shell = partial(ch.CalciumPool, influx=1e3 / (2 * faraday * area * depth), tau=1.0, rest=5e-5)
+    warm = partial(ch.AtTemperature, celsius=relay.CELSIUS, measured_at=relay.MEASURED_AT)
+    currents = {
+        "na": warm(relay.RelaySodium()),
+        "nap": warm(relay.RelayPersistentSodium()),
+        "t": relay.RelayT(),
+        "l": relay.RelayL(),
+        "c": warm(relay.RelayC()),
+        "a": warm(relay.RelayA()),
+        "k2": warm(relay.RelayK2()),
+        "h": relay.RelayH(g_h),
+        "k_leak": ch.Leak(g_k_leak, -105.0),
+        "na_leak": ch.Leak(g_na_leak, 45.0),
+        "t_pool": shell(name=relay.T_POOL),
+        "l_pool": shell(),
+    }
+    return Membrane(290.0, spike_threshold=-10.0, v_start=v_start, currents=currents)

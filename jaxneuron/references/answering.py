@@ -2,21 +2,23 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from ..analysis.probes import ONSET, NeverFiresError, Pulse, by_trial, least_step, scale_of
+from ..analysis.probes import ONSET, NeverFiresError, Pulse, by_trial
 from ..core.errors import InputError
 from ..core.types import SpikeTimes
 from ..recordings.recording import Recording, Sweep, make_sweep
+from . import frugal
 from .base import GIVEN_TEST, AbstractTarget, AnyProtocol, Division, divide_sweeps, leak_warnings
-from .excitability import Excitability, probed
-from .protocol import DT, PULSE_WIDTH, Protocol, Sensitivity, Stimuli, protocol_stimuli
+from .excitability import Excitability
+from .protocol import DT, PULSE_WIDTH, Protocol, Sensitivity, Stimuli, Trials, protocol_stimuli
 
 # Multiples of the onset of firing: the top of an f-I curve, and the step that shows the class.
-_STRONGEST, _CLASS_AT = 3.5, 2.5
+STRONGEST, CLASS_AT = 3.5, 2.5
 # A cell that no brief pulse can fire is treated as if this many times its scale did.
 _PULSE_OVER_STEP = 10
 # In mV, for a reference that gives spike times only.
@@ -31,7 +33,10 @@ class AbstractReference(AbstractTarget):
             leaves out its synaptic input.
     """
 
-    takes_conductance: ClassVar[bool] = False
+    takes_conductance: bool = False
+    # Another simulator may be slow, so the protocol is scaled to it with few and short runs.
+    _trials: ClassVar[Trials] = Trials(sizes=6, duration=350.0)
+    _validation_stride: ClassVar[int] = 2
 
     @abc.abstractmethod
     def respond(self, stimuli: Sequence[Sweep]) -> Sequence[Sweep]:
@@ -75,18 +80,13 @@ class AbstractReference(AbstractTarget):
         (answer,) = self._answers([Sweep(DT, np.zeros(round(ONSET / DT)), kind="steps")])
         return _USUAL_REST if answer.voltage is None else float(answer.voltage[-1])
 
-    def _pulse_width(self) -> float:
-        return 1.0
+    def _find_scale(self) -> float:
+        return frugal.scale_of(self._probe)
+
+    def _find_pulse(self, scale: float) -> float | None:
+        return frugal.least_step(self._probe, 1, PULSE_WIDTH, _PULSE_OVER_STEP * scale / 2)
 
     def stimuli(self, protocol: Protocol, seed: int) -> Stimuli:
-        try:
-            scale = self._scale()
-        except NeverFiresError:
-            raise InputError(
-                "The reference never fires under a step of up to 1 uA, so there are no spikes to "
-                "calibrate against. Check its parameters."
-            ) from None
-        pulse = least_step(self._probe, length=PULSE_WIDTH) or _PULSE_OVER_STEP * scale
         if not self.takes_conductance:
             kinds = [kind for kind in protocol.kinds if "synapses" not in kind]
             if len(kinds) < len(protocol.kinds) and protocol != Protocol():
@@ -94,15 +94,18 @@ class AbstractReference(AbstractTarget):
                     "The protocol has synaptic input, but takes_conductance is not set."
                 )
             protocol = dataclasses.replace(protocol, kinds=kinds)
-        return protocol_stimuli(
-            Sensitivity(scale, pulse, self._rest()), self._spike_counts, protocol, seed
-        )
+        return protocol_stimuli(self._sensitivity, self._spike_counts, self._trials, protocol, seed)
 
-    def _scale(self) -> float:
-        # A subclass need not call `__init__`, so the answer is remembered without one.
-        if "_known_scale" not in vars(self):
-            vars(self)["_known_scale"] = scale_of(self._probe)
-        return vars(self)["_known_scale"]
+    @functools.cached_property
+    def _sensitivity(self) -> Sensitivity:
+        try:
+            scale = self._find_scale()
+        except NeverFiresError:
+            raise InputError(
+                "The reference never fires under a step of up to 1 uA, so there are no spikes to "
+                "calibrate against. Check its parameters."
+            ) from None
+        return Sensitivity(scale, self._find_pulse(scale) or _PULSE_OVER_STEP * scale, self._rest())
 
     def answered(self, *parts: list[Sweep]) -> list[list[Sweep]]:
         # Each list of stimuli with its responses, all asked for at once.
@@ -119,7 +122,12 @@ class AbstractReference(AbstractTarget):
             return divide_sweeps(
                 self._answers(currents.current_clamp(need_response=False)), test, ranked
             )
-        training, validation, own = self.answered(*self.stimuli(protocol or Protocol(), seed))
+        stimuli = self.stimuli(protocol or Protocol(), seed)
+        training, validation, own = self.answered(
+            stimuli.training,
+            stimuli.validation[:: self._validation_stride],
+            [] if test else stimuli.test,
+        )
         if test is not None:
             return Division(training, validation, test, GIVEN_TEST, leak_warnings(training, test))
         return Division(
@@ -127,5 +135,5 @@ class AbstractReference(AbstractTarget):
         )
 
     def excitability(self, typical: float) -> Excitability:
-        scale = self._scale()
-        return probed(self._probe, _STRONGEST * scale, _CLASS_AT * scale, self._pulse_width())
+        scale, pulse, _ = self._sensitivity
+        return frugal.probed(self._probe, STRONGEST * scale, CLASS_AT * scale, PULSE_WIDTH * pulse)

@@ -1,9 +1,11 @@
 """The contract of whatever a fit is calibrated against."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+from ..core.types import Progress
 from ..neurons.base import AbstractNeuron
 from ..recordings.holdout import hold_out
 from ..recordings.recording import Recording, Sweep
@@ -13,6 +15,12 @@ from .protocol import Protocol
 
 AnyProtocol: TypeAlias = Protocol | Callable[..., Recording]
 GIVEN_TEST = "the test data you gave"
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    dt_ms: float | None
+    us_per_cell_second: float
 
 
 class Division(NamedTuple):
@@ -33,6 +41,10 @@ class AbstractTarget(abc.ABC):
     warnings: Sequence[str] = ()
     model: AbstractNeuron | None = None
     """Set if the target is one of our models, whose cost can then be measured."""
+    cost: Cost | None = None
+    """That of another simulator, if it has been measured."""
+    progress: Progress | None = None
+    """Set by a fit, for a target that takes long to answer."""
 
     @abc.abstractmethod
     def divide(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis.excitability import pulse_width, resting_state
-from ..analysis.probes import Pulse, probe_of
+from ..analysis.probes import Pulse, least_step, probe_of, scale_of
 from ..core.checks import steps_to_cover
 from ..core.types import SpikeTimes
 from ..neurons.base import AbstractNeuron, single
@@ -20,7 +20,9 @@ from ..stepping.ode import FINE_STEP
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.sampled import Sampled
 from ..stimuli.synaptic import Conductance
-from .answering import AbstractReference
+from .answering import CLASS_AT, STRONGEST, AbstractReference
+from .excitability import Excitability, probed
+from .protocol import PULSE_WIDTH, Trials
 
 
 class _Batch(NamedTuple):
@@ -121,7 +123,9 @@ def _another(seed: int, number: int) -> int:
 
 
 class ModelReference(AbstractReference):
-    takes_conductance: ClassVar[bool] = True
+    takes_conductance = True
+    _trials: ClassVar[Trials] = Trials(sizes=10, duration=1000.0)
+    _validation_stride: ClassVar[int] = 1
 
     def __init__(self, model: AbstractNeuron) -> None:
         self.cell = self.model = single(model)
@@ -143,5 +147,12 @@ class ModelReference(AbstractReference):
     def _rest(self) -> float:
         return float(resting_state(self.cell)["voltage"])
 
-    def _pulse_width(self) -> float:
-        return pulse_width(self.cell, super()._pulse_width())
+    def _find_scale(self) -> float:
+        return scale_of(self._probe)
+
+    def _find_pulse(self, scale: float) -> float | None:
+        return least_step(self._probe, length=PULSE_WIDTH)
+
+    def excitability(self, typical: float) -> Excitability:
+        scale, width = self._sensitivity.step, pulse_width(self.cell, 1.0)
+        return probed(self._probe, STRONGEST * scale, CLASS_AT * scale, width)

@@ -41,9 +41,12 @@ _PAIRS, _FIRST_PULSE, _SECOND_PULSES, _INTERVALS = (
     (1.2, 2.2),
     (4, 40),
 )
-# Fluctuating input is tried at these multiples of the pulse threshold, and is never asked for more
-# than this share of the highest rate that those give.
-_TRIAL_SIZES, _MOST_OF_TOP_RATE = np.geomspace(0.02, 2.0, 10), 0.8
+# Fluctuating input is tried between these multiples of the pulse threshold, and is never asked for
+# more than this share of the highest rate that those give.
+_TRIAL_SIZES, _MOST_OF_TOP_RATE = (0.02, 2.0), 0.8
+
+# Untried, noise spans these shares of its largest size.
+_BLIND_SIZES = (0.25, 1.0)
 
 _Family = Callable[[float, np.random.Generator], Sweep]
 SpikeCounts = Callable[[Sequence[Sweep]], list[int]]
@@ -57,6 +60,13 @@ class Sensitivity(NamedTuple):
     pulse: float
     """The threshold for a pulse of `PULSE_WIDTH` ms."""
     rest: float
+
+
+class Trials(NamedTuple):
+    """At how many sizes each family of fluctuating input is tried, and for how many ms."""
+
+    sizes: int
+    duration: float
 
 
 class Stimuli(NamedTuple):
@@ -146,18 +156,23 @@ class _Response(NamedTuple):
 
 
 def _responses(
-    spike_counts: SpikeCounts, families: list[_Family], pulse: float, rng: np.random.Generator
+    spike_counts: SpikeCounts,
+    families: list[_Family],
+    pulse: float,
+    trials: Trials,
+    rng: np.random.Generator,
 ) -> list[_Response]:
     """How each family of fluctuating input makes the cell fire."""
-    sizes = pulse * _TRIAL_SIZES
-    counts = spike_counts([make(size, rng) for make in families for size in sizes])
+    sizes = pulse * np.geomspace(*_TRIAL_SIZES, trials.sizes)
+    tried = [make(size, rng).between(0.0, trials.duration) for make in families for size in sizes]
+    counts = np.array(spike_counts(tried)) * 1000 / trials.duration
     # Interpolation needs rates that rise strictly.
     rates = np.maximum.accumulate(np.reshape(counts, (len(families), -1)), axis=1)
     return [_Response(sizes, row + 1e-3 * np.arange(len(sizes))) for row in rates]
 
 
 def protocol_stimuli(
-    cell: Sensitivity, spike_counts: SpikeCounts, protocol: Protocol, seed: int
+    cell: Sensitivity, spike_counts: SpikeCounts, trials: Trials, protocol: Protocol, seed: int
 ) -> Stimuli:
     rng = np.random.default_rng([seed, 1])
     families: list[_Family] = []
@@ -165,7 +180,7 @@ def protocol_stimuli(
         families += [partial(_noise, share * cell.step) for share in _NOISE_MEANS]
     synaptic = sorted((k for k in protocol.kinds if "synapses" in k), key=lambda k: k == STRONG)
     families += [partial(_synaptic, kind, cell.rest) for kind in synaptic]
-    responses = _responses(spike_counts, families, cell.pulse, rng) if families else []
+    responses = _responses(spike_counts, families, cell.pulse, trials, rng) if families else []
     strong = (families.pop(), responses.pop()) if STRONG in synaptic else None
 
     def part(shift: float, count: int, high_rates: Sequence[float]) -> list[Sweep]:
@@ -190,3 +205,20 @@ def protocol_stimuli(
         return sweeps
 
     return Stimuli(*map(part, (0.0, 0.25, 0.5), (3, 2, 3), _STRONG_RATES))
+
+
+def blind_stimuli(rheobase: float, noise: float, seed: int) -> Stimuli:
+    """Steps and noise for a cell that cannot be tried first, with a spread up to `noise` pA."""
+    rng = np.random.default_rng([seed, 1])
+
+    def part(shift: float, sizes: Sequence[float]) -> list[Sweep]:
+        steps = [_step(level * (1 + 0.25 * shift) * rheobase) for level in _STEP_LEVELS]
+        return steps + [
+            _noise(mean * rheobase, x * noise, rng) for mean in _NOISE_MEANS for x in sizes
+        ]
+
+    return Stimuli(
+        part(0.0, np.geomspace(*_BLIND_SIZES, 6).tolist()),
+        [],
+        part(0.5, np.geomspace(*_BLIND_SIZES, 5)[1:-1].tolist()),
+    )

@@ -7,9 +7,9 @@ from ..analysis.probes import probe_of
 from ..core.files import json_numbers
 from ..core.types import Document
 from ..neurons.base import AbstractNeuron
-from ..references.base import AbstractTarget
+from ..references.base import AbstractTarget, Cost
 from ..references.excitability import Excitability, probed
-from .cost import Cost, cost
+from .cost import cost
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,7 @@ class SideBySide:
         """`typical` is a current that makes the target fire."""
         theirs = target.excitability(typical)
         ours = probed(probe_of(model), theirs.strongest, theirs.class_at, pulse_width(model, 1.0))
-        their_cost = None if target.model is None else cost(target.model, typical)
+        their_cost = target.cost if target.model is None else cost(target.model, typical)
         return cls(theirs, ours, their_cost, cost(model, typical))
 
     def as_json(self) -> Document:

@@ -1,23 +1,17 @@
 """What a model costs to simulate."""
 
-import dataclasses
 import time
 
 import numpy as np
 
 from ..neurons.base import AbstractNeuron
+from ..references.base import Cost
 from ..solve.simulate import simulate
 from ..stepping.choose import usual_step
 from ..stimuli.formulas import Step
 
 # Enough cells and time to hide the overhead of a call; the first run compiles.
 _CELLS, _TIMED_MS, _RUNS = 512, 100.0, 4
-
-
-@dataclasses.dataclass(frozen=True)
-class Cost:
-    dt_ms: float
-    us_per_cell_second: float
 
 
 def cost(model: AbstractNeuron, current: float) -> Cost:

@@ -23,7 +23,7 @@ class Rank:
     model: str
     validation_coincidence: float
     validation_rate_error: float
-    dt_ms: float
+    dt_ms: float | None
     us_per_cell_second: float
 
 

@@ -11,6 +11,8 @@ class Design(NamedTuple):
     gate_taus: tuple[float, ...]
     trace_taus: tuple[float, ...]
     units: int
+    starts: int
+    """Networks that are trained. Of noisy ones the mean is kept, and else the best."""
     is_noisy: bool
     """Whether the voltage has noise and an electrode in it, and the spikes are partly chance."""
     regression_steps: int
@@ -37,6 +39,7 @@ EXACT = Design(
     gate_taus=(0.8, 3.0, 12.0, 80.0),
     trace_taus=(0.7, 2.0, 5.0, 14.0, 40.0, 120.0, 400.0),
     units=8,
+    starts=4,
     is_noisy=False,
     regression_steps=40,
     trust=1.0,
@@ -58,7 +61,8 @@ NOISY = Design(
     filter_taus=(2.0, 6.0, 15.0, 40.0, 120.0),
     gate_taus=(5.0, 20.0, 80.0),
     trace_taus=(3.0, 10.0, 30.0, 100.0, 300.0, 1000.0),
-    units=12,
+    units=8,
+    starts=4,
     is_noisy=True,
     regression_steps=15,
     trust=0.5,

@@ -39,6 +39,24 @@ class Weights(NamedTuple):
     """The log hazard of an iteration, as `rise`."""
 
 
+def averaged(members: Sequence[Weights]) -> Weights:
+    """One larger network whose outputs are the means of theirs."""
+    count = np.shape(members[0].units)[1]
+
+    def outputs(rows: Sequence[Parameter]) -> np.ndarray:
+        linear, units, constant = np.split(np.array(rows) / len(rows), [count, -1], axis=1)
+        return np.concatenate([linear.sum(axis=0), units.ravel(), constant.sum(axis=0)])
+
+    units, biases, rises, responses, hazards = zip(*members, strict=True)
+    return Weights(
+        np.concatenate(units),
+        np.concatenate(biases),
+        outputs(rises),
+        np.mean(responses),
+        outputs(hazards),
+    )
+
+
 class Blank(eqx.Module):
     """A GIF whose learned current has its features, and waits for weights."""
 

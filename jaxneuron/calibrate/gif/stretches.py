@@ -4,21 +4,20 @@ The state is made of filters of the voltage and the spikes, so the recording giv
 time, and many stretches can start at once.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
 
 from ...core.component import Scalar
 from ...core.currents import State
-from ...core.numerics import as_array
-from ...solve.batching import tuned_jit
+from ...core.numerics import Tree, as_array
+from ...solve.batching import map_blocks, mesh_of, tuned_jit
 from .designs import Design
 from .features import Blank, Weights
 from .ticks import Ticks, forced_step, surprise
@@ -27,23 +26,32 @@ from .ticks import Ticks, forced_step, surprise
 _STEPS_PER_CALL = 25
 # The learning rate rises over this share of the steps, while Adam learns its scales.
 _WARM_UP = 0.05
-# A stretch in which the model nearly fires has a huge gradient, which is cut to this length.
-_LONGEST_GRADIENT = 1.0
 # A unit step changes the response to the current by this share.
 _RESPONSE_SCALE = 0.3
+# A stretch in which the model nearly fires has a huge gradient, which is cut to a usual length.
+# The learning rate comes with each batch, so that one compiled step serves any schedule.
+_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(1.0))
 
 
 class _Batch(NamedTuple):
     starts: State
     ticks: Ticks
+    rate: Scalar
 
 
 class _Problem(NamedTuple):
     blank: Blank
-    first: Weights
-    scales: Weights
     spike_weight: Scalar
     tolerance: Scalar
+
+
+class _Pupil(NamedTuple):
+    """One set of weights in training. They are `first + scales * moves`."""
+
+    first: Weights
+    scales: Weights
+    moves: Weights
+    optimiser_state: PyTree
 
     def weights(self, moves: Weights) -> Weights:
         return jax.tree.map(
@@ -51,8 +59,8 @@ class _Problem(NamedTuple):
         )
 
 
-def _loss(moves: Weights, problem: _Problem, batch: _Batch) -> Array:
-    model, ticks = problem.blank.filled(problem.weights(moves)), batch.ticks
+def _loss(moves: Weights, pupil: _Pupil, problem: _Problem, batch: _Batch) -> Array:
+    model, ticks = problem.blank.filled(pupil.weights(moves)), batch.ticks
 
     def step(state: State, tick: Ticks) -> tuple[State, tuple[Array, Array]]:
         return forced_step(model, state, tick), (state["v"], jnp.asarray(model.log_hazard(state)))
@@ -67,61 +75,90 @@ def _loss(moves: Weights, problem: _Problem, batch: _Batch) -> Array:
 def _descend(
     problem: _Problem,
     optimiser: optax.GradientTransformation,
-    moves: Weights,
-    state: PyTree,
+    pupils: _Pupil,
     batches: _Batch,
-) -> tuple[Weights, PyTree]:
-    def step(now: tuple[Weights, PyTree], batch: _Batch) -> tuple[tuple[Weights, PyTree], None]:
-        moves, state = now
-        gradient = jax.tree.map(jnp.nan_to_num, jax.grad(_loss)(moves, problem, batch))
-        change, state = optimiser.update(gradient, state, moves)
-        return (eqx.apply_updates(moves, change), state), None
+    mesh: Mesh | None,
+) -> _Pupil:
+    """Each pupil, along the first axis, goes through its own batches."""
 
-    (moves, state), _ = jax.lax.scan(step, (moves, state), batches)
-    return moves, state
+    def block(own: tuple[_Pupil, _Batch], problem: _Problem) -> _Pupil:
+        def step(pupil: _Pupil, batch: _Batch) -> tuple[_Pupil, None]:
+            gradient = jax.tree.map(
+                jnp.nan_to_num, jax.grad(_loss)(pupil.moves, pupil, problem, batch)
+            )
+            change, state = optimiser.update(gradient, pupil.optimiser_state, pupil.moves)
+            moves = jax.tree.map(lambda move, more: move + batch.rate * more, pupil.moves, change)
+            return pupil._replace(moves=moves, optimiser_state=state), None
+
+        pupil, _ = jax.lax.scan(step, *jax.tree.map(lambda x: x[0], own))
+        return jax.tree.map(lambda x: x[None], pupil)
+
+    return map_blocks(block, (pupils, batches), problem, mesh, 1)
 
 
-@functools.cache
-def _adam(design: Design) -> optax.GradientTransformation:
-    """One object for each design, so that its compiled step is reused."""
-    warm_up = round(_WARM_UP * design.steps)
-    rate = optax.warmup_cosine_decay_schedule(0.0, design.learning_rate, warm_up, design.steps)
-    return optax.chain(optax.clip_by_global_norm(_LONGEST_GRADIENT), optax.adam(rate))
+def _stacked(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _learning_rates(design: Design) -> Float[np.ndarray, " steps"]:
+    done = np.arange(design.steps) / design.steps
+    return design.learning_rate * np.minimum(done / _WARM_UP, (1 + np.cos(np.pi * done)) / 2)
 
 
 def trained(
     blank: Blank,
-    weights: Weights,
+    starts: Sequence[Weights],
     sweeps: Sequence[Ticks],
     states: State,
     design: Design,
     optimiser: optax.GradientTransformation | None,
     rng: np.random.Generator,
     report: Callable[[float], None],
-) -> Weights:
+) -> list[Weights]:
+    """Each of `starts`, trained on stretches of its own."""
     ticks, lengths = jax.tree.map(as_array, Ticks.joined(sweeps)), [len(s.fires) for s in sweeps]
     ends, offsets = (
         np.repeat(np.cumsum(lengths), lengths),
         np.arange(round(design.stretch / design.dt)),
     )
     possible = np.flatnonzero(ticks.is_scored)
-    scales = Weights(
-        1.0, 1.0, design.rise_scale * design.dt, _RESPONSE_SCALE * weights.response, 1.0
-    )
     spike_weight = design.spike_weight / ticks.fires[possible].mean()
-    problem = jax.tree.map(
-        as_array, _Problem(blank, weights, scales, spike_weight, design.tolerance)
-    )
-    optimiser, moves = optimiser or _adam(design), jax.tree.map(np.zeros_like, problem.first)
-    state = jax.tree.map(np.asarray, optimiser.init(moves))
-    for done in range(0, design.steps, _STEPS_PER_CALL):
-        report(done / design.steps)
-        firsts = rng.choice(possible, (_STEPS_PER_CALL, design.stretches))
+    problem = jax.tree.map(as_array, _Problem(blank, spike_weight, design.tolerance))
+    rates = _learning_rates(design) if optimiser is None else np.ones(design.steps)
+    optimiser = optimiser or _ADAM
+
+    def pupil(first: Weights) -> _Pupil:
+        scales = Weights(
+            1.0, 1.0, design.rise_scale * design.dt, _RESPONSE_SCALE * first.response, 1.0
+        )
+        first, scales = jax.tree.map(as_array, (first, scales))
+        moves = jax.tree.map(np.zeros_like, first)
+        return _Pupil(first, scales, moves, optimiser.init(moves))
+
+    def batches(rates: np.ndarray) -> _Batch:
+        firsts = rng.choice(possible, (len(rates), design.stretches))
         places = firsts[:, None] + offsets[:, None]
         # A stretch that runs past its sweep's end counts only up to there.
         is_inside = places < ends[firsts][:, None]
-        own = jax.tree.map(lambda x, k=places * is_inside: x[k], ticks)
-        starts = jax.tree.map(lambda x, k=firsts: x[k], states)
-        batches = _Batch(starts, own._replace(is_scored=own.is_scored * is_inside))
-        moves, state = jax.device_get(_descend(problem, optimiser, moves, state, batches))
-    return problem.weights(moves)
+        own = jax.tree.map(lambda x: x[places * is_inside], ticks)
+        own = own._replace(is_scored=own.is_scored * is_inside)
+        return _Batch(jax.tree.map(lambda x: x[firsts], states), own, as_array(rates))
+
+    # Two at a time, however many there are, so that their number compiles nothing.
+    pairs = [
+        _stacked([pupil(first) for first in starts[k : k + 2]]) for k in range(0, len(starts), 2)
+    ]
+    mesh = mesh_of(jax.local_devices()[:2])
+    for done in range(0, design.steps, _STEPS_PER_CALL):
+        report(done / design.steps)
+        for k, pair in enumerate(pairs):
+            own = _stacked(
+                [batches(rates[done : done + _STEPS_PER_CALL]) for _ in pair.first.response]
+            )
+            pairs[k] = jax.device_get(_descend(problem, optimiser, pair, own, mesh))
+    pupils = [
+        jax.tree.map(lambda x, k=k: x[k], pair)
+        for pair in pairs
+        for k in range(len(pair.first.response))
+    ]
+    return [pupil.weights(pupil.moves) for pupil in pupils]

@@ -56,3 +56,9 @@ class AbstractMethod(abc.ABC):
         self, training: Sequence[Sweep], validation: Sequence[Sweep], report: Progress
     ) -> Fitted:
         """It is never shown the test data."""
+
+    def draft(
+        self, training: Sequence[Sweep], validation: Sequence[Sweep], report: Progress
+    ) -> Fitted:
+        """A fit that has only to be ranked, since the winner is fitted again."""
+        return self.fit(training, validation, report)

@@ -152,6 +152,9 @@ def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> 
         return _Budget(1, 1, longer if is_short else Effort(starts=16, rounds=12, polish=40))
     if is_short:
         return _Budget(1, 1, Effort())
+    if stepper_for(model).has_own_clock and window < _WIDE_WINDOW:
+        # A map's spikes jump from one iteration to the next, which only the polish sees.
+        return _Budget(1, 1, Effort(rounds=7, polish=70))
     if window >= _WIDE_WINDOW:
         # The time that longer steps save goes to the search.
         return _Budget(4, 2, Effort(screened=1024, rounds=5, polish=50))

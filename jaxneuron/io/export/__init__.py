@@ -1,5 +1,8 @@
 """Models for other simulators."""
 
+import contextlib
+import textwrap
+
 import jinja2
 import numpy as np
 
@@ -7,8 +10,13 @@ from ...core.errors import InputError, unknown
 from ...core.files import PathLike, write_text
 from ...core.numerics import private_copy
 from ...neurons.base import AbstractNeuron, single
+from ...neurons.integrate_and_fire import AdEx
+from ...neurons.izhikevich import Izhikevich
 from ...stepping.choose import period_of
+from ..neuroml.own_exports import with_model
+from .nest_models import nest_model
 from .standard_cells import standard_cell
+from .step import needed_step
 from .symbolic import ARITHMETIC, equations_of, title_of
 
 _FORMS = {
@@ -16,7 +24,10 @@ _FORMS = {
     "neuroml": ARITHMETIC
     | {"gt": "ceil(H({} - {}) - 0.5)", "pow": "({} ^ {})", "sqrt": "sqrt({})", "log": "ln({})"},
     "nestml": ARITHMETIC | {"gt": "({} > {} ? 1.0 : 0.0)", "log": "ln({})"},
+    "nmodl": {name: form.replace("abs(", "fabs(") for name, form in ARITHMETIC.items()}
+    | {"gt": "exceeds({}, {})", "pow": "pow({}, {})", "sqrt": "sqrt({})"},
 }
+FORMATS = ("nest", *_FORMS)
 # Only numbers and names reduced to letters, digits and underscores reach these templates.
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxneuron.io.export"),
@@ -26,6 +37,10 @@ _TEMPLATES = jinja2.Environment(
     keep_trailing_newline=True,
 )
 _TEMPLATES.filters["plain"] = lambda value: np.format_float_positional(float(value), trim="0")
+# NMODL's lines are limited in length.
+_TEMPLATES.filters["wrapped"] = lambda text: "\n        ".join(
+    textwrap.wrap(text, 90, break_long_words=False, break_on_hyphens=False)
+)
 
 
 def _has_synapses(model: AbstractNeuron) -> bool:
@@ -39,11 +54,11 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
 
     Args:
         model: Any neuron without synapses, your own included.
-        format: `"brian2"` (a script), `"neuroml"` or `"nestml"`.
+        format: `"brian2"` or `"nest"` (scripts), `"nestml"`, `"neuroml"` or `"nmodl"`.
         path: The file to write.
     """
-    if format not in _FORMS:
-        raise unknown("format", format, _FORMS)
+    if format not in FORMATS:
+        raise unknown("format", format, FORMATS)
     model = private_copy(single(model))
     try:
         if _has_synapses(model):
@@ -61,11 +76,32 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
             raise InputError(
                 "it is a map, and LEMS describes continuous time. Use brian2 or nestml."
             )
-        equations = equations_of(model, _FORMS[format])
+        text = _text(model, format)
     except InputError as error:
         raise InputError(f"{type(model).__name__} cannot be written as {format}: {error}") from None
+    write_text(path, text)
+
+
+def _text(model: AbstractNeuron, format: str) -> str:
+    template, period = _TEMPLATES.get_template(f"{format}.jinja"), period_of(model)
+    if format == "nest":
+        return template.render(model=nest_model(model), latency=model.latency, period=period)
+    equations = equations_of(model, _FORMS[format])
+    # Where a map's spike is known only when its iteration ends, that uses up some of the latency.
+    wait = equations.latency - (equations.period or 0.0)
     standard = standard_cell(model) if format == "neuroml" else None
-    template = _TEMPLATES.get_template(f"{format}.jinja")
-    write_text(
-        path, template.render(name=title_of(model), standard=standard, **equations._asdict())
+    text = template.render(
+        name=title_of(model),
+        standard=standard,
+        explodes=isinstance(model, AdEx | Izhikevich),
+        step=equations.period or needed_step(model),
+        wait=max(wait, 0.0),
+        lag=round(max(-wait, 0.0), 6),
+        **equations._asdict(),
     )
+    if format == "neuroml" and standard is None:
+        with contextlib.suppress(
+            InputError
+        ):  # a model that cannot be saved is exported all the same
+            return with_model(text, model)
+    return text

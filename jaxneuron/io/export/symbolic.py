@@ -14,11 +14,11 @@ from ...core.currents import State, by_element
 from ...core.errors import InputError
 from ...core.numerics import as_floats
 from ...core.precision import double_precision
+from ...core.tracing import Expression, Node, as_expressions, evaluate
 from ...neurons.base import AbstractMapNeuron, AbstractNeuron
 from ...neurons.gif import GIF
 from ...stepping.choose import period_of, stepper_for
 from ...stimuli.base import Drive
-from .expressions import Expression, Node, as_expressions, evaluate
 
 CURRENT = "input_pA"
 

@@ -1,0 +1,130 @@
+"""Building formulas in a simple form.
+
+Constants are folded and pulled together, so that a change of units costs nothing when the
+formula is computed, and `x / (exp(x) - 1)` is recognised, so that it is finite at 0.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .errors import InputError
+from .formulas import OPERATIONS, Formula
+
+# Two coefficients this close are one, written twice and rounded differently.
+_SAME = 1e-9
+
+_OF_NUMBERS: dict[str, Callable[..., float]] = {
+    "^": math.pow,
+    "min": min,
+    "max": max,
+    "abs": abs,
+    ">": lambda a, b: a > b,
+    "=": lambda a, b: a == b,
+    "linoid": lambda z: z / math.expm1(z) if z else 1.0,
+}
+
+
+class _Line(NamedTuple):
+    """`constant + factor * body`. A number has no body."""
+
+    constant: float
+    factor: float
+    body: "Formula | None"
+
+    @classmethod
+    def of(cls, formula: Formula) -> "_Line":
+        match formula:
+            case float() | int():
+                return cls(float(formula), 0.0, None)
+            case ("+", float(constant), rest):
+                return cls.of(rest)._replace(constant=constant)
+            case ("*", float(factor), body):
+                return cls(0.0, factor, body)
+        return cls(0.0, 1.0, formula)
+
+    def formula(self) -> Formula:
+        if not (math.isfinite(self.constant) and math.isfinite(self.factor)):
+            raise InputError("A constant in it is too large.")
+        if self.body is None or self.factor == 0:
+            return self.constant
+        scaled = self.body if self.factor == 1 else ("*", self.factor, self.body)
+        return ("+", self.constant, scaled) if self.constant else scaled
+
+
+def _factored(formula: Formula) -> tuple[float, Formula]:
+    constant, factor, body = _Line.of(formula)
+    return (1.0, formula) if constant or body is None else (factor, body)
+
+
+def add(a: Formula, b: Formula) -> Formula:
+    x, y = _Line.of(a), _Line.of(b)
+    constant = x.constant + y.constant
+    if x.body is None or y.body is None or x.body == y.body:
+        return _Line(constant, x.factor + y.factor, y.body if x.body is None else x.body).formula()
+    terms = (line._replace(constant=0.0).formula() for line in (x, y))
+    return _Line(constant, 1.0, ("+", *terms)).formula()
+
+
+def subtract(a: Formula, b: Formula) -> Formula:
+    return add(a, multiply(-1.0, b))
+
+
+def multiply(a: Formula, b: Formula) -> Formula:
+    for number, other in ((a, b), (b, a)):
+        if isinstance(number, float):
+            constant, factor, body = _Line.of(other)
+            return _Line(number * constant, number * factor, body).formula()
+    (first, x), (second, y) = _factored(a), _factored(b)
+    return _Line(0.0, first * second, ("*", x, y)).formula()
+
+
+def _without_singularity(above: Formula, below: Formula) -> "Formula | None":
+    """`above / below` as a `linoid`, if both vanish at the same place as that one's parts do."""
+    offset, size, body = _Line.of(below)
+    match body:
+        case ("exp", exponent) if math.isclose(offset, -size, rel_tol=_SAME):
+            top, inner = _Line.of(above), _Line.of(exponent)
+            meet = math.isclose(
+                top.constant * inner.factor, inner.constant * top.factor, rel_tol=_SAME
+            )
+            if top.body == inner.body and inner.factor and meet:
+                return multiply(top.factor / inner.factor / size, ("linoid", exponent))
+            match _factored(above):
+                case (factor, ("*", left, right)):
+                    for one, other in ((left, right), (right, left)):
+                        if (healed := _without_singularity(one, below)) is not None:
+                            return multiply(factor, multiply(healed, other))
+    return None
+
+
+def divide(a: Formula, b: Formula) -> Formula:
+    if isinstance(b, float):
+        if b == 0:
+            raise InputError("It divides by zero.")
+        return multiply(a, 1 / b)
+    if (healed := _without_singularity(a, b)) is not None:
+        return healed
+    (first, x), (second, y) = (a, 1.0) if isinstance(a, float) else _factored(a), _factored(b)
+    return _Line(0.0, first / second, ("/", x, y)).formula()
+
+
+def applied(name: str, *operands: Formula) -> Formula:
+    """Any operation."""
+    if name not in OPERATIONS or OPERATIONS[name].operands != len(operands):
+        raise InputError(
+            f"It uses {name!r:.40} with {len(operands)} argument(s), which is not supported."
+        )
+    if arithmetic := {"+": add, "*": multiply, "/": divide}.get(name):
+        return arithmetic(*operands)
+    match name, operands:
+        case "if", (float(test), then, otherwise):
+            return then if test > 0.5 else otherwise
+        case "^", (base, 1.0):
+            return base
+    if not all(isinstance(operand, float) for operand in operands):
+        return (name, *operands)
+    try:
+        return float((_OF_NUMBERS.get(name) or getattr(math, name))(*operands))
+    except (ValueError, OverflowError):
+        raise InputError(f"It takes {name} of {', '.join(map(str, operands))}.") from None

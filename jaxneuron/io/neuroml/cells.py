@@ -1,0 +1,92 @@
+"""A NeuroML `<cell>` as a `Membrane`."""
+
+import re
+from collections.abc import Iterable
+
+from ...core.currents import AbstractCurrent
+from ...core.errors import InputError
+from ...neurons.membrane import Compartment, Membrane
+from .currents import MILLI, NANO, PICO, PLACEMENTS, Site, channel_of, pool_of
+from .document import Element
+from .instances import Library
+from .morphology import Morphology, Piece, Region
+from .units import quantity
+
+_SETTINGS = ("spikeThresh", "specificCapacitance", "initMembPotential", "resistivity", "species")
+
+
+def _part(cell: Element, library: Library, tag: str) -> Element:
+    tags = (tag, f"{tag}2CaPools")
+    return library.named(cell, tag, *tags) if tag in cell.attributes else cell.one(*tags)
+
+
+def _free_name(wanted: str, taken: Iterable[str]) -> str:
+    name = re.sub(r"\W", "_", wanted, flags=re.ASCII) or "_"
+    while name in (*taken, "v", "refractory_left", "voltage"):
+        name += "_"
+    return name
+
+
+class _Cell:
+    def __init__(self, cell: Element, library: Library, celsius: float | None) -> None:
+        self.cell, self.library, self.celsius = cell, library, celsius
+        self.morphology = Morphology(_part(cell, library, "morphology"))
+        self.regions = self.morphology.regions()
+        sides = _part(cell, library, "biophysicalProperties").children
+        self.properties = [element for side in sides for element in side.children]
+        for element in self.properties:
+            if element.tag not in (*_SETTINGS, *PLACEMENTS):
+                raise element.error("This is not supported. The NEURON route takes any cell.")
+        self.covers = {element: self.morphology.covered_by(element) for element in self.properties}
+
+    def setting(self, tag: str, dimension: str, piece: Piece) -> float:
+        """The last that covers the piece, as in NEURON."""
+        found = [e for e in self.properties if e.tag == tag and piece.segment in self.covers[e]]
+        if not found:
+            raise self.cell.error(f"It gives no <{tag}> for segment {piece.segment}.")
+        with found[-1].blamed():
+            return quantity(found[-1]["value"], dimension)
+
+    def resistance(self, pieces: Iterable[Piece]) -> float:
+        return sum(
+            p.resistance * self.setting("resistivity", "resistivity", p)
+            for p in pieces
+            if p.resistance
+        )
+
+    def coupling(self, parent: Region, child: Region) -> float:
+        """In nS, from centre to centre."""
+        inside = self.resistance(parent.far if child.joint > 0.5 else parent.near)
+        total = inside * abs(2 * child.joint - 1) + self.resistance(child.near)
+        if total <= 0:
+            raise InputError(f"No resistance lies between {parent.name} and {child.name}.")
+        return 1 / total / NANO
+
+    def membrane(self, number: int) -> Membrane:
+        region = self.regions[number]
+        pieces, currents = region.near + region.far, dict[str, AbstractCurrent]()
+        areas = {
+            e: sum(p.area for p in pieces if p.segment in self.covers[e]) for e in self.properties
+        }
+        species = {e["ion"]: e for e, area in areas.items() if area and e.tag == "species"}
+        site = Site(self.library, sum(piece.area for piece in pieces), species, self.celsius)
+        for element, area in areas.items():
+            if area and element.tag in PLACEMENTS:
+                currents[_free_name(element["id"], currents)] = channel_of(element, site, area)
+        for ion, element in species.items():
+            currents[_free_name(f"{ion}_pool", currents)] = pool_of(element, site)
+        for other, child in enumerate(self.regions):
+            if child.parent == number:
+                compartment = Compartment(self.membrane(other), self.coupling(region, child))
+                currents[_free_name(child.name, currents)] = compartment
+        capacitance = sum(
+            p.area * self.setting("specificCapacitance", "specificCapacitance", p) for p in pieces
+        )
+        start = self.setting("initMembPotential", "voltage", pieces[0]) / MILLI
+        threshold = 0.0 if number else self.setting("spikeThresh", "voltage", pieces[0]) / MILLI
+        return Membrane(capacitance / PICO, threshold, v_start=start, currents=currents)
+
+
+def membrane_of(cell: Element, library: Library, celsius: float | None) -> Membrane:
+    with cell.blamed():
+        return _Cell(cell, library, celsius).membrane(0)

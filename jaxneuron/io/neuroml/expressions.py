@@ -1,0 +1,116 @@
+"""LEMS expressions, parsed into formulas. No text is ever evaluated."""
+
+import re
+from collections.abc import Callable
+
+from ...core.algebra import add, applied, divide, multiply, subtract
+from ...core.errors import InputError
+from ...core.formulas import Formula, names_in
+
+_LONGEST = 10_000
+_WORDS = "gt|lt|geq|leq|ge|le|eq|neq|ne|and|or"
+# In `1.gt.x` the first dot belongs to the comparison.
+_TOKEN = re.compile(
+    rf"\s*(\.(?:{_WORDS})\.|(?:\d+(?:\.(?!(?:{_WORDS})\.)\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+    r"|[A-Za-z_]\w*|[<>=!]=|[-+*/^()<>])",
+    re.ASCII,
+)
+_SPELLINGS = {
+    ">": ".gt.", "<": ".lt.", ">=": ".geq.", "<=": ".leq.", "==": ".eq.", "!=": ".neq.",
+    ".ge.": ".geq.", ".le.": ".leq.", ".ne.": ".neq.",
+}  # fmt: skip
+
+
+def _not(test: Formula) -> Formula:
+    return subtract(1.0, test)
+
+
+# From the loosest binding to the tightest.
+_LEVELS: list[dict[str, Callable[[Formula, Formula], Formula]]] = [
+    {".or.": lambda a, b: applied("max", a, b)},
+    {".and.": multiply},
+    {
+        ".gt.": lambda a, b: applied(">", a, b),
+        ".lt.": lambda a, b: applied(">", b, a),
+        ".geq.": lambda a, b: _not(applied(">", b, a)),
+        ".leq.": lambda a, b: _not(applied(">", a, b)),
+        ".eq.": lambda a, b: applied("=", a, b),
+        ".neq.": lambda a, b: _not(applied("=", a, b)),
+    },
+    {"+": add, "-": subtract},
+    {"*": multiply, "/": divide},
+]
+
+
+def _call(name: str, argument: Formula) -> Formula:
+    if name == "H":
+        at_zero = multiply(0.5, applied("=", argument, 0.0))
+        return add(applied(">", argument, 0.0), at_zero)
+    return applied("log" if name == "ln" else name, argument)
+
+
+class _Parser:
+    def __init__(self, text: str, value_of: Callable[[str], Formula]) -> None:
+        self.text, self.value_of, self.tokens, position = text, value_of, [], 0
+        while match := _TOKEN.match(text, position):
+            self.tokens.append(_SPELLINGS.get(match[1], match[1]))
+            position = match.end()
+        if position < len(text):
+            raise self.unexpected(text[position:].strip()[:1])
+        self.tokens = ["", *reversed(self.tokens)]
+
+    def unexpected(self, token: str) -> InputError:
+        found = repr(token) if token else "the end"
+        return InputError(f"The expression {self.text!r:.80} cannot be read at {found}.")
+
+    def take(self, *wanted: str) -> str | None:
+        return self.tokens.pop() if self.tokens[-1] in wanted else None
+
+    def expect(self, wanted: str) -> None:
+        if self.take(wanted) is None:
+            raise self.unexpected(self.tokens[-1])
+
+    def binary(self, level: int = 0) -> Formula:
+        if level == len(_LEVELS):
+            return self.signed()
+        left = self.binary(level + 1)
+        while sign := self.take(*_LEVELS[level]):
+            left = _LEVELS[level][sign](left, self.binary(level + 1))
+        return left
+
+    def signed(self) -> Formula:
+        if sign := self.take("-", "+"):
+            return multiply(-1.0 if sign == "-" else 1.0, self.signed())
+        base = self.atom()
+        return applied("^", base, self.signed()) if self.take("^") else base
+
+    def bracketed(self) -> Formula:
+        inside = self.binary()
+        self.expect(")")
+        return inside
+
+    def atom(self) -> Formula:
+        if self.take("("):
+            return self.bracketed()
+        token = self.tokens[-1]
+        if re.match(r"\.?\d", token):
+            return multiply(1.0, float(self.tokens.pop()))
+        if not token.isidentifier():
+            raise self.unexpected(token)
+        self.tokens.pop()
+        return _call(token, self.bracketed()) if self.take("(") else self.value_of(token)
+
+
+def parse(text: str, value_of: Callable[[str], Formula]) -> Formula:
+    """With each name replaced by the formula that `value_of` gives for it."""
+    if len(text) > _LONGEST:
+        raise InputError("An expression is far too long.")
+    parser = _Parser(text.strip(), value_of)
+    try:
+        formula = parser.binary()
+    except RecursionError:
+        raise InputError("An expression is nested far too deeply.") from None
+    parser.expect("")
+    # Definitions that each use the one before twice would otherwise grow without limit.
+    names_in(formula)
+    return formula

@@ -1,0 +1,100 @@
+"""What a worker does with a user's script: build its cell once, and answer stimuli."""
+
+import functools
+import os
+import runpy
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from types import FrameType
+from typing import NamedTuple
+
+from ..core.errors import InputError, JaxneuronError
+from ..recordings.recording import Sweep
+from .answering import AbstractReference
+from .neuron_cell import NeuronCell
+
+# NEURON deletes a section that Python no longer holds, and a function that returns the soma alone
+# would so lose its dendrites without a word.
+_KEPT_ALIVE: list[object] = []
+_NO_MECHANISM = (
+    "not a density mechanism",
+    "is not a MECHANISM",
+    "is not a template",
+    "syntax error",
+    "has no attribute",
+    "hoc_execerror",
+)
+
+
+class Answers(NamedTuple):
+    sweeps: list[Sweep]
+    seconds: float
+    takes_conductance: bool
+    dt: float | None
+    notes: Sequence[str]
+
+
+def _explained(error: BaseException, path: Path) -> InputError:
+    own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+    where = f"line {own[-1].lineno}: " if own else ""
+    text, hint = f"{type(error).__name__}: {error}", ""
+    if isinstance(error, ModuleNotFoundError) and error.name == "neuron":
+        hint = ' Install NEURON with `pip install ".[neuron]"` in the jaxneuron checkout.'
+    elif "neuron" in sys.modules and any(words in text for words in _NO_MECHANISM):
+        hint = (
+            f" If a mechanism is missing, compile the .mod files with nrnivmodl in {path.parent}."
+        )
+    return InputError(f"{where}{text.rstrip('.')}.{hint}")
+
+
+@functools.cache
+def _built(path: Path, function: str) -> AbstractReference:
+    def keep_locals(frame: FrameType, event: str, _: object) -> None:
+        if (
+            event == "return"
+            and frame.f_code.co_filename.startswith(str(path.parent))
+            and "site-packages" not in frame.f_code.co_filename
+        ):
+            _KEPT_ALIVE.append(dict(frame.f_locals))
+
+    # As if it were run in its own folder, where NEURON also looks for compiled mechanisms.
+    os.chdir(path.parent)
+    sys.path.insert(0, str(path.parent))
+    sys.argv = [str(path)]
+    os.environ.setdefault("NEURON_MODULE_OPTIONS", "-nogui")
+    _KEPT_ALIVE.append(names := runpy.run_path(str(path), run_name=path.stem))
+    if not callable(build := names.get(function)):
+        raise InputError(f"It defines no function called {function}.")
+    sys.setprofile(keep_locals)
+    try:
+        built = build()
+    finally:
+        sys.setprofile(None)
+    if isinstance(built, AbstractReference):
+        return built
+    if not hasattr(built, "nseg"):
+        raise InputError(
+            f"{function} must return a NEURON section, such as the soma, or a "
+            f"jn.AbstractReference, not {built!r:.60}."
+        )
+    cell = NeuronCell(built)
+    cell.settle()
+    return cell
+
+
+def answer(path: Path, function: str, stimuli: Sequence[Sweep]) -> Answers:
+    try:
+        reference = _built(path, function)
+        began = time.perf_counter()
+        sweeps = list(reference.respond(stimuli))
+    except JaxneuronError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise _explained(error, path) from None
+    dt = reference.dt if isinstance(reference, NeuronCell) else None
+    return Answers(
+        sweeps, time.perf_counter() - began, reference.takes_conductance, dt, reference.notes
+    )
