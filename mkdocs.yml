@@ -9,6 +9,7 @@ nav:
   - Simulation: simulation.md
   - Analysis: analysis.md
   - Calibration: calibration.md
+  - Your own detailed model: references.md
   - Networks: networks.md
   - Files: files.md
   - Speed and devices: speed.md

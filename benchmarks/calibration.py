@@ -20,7 +20,8 @@ from environments import python_with
 
 import jaxneuron as jn
 
-CELLS = ("wang_buzsaki", "hodgkin_huxley", "pospischil_rs")
+CELLS = ("wang_buzsaki", "hodgkin_huxley", "pospischil_rs", "hay")
+REAL = ("DRN158_gaba", "DRN162_5ht", "DRN160_5ht", "DRN156_5ht")
 PEER = ("numpy<1.24", "brian2==2.5.4", "cython<3", "setuptools<70", "brian2modelfitting")
 
 
@@ -79,10 +80,17 @@ def steps_then_ramps(folder):
         print(f"{name}: cell {scores['reference_counts']}, model {scores['model_counts']}")
 
 
+def noise_then_steps(folder):
+    """`auto` fitted to a cell's noise, then given that cell's steps."""
+    noise, steps = (jn.read(folder / f"DRN162_5ht_{part}.abf") for part in ("training", "steps"))
+    scores = jn.fit("auto", noise, test=steps, window=4.0).scores
+    print(f"steps from noise: cell {scores['reference_counts']}, model {scores['model_counts']}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda text: Path(text).resolve())
-    parser.add_argument("--models", nargs="*", default=["izhikevich", "rulkov", "wilson", "adex"])
+    parser.add_argument("--models", nargs="*", default=["auto", "izhikevich", "rulkov", "wilson"])
     parser.add_argument("--cells", nargs="*", default=CELLS)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--peer", action="store_true", help="also run brian2modelfitting")
@@ -95,13 +103,16 @@ def main():
             show(f"{model}, {cell}", [ours([model], *files, seed) for seed in options.seeds])
         if options.peer:
             show(f"brian2modelfitting, {cell}", [peer(*files, seed) for seed in options.seeds])
-    for cell in ("DRN158_gaba", "DRN162_5ht") if options.real else ():
+    for cell in REAL if options.real else ():
         files = [
             options.data / "recordings/raphe" / f"{cell}_{p}.abf" for p in ("training", "test")
         ]
-        for model in ("izhikevich", "adex", "mat"):
-            show(f"{model}, {cell}", [ours([model], *files, seed, 4) for seed in options.seeds])
+        runs = [ours(["auto"], *files, seed, 4) for seed in options.seeds]
+        show(f"auto, {cell}", runs)
+        for name in ("reliability", "md_star", "subthreshold_error_mV"):
+            print(f"  {name}: {statistics.median(run[name] for run, _ in runs):.2f}")
     if options.real:
+        noise_then_steps(options.data / "recordings/raphe")
         steps_then_ramps(options.data / "recordings/abf")
 
 

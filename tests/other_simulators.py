@@ -66,13 +66,8 @@ def build_nestml(jobs):
         "-D_GLIBCXX_USE_CXX11_ABI=0",
         f"-I{home / 'include/nest'}",
     ]
-    # As one unit, NEST's large headers are read once.
-    Path("all.cpp").write_text(
-        "".join(f'#include "{path}"\n' for path in Path("built").glob("*.cpp"))
-    )
-    subprocess.run(
-        ["g++", *flags, "-shared", "all.cpp", "-o", "oursmodule.so", "-lgsl"], check=True
-    )
+    sources = list(Path("built").glob("*.cpp"))
+    subprocess.run(["g++", *flags, "-shared", *sources, "-o", "oursmodule.so", "-lgsl"], check=True)
 
 
 def by_nestml(jobs, sample_ms):

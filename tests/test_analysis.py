@@ -9,6 +9,7 @@ analysis = jn.analysis
 HH = jn.model("hodgkin-huxley")
 
 
+@pytest.mark.slow
 def test_hodgkin_huxley_s_bifurcations():
     found = analysis.bifurcations(HH)
     assert found.hopfs == approx([977.5, 15_452], rel=0.005)
@@ -96,6 +97,7 @@ def test_classes_of_made_up_trains(gaps, expected):
     assert analysis.classify(np.cumsum(gaps), 0, 1000) == expected
 
 
+@pytest.mark.slow
 def test_rebound():
     lts = jn.model("pospischil:lts")
     assert analysis.rebound(HH).present

@@ -63,6 +63,7 @@ def test_other_kinds_of_model(run, tmp_path):
     assert "NeuronGroup" in (tmp_path / "cell.py").read_text()
 
 
+@pytest.mark.slow
 def test_analyse(run, tmp_path):
     found = run("analyse izhikevich --plot cell.png")
     assert found["fold_pA"] == approx([(5 - 0.2) ** 2 / 0.16 - 140])

@@ -168,6 +168,7 @@ def test_half_activation_is_recovered_from_clamp_currents():
         jn.fit(jn.model("lif"), clamp)
 
 
+@pytest.mark.slow
 def test_a_fitted_map_gains_no_drift_that_its_training_could_not_show():
     only_mu = {"freeze": "*", "free": "mu", "effort": jn.Effort(64, 16, rounds=0, polish=0)}
     truth = jn.Rulkov(mu=0.0)
@@ -198,3 +199,14 @@ def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
         rtol=1e-3,
         atol=1e-4,
     )
+
+
+@pytest.mark.slow
+def test_added_terms_are_freed_after_the_cell_s_own_parameters():
+    truth = TRUTH.with_currents(after=jn.channels.SpikeTriggered(30.0, threshold=6.0))
+    start = truth.with_parameters({"after.tau": 15.0, "after.threshold": 0.0})
+    effort = jn.Effort(screened=16, starts=4, rounds=4, polish=0)
+    only = {"freeze": "*", "free": ["v_threshold", "after.t*"], "effort": effort}
+    found = jn.fit(start, recorded(truth, noise(1, 2), 1000.0), **only).scores["parameters"]
+    assert found["after.tau"]["value"] == approx(30, rel=0.05)
+    assert found["after.threshold"]["value"] == approx(6, rel=0.05)

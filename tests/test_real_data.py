@@ -130,9 +130,9 @@ def test_our_cells_predict_brian2_s_under_noise(data, name):
 @pytest.mark.slow
 def test_a_real_cell_under_noise(data):
     training, test = (read(data, f"raphe/DRN158*{part}.abf") for part in ("training", "test"))
-    assert (
-        jn.fit(jn.model("izhikevich"), training, test=test, window=4).scores["coincidence"] >= 0.30
-    )
+    scores = jn.fit("auto", training, test=test, window=4).scores
+    assert scores["model"] == "gif:learned" and scores["md_star"] >= 0.7
+    assert scores["coincidence"] >= 0.48
 
 
 @pytest.mark.slow

@@ -70,4 +70,4 @@ def test_nest_builds_our_nestml_and_reproduces_our_spikes(tmp_path):
     headers = [Path("/usr/include", name) for name in ("gsl", "boost", "ltdl.h")]
     if not shutil.which("g++") or not all(path.exists() for path in headers):
         pytest.skip("NESTML needs g++, and the headers of GSL, Boost and libltdl")
-    run_in("nestml", "nestml", ["fitted-izhikevich", "lif", "learned"], tmp_path)
+    run_in("nestml", "nestml", ["fitted-izhikevich", "lif", "gif"], tmp_path)

@@ -15,7 +15,7 @@ from jaxneuron.calibrate.objectives.segments import first_cell
 from jaxneuron.calibrate.space import Space
 from jaxneuron.netlets import scores as netlet_scores
 from jaxneuron.recordings.holdout import hold_out
-from jaxneuron.references.excitability import Excitability, recorded
+from jaxneuron.references.excitability import Excitability, Rebounds, recorded
 from jaxneuron.references.model import respond
 from jaxneuron.scoring import ranking
 from jaxneuron.scoring.characterise import SideBySide
@@ -298,3 +298,16 @@ def test_a_netlet_s_verdict_is_plain_about_spikes_per_cell():
         "Trust",
         "Do not trust",
     ]
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "expected"),
+    [
+        ([0, 3], [0, 2], "Rebound bursts survive"),
+        ([2, 3], [1, 3], "Rebound bursts do not survive: after -100 pA the reference fires 2"),
+        ([0, 0], [0, 1], "a rebound that the reference lacks"),
+    ],
+)
+def test_the_verdict_says_whether_rebound_survives(theirs, ours, expected):
+    data, rebounds = repeated(TRAIN), [Rebounds([-100, -200], spikes) for spikes in (theirs, ours)]
+    assert expected in " ".join(verdict(compare(data, data, 2.0), rebounds=rebounds))

@@ -41,6 +41,7 @@ _LEAST_RATIO, _MOST_RATIO, _BISECTIONS = 0.02, 20.0, 10
 _INTERVALS, _LONGEST_LATENCY = (2.0, 200.0), 200.0
 # In ms: long enough to remove inactivation, and then to see the spikes that this allows.
 _HYPERPOLARISED, _AFTER_RELEASE = 200.0, 300.0
+REBOUND_END = ONSET + _HYPERPOLARISED + _AFTER_RELEASE
 
 
 def resting_state(model: AbstractNeuron, holding: float = 0.0) -> State:
@@ -193,16 +194,21 @@ class Rebound(AbstractDrawable):
         return [trace_panel(self.trace, "Rebound" if self.present else "No rebound")]
 
 
+def rebound_spikes(probe: Probe, levels: Numbers, duration: float = REBOUND_END) -> np.ndarray:
+    """How many more spikes follow the release from each step than follow no step."""
+    release = ONSET + _HYPERPOLARISED
+    trains = probe([Pulse(np.append(levels, 0.0), ONSET, release)], duration)
+    *counts, unprovoked = (np.sum((train > release) & (train < REBOUND_END)) for train in trains)
+    return np.maximum(np.array(counts) - unprovoked, 0)
+
+
 def rebound(model: AbstractNeuron, holding: float = 0.0, steps: ArrayLike | None = None) -> Rebound:
     """Look for spikes on release from `steps` pA, by default up to four times rheobase."""
     levels = (
         -current_scale(model) * np.array([0.5, 1, 2, 4]) if steps is None else np.atleast_1d(steps)
     )
-    release = ONSET + _HYPERPOLARISED
-    end = release + _AFTER_RELEASE
-    trains = probe_of(model, holding)([Pulse(np.append(levels, 0.0), ONSET, release)], END)
-    *counts, unprovoked = (np.sum((train > release) & (train < end)) for train in trains)
-    extra = np.maximum(np.array(counts) - unprovoked, 0)
+    extra = rebound_spikes(probe_of(model, holding), levels, END)
+    release, end = ONSET + _HYPERPOLARISED, REBOUND_END
     shown = Step(levels[np.argmax(extra) if extra.any() else -1], ONSET, release)
     return Rebound(
         levels,

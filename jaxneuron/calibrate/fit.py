@@ -135,8 +135,8 @@ def fit(
 def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:
     """The models by name, and whether `auto` is asked for."""
     if not isinstance(models, Mapping):
-        is_several = isinstance(models, Sequence) and not isinstance(models, str)
-        cells = list(models) if is_several else [models]
+        is_one = isinstance(models, str) or not isinstance(models, Sequence)
+        cells = [models] if is_one else list(models)  # pyright: ignore[reportArgumentType]
         names = [type(cell).__name__ for cell in cells]
         models = {
             name if names.count(name) == 1 else f"{name} {k}": cell

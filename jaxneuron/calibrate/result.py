@@ -54,7 +54,10 @@ class Findings:
             "notes": self.notes,
             "warnings": self.warnings,
             "verdict": verdict(
-                self.comparison, sides.reference.firing_class, sides.model.firing_class
+                self.comparison,
+                sides.reference.firing_class,
+                sides.model.firing_class,
+                (sides.reference.rebounds, sides.model.rebounds),
             ),
         }
 

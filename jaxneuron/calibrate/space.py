@@ -96,7 +96,7 @@ def _values_at(space: Space, points: np.ndarray) -> Array:
         found = space.model_at(point).parameters()
         return jnp.stack([found[name] for name in space.names])
 
-    return jax.vmap(values)(points)
+    return jax.vmap(values)(jnp.asarray(points))
 
 
 @eqx.filter_jit

@@ -122,9 +122,9 @@ def fit_each(fit: Fit, options: Namespace) -> Output:
         partial(_fit_member, fit, options), count, partial(_prepare, cores() // count)
     )
     try:
-        with progress() as report, contextlib.closing(workers):
+        results = workers.results([members[k] for k in to_do])
+        with progress() as report, contextlib.closing(workers), contextlib.closing(results):
             report(f"fitting {len(to_do)} cells", 0.0)
-            results = workers.results([members[k] for k in to_do])
             for done, (number, result) in enumerate(results, 1):
                 place = to_do[number]
                 outcome = (

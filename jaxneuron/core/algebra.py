@@ -18,7 +18,7 @@ _OF_NUMBERS: dict[str, Callable[..., float]] = {
     "^": math.pow,
     "min": min,
     "max": max,
-    "abs": abs,
+    "abs": math.fabs,
     ">": lambda a, b: a > b,
     "=": lambda a, b: a == b,
     "linoid": lambda z: z / math.expm1(z) if z else 1.0,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .component import Scalar
 from .errors import InputError
-from .numerics import linoid
+from .numerics import linoid_fraction, quotient
 
 Formula: TypeAlias = "float | str | tuple[Formula, ...]"
 
@@ -44,7 +44,7 @@ class Operation(NamedTuple):
 OPERATIONS = {
     "+": Operation(2, operator.add),
     "*": Operation(2, operator.mul),
-    "/": Operation(2, jnp.divide),
+    "/": Operation(2, quotient),
     "^": Operation(2, _power),
     "min": Operation(2, jnp.minimum),
     "max": Operation(2, jnp.maximum),
@@ -52,7 +52,7 @@ OPERATIONS = {
     "=": Operation(2, _truth(lambda a, b: jnp.greater_equal(a, b) & jnp.less_equal(a, b))),
     "if": Operation(3, lambda test, then, otherwise: jnp.where(test > 0.5, then, otherwise)),
     "exp": Operation(1, _exp),
-    "linoid": Operation(1, linoid),
+    "linoid": Operation(1, lambda z: quotient(*linoid_fraction(z, _exp(z)))),
     **{
         name: Operation(1, getattr(jnp, name))
         for name in (

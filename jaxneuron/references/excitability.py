@@ -8,13 +8,25 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis.classes import classify
-from ..analysis.excitability import RefractoryCurve, paired_pulses
+from ..analysis.excitability import RefractoryCurve, paired_pulses, rebound_spikes
 from ..analysis.probes import BATCH, END, LENGTH, ONSET, Probe, Pulse
 from ..core.errors import InputError
 from ..recordings.recording import Sweep
 
 # A recorded step is where the current is in the top quarter of its range, for at least 100 ms.
 _TOP, _SHORTEST_STEP = 0.25, 100.0
+# Rebound is sought after steps down by these shares of the strongest step up.
+_REBOUND_STEPS = (0.5, 1.0)
+
+
+class Rebounds(NamedTuple):
+    step_pA: list[float]
+    spikes: list[int]
+
+    @classmethod
+    def of(cls, probe: Probe, strongest: float, duration: float) -> "Rebounds":
+        levels = -strongest * np.array(_REBOUND_STEPS)
+        return cls(levels.tolist(), rebound_spikes(probe, levels, duration).tolist())
 
 
 class Rates(NamedTuple):
@@ -31,6 +43,7 @@ class Excitability:
     rates: Rates | None = None
     firing_class: str | None = None
     refractory: RefractoryCurve | None = None
+    rebounds: Rebounds | None = None
 
 
 def probed(probe: Probe, strongest: float, class_at: float, pulse_width: float) -> Excitability:
@@ -43,7 +56,9 @@ def probed(probe: Probe, strongest: float, class_at: float, pulse_width: float) 
         refractory = paired_pulses(probe, None, pulse_width)
     except InputError:  # no pulse makes it fire
         refractory = None
-    return Excitability(strongest, class_at, rates, name, refractory)
+    return Excitability(
+        strongest, class_at, rates, name, refractory, Rebounds.of(probe, strongest, END)
+    )
 
 
 class _StepResponse(NamedTuple):

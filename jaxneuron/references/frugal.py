@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..analysis.classes import classify
-from ..analysis.excitability import RefractoryCurve
+from ..analysis.excitability import REBOUND_END, RefractoryCurve
 from ..analysis.probes import END, LENGTH, ONSET, OUT_OF_REACH, NeverFiresError, Probe, Pulse
-from .excitability import Excitability, Rates
+from .excitability import Excitability, Rates, Rebounds
 
 Levels = Float[np.ndarray, " levels"]
 
@@ -89,4 +89,8 @@ def probed(probe: Probe, strongest: float, class_at: float, pulse: float) -> Exc
     trains = probe([Pulse(levels, ONSET, END)], END)
     rates = Rates(levels.tolist(), [round(len(train) * 1000 / LENGTH) for train in trains])
     name, _ = classify(trains[int(np.searchsorted(levels, class_at))], ONSET, END)
-    return Excitability(strongest, class_at, rates, name, _refractory(probe, 1.0, pulse / 2))
+    refractory, rebounds = (
+        _refractory(probe, 1.0, pulse / 2),
+        Rebounds.of(probe, strongest, REBOUND_END),
+    )
+    return Excitability(strongest, class_at, rates, name, refractory, rebounds)

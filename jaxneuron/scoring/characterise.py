@@ -36,6 +36,7 @@ class SideBySide:
                 k: side.refractory and refractory_json(side.refractory) for k, side in sides.items()
             },
             "firing_class": {k: side.firing_class for k, side in sides.items()},
+            "rebound": {k: side.rebounds and side.rebounds._asdict() for k, side in sides.items()},
             "cost": {
                 "reference": theirs and dataclasses.asdict(theirs),
                 "model": dataclasses.asdict(ours),

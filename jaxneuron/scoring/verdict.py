@@ -1,5 +1,6 @@
 """Scores in plain words."""
 
+from ..references.excitability import Rebounds
 from .coverage import RATE_TOLERANCE, Coverage
 from .scores import Comparison, Scores
 
@@ -53,8 +54,25 @@ def _range(covers: Coverage) -> str:
     return f"{text} Its rates hold only up to {covers.rates_hold_to_hz:.3g} Hz; {miss}."
 
 
+def _on_rebound(theirs: Rebounds | None, ours: Rebounds | None) -> list[str]:
+    if theirs is None or ours is None or not any(theirs.spikes + ours.spikes):
+        return []
+    rows = list(zip(theirs.step_pA, theirs.spikes, ours.spikes, strict=True))
+    step, wanted, found = max(rows, key=lambda row: (abs(row[1] - row[2]), row[1]))
+    figures = f"after {step:.3g} pA the reference fires {wanted} spike(s), and the model {found}"
+    if not any(theirs.spikes):
+        return [f"It has a rebound that the reference lacks: {figures}."]
+    kind = "Rebound bursts" if max(theirs.spikes) > 1 else "Rebound spikes"
+    # A burst may be a spike longer or shorter, but must remain a burst.
+    survives = abs(wanted - found) <= 1 and min(wanted, 2) == min(found, 2)
+    return [f"{kind} {'survive' if survives else 'do not survive'}: {figures}."]
+
+
 def verdict(
-    comparison: Comparison, reference_class: str | None = None, model_class: str | None = None
+    comparison: Comparison,
+    reference_class: str | None = None,
+    model_class: str | None = None,
+    rebounds: tuple[Rebounds | None, Rebounds | None] = (None, None),
 ) -> list[str]:
     """What the model can and cannot be trusted for."""
     lines = [_judged(kind, row) + _range(row.covers) for kind, row in comparison.kinds.items()]
@@ -65,6 +83,7 @@ def verdict(
         )
     if reference_class not in (None, model_class):
         lines.append(f"Its firing class is {model_class}; the reference's is {reference_class}.")
+    lines += _on_rebound(*rebounds)
     if (error := comparison.pooled.subthreshold_error_mV or 0) > _GOOD_VOLTAGE:
         lines.append(f"Do not rely on its voltage between spikes, which is off by {error:.1f} mV.")
     if (spikes := sum(comparison.pooled.reference_counts)) < _ENOUGH_SPIKES:
