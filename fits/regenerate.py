@@ -31,3 +31,4 @@ if __name__ == "__main__":
             kind: round(row["coincidence"], 3) for kind, row in result.scores["kinds"].items()
         }
         (folder / "coincidence.json").write_text(json.dumps(scores, indent=2) + "\n")
+        (folder / "verdict.txt").write_text("\n".join(result.scores["verdict"]) + "\n")

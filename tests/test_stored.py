@@ -34,6 +34,15 @@ def test_version_1_models():
     assert nested.parameters()["ka.h_tau_values"].tolist() == [30, 80, 130, 180, 230]
 
 
+def test_version_1_models_with_tables_and_formulas():
+    gif = jn.load(SAMPLES / "model-v1-gif.json")
+    assert (gif.delta_v, gif.latency, gif.spike_shape[1]) == (1.5, 0.75, 20)
+    # The leak and the learned current balance at 10 (-70 - V) + (V + 100) / 2 = 0.
+    assert gif.initial_state()["v"] == pytest.approx(-650 / 9.5)
+    cell = jn.load(SAMPLES / "model-v1-formulas.json")
+    assert cell.steady_current(-70.0) == pytest.approx(2 * 10 * 0.25 * -20 + 4 * 0.25 * 70)
+
+
 @pytest.mark.parametrize("suffix", ["csv", "npz", "nwb"])
 def test_version_1_traces(suffix):
     (sweep,) = jn.read(SAMPLES / f"trace-v1.{suffix}")
