@@ -3,8 +3,6 @@
 import gc
 import os
 
-from ..core.files import cache_folder
-
 
 def configure_jax(devices: int) -> None:
     """So many CPU devices, a cache of compiled code, and float64 where the device has it."""
@@ -12,6 +10,7 @@ def configure_jax(devices: int) -> None:
     gc.set_threshold(100_000, 20, 100)
     import jax
 
+    from ..core.files import cache_folder
     from ..core.precision import has_float64
 
     flags = os.environ.get("XLA_FLAGS", "")
