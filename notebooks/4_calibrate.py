@@ -1,6 +1,6 @@
 # %% [markdown]
 # # Calibrate
-# Three cheap models against Wang-Buzsaki, ranked on validation data. The search is cut short to
+# Two cheap models against Wang-Buzsaki, ranked on validation data. The search is cut short to
 # keep this quick; leave out `effort` for better fits.
 
 # %%
@@ -19,7 +19,7 @@ def recorded(stimulus):
 
 
 training, test = (recorded(jn.OUNoise(20.0, 160.0, seed=np.arange(4) + first)) for first in (0, 4))
-models = {name: jn.model(name) for name in ("izhikevich", "rulkov", "wilson")}
+models = {name: jn.model(name) for name in ("izhikevich", "rulkov")}
 result = jn.fit(models, to=training, test=test, effort=quick)
 result
 

@@ -29,8 +29,7 @@ def by_neuron(jobs, sample_ms):
         clamp.dur, played, listener = 1e9, h.Vector(np.array(current) / 1000), h.NetCon(cell, None)
         played.play(clamp._ref_amp, sample_ms)
         listener.record(spikes)
-        # A tenth of a map's period, so that it sees the mean of a current that changes within one.
-        h.dt = job["step"] / 10 if job["step"] > 0.1 else job["step"]
+        h.dt = job["step"]
         h.finitialize()
         while h.t < len(current) * sample_ms:
             h.fadvance()

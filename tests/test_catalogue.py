@@ -33,14 +33,18 @@ gradient = jax.jit(jax.grad(summary, (0, 1)))
 batched = jax.jit(jax.vmap(run, (None, 0)))
 
 
-# Their gradients take long to compile.
-LARGE = ("mainen", "huguenard", "pospischil:ib", "pospischil:lts", "adex:", "gif:learned")
+# Their gradients take long to compile, and those of the second kind add little to the first's.
+LARGE = ("huguenard", "pospischil:lts", "adex:", "gif:learned", "wang-buzsaki:")
+ALIKE = ("mainen", "huguenard-mccormick:delta", "pospischil:ib", "pospischil:fs", "hodgkin-huxley:")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * n.startswith(LARGE)) for n in jn.models()],
-)
+def marks(name):
+    if name.startswith(ALIKE):
+        return [pytest.mark.long]
+    return [pytest.mark.slow] if name.startswith(LARGE) else []
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in jn.models()])
 def test_invariants(name, tmp_path):
     model, level = jn.model(name), CURRENTS.get(name.partition(":")[0], 1500.0)
     trace = run(model, level)

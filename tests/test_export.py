@@ -121,9 +121,13 @@ def lems_simulation(cell, current):
     </Simulation></Lems>"""
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["izhikevich", "izhikevich-standard", "extended", "adex-standard", "mat", "wilson"]
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.slow)
+        for n in ("izhikevich-standard", "adex-standard", "extended")
+    ]
+    + [pytest.param(n, marks=pytest.mark.long) for n in ("izhikevich", "mat", "wilson")],
 )
 def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
     validate = pytest.importorskip("neuroml.utils").validate_neuroml2

@@ -166,7 +166,7 @@ def test_what_a_gif_s_fit_cannot_honour_is_refused(name, changes, message):
         fitted(name, [dataclasses.replace(sweep, voltage=None)])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_learned_gif_predicts_a_detailed_cell_under_new_noise():
 
     currents = [np.asarray(jn.OUNoise(30.0, 150.0, seed=k).sample(2000.0)) for k in range(6)]

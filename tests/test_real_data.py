@@ -127,7 +127,7 @@ def test_our_cells_predict_brian2_s_under_noise(data, name):
     assert jn.score(jn.model(name), recording, window=0.5)["coincidence"] > 0.98
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_real_cell_under_noise(data):
     training, test = (read(data, f"raphe/DRN158*{part}.abf") for part in ("training", "test"))
     scores = jn.fit("auto", training, test=test, window=4).scores
@@ -135,7 +135,7 @@ def test_a_real_cell_under_noise(data):
     assert scores["coincidence"] >= 0.48
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_real_cell_under_steps(data):
     scores = jn.fit(jn.model("adex"), read(data, "abf/171116sh_0018.abf")).scores
     np.testing.assert_allclose(scores["model_counts"], scores["reference_counts"], atol=2)

@@ -99,13 +99,21 @@ def test_neuron_is_played_current_and_conductance_with_its_dendrite_intact(scrip
 
 
 @pytest.mark.slow
-def test_a_neuron_cell_with_a_dendrite_is_fitted_in_one_command(tmp_path):
+def test_a_neuron_cell_with_a_dendrite_is_fitted(script):
+    pytest.importorskip("neuron")
+    brief = {"protocol": jn.Protocol(["noise"]), "effort": jn.Effort(starts=1)}
+    scores = jn.fit(jn.model("gif:learned"), script(BALL_AND_STICK), **brief).scores
+    assert scores["coincidence"] >= 0.85 and scores["subthreshold_error_mV"] < 2
+    assert "8 segment" in scores["notes"][0] and scores["cost"]["reference"]["dt_ms"] == 0.025
+
+
+@pytest.mark.long
+def test_a_neuron_cell_is_fitted_in_one_command(tmp_path):
     pytest.importorskip("neuron")
     (tmp_path / "cell.py").write_text(BALL_AND_STICK)
     command = [sys.executable, "-m", "jaxneuron", "fit", "auto", "--to", "cell.py:build", "--json"]
     scores = json.loads(subprocess.check_output(command, cwd=tmp_path))
     assert scores["kinds"]["noise"]["coincidence"] >= 0.85
-    assert "8 segment" in scores["notes"][0] and scores["cost"]["reference"]["dt_ms"] == 0.025
 
 
 def test_stimuli_are_written_once_and_read_as_currents(tmp_path, capsys):

@@ -19,7 +19,7 @@ CAPACITOR = jn.Membrane(capacitance=100.0, currents={"leak": jn.channels.Leak(1e
         ("hodgkin-huxley", 1000.0),
         ("wang-buzsaki", 200.0),
         ("wilson", 800.0),
-        ("pospischil:lts", 900.0),
+        pytest.param("pospischil:lts", 900.0, marks=pytest.mark.long),
         ("izhikevich:ch", 10.0),
     ],
 )

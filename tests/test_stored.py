@@ -90,8 +90,14 @@ def new_noise(reference):
     return jn.Recording(cell.respond(cell.stimuli(jn.Protocol(kinds=["noise"]), seed=11).test))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("folder", FITS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "folder",
+    [
+        pytest.param(f, marks=pytest.mark.long if "mainen" in f.name else pytest.mark.slow)
+        for f in FITS
+    ],
+    ids=lambda folder: folder.name,
+)
 def test_stored_fits_keep_their_scores_on_new_noise(folder):
     test = new_noise(folder.name.partition("-to-")[2])
     found = jn.score(jn.load(folder / "model.json"), test)["coincidence"]

@@ -88,13 +88,13 @@ def _built(path: Path, function: str) -> AbstractReference:
 def answer(path: Path, function: str, stimuli: Sequence[Sweep]) -> Answers:
     try:
         reference = _built(path, function)
-        began = time.perf_counter()
+        began, cpu_before = time.perf_counter(), time.process_time()
         sweeps = list(reference.respond(stimuli))
     except JaxneuronError:
         raise
     except (Exception, SystemExit) as error:
         raise _explained(error, path) from None
+    # Time spent waiting for a core is not the simulator's.
+    seconds = min(time.perf_counter() - began, time.process_time() - cpu_before)
     dt = reference.dt if isinstance(reference, NeuronCell) else None
-    return Answers(
-        sweeps, time.perf_counter() - began, reference.takes_conductance, dt, reference.notes
-    )
+    return Answers(sweeps, seconds, reference.takes_conductance, dt, reference.notes)

@@ -50,7 +50,8 @@ def _range(covers: Coverage) -> str:
     theirs, ours = covers.worst_miss_hz
     miss = f"where the reference fires at {theirs:.3g} Hz, it fires at {ours:.3g}"
     if not covers.rates_hold_to_hz:
-        return f"{text} Its rate is over {RATE_TOLERANCE:.0%} off even at the lowest; {miss}."
+        wrong = f"over {RATE_TOLERANCE:.0%} off even at the lowest that fires"
+        return f"{text} Its rate is {wrong}; {miss}."
     return f"{text} Its rates hold only up to {covers.rates_hold_to_hz:.3g} Hz; {miss}."
 
 

@@ -1,6 +1,7 @@
 """Models for other simulators."""
 
 import contextlib
+import math
 import textwrap
 
 import jinja2
@@ -28,6 +29,8 @@ _FORMS = {
     | {"gt": "exceeds({}, {})", "pow": "pow({}, {})", "sqrt": "sqrt({})"},
 }
 FORMATS = ("nest", *_FORMS)
+# In ms. In NEURON a map takes the mean of its input over many steps of about this length.
+_NEURON_STEP = 0.005
 # Only numbers and names reduced to letters, digits and underscores reach these templates.
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxneuron.io.export"),
@@ -89,12 +92,15 @@ def _text(model: AbstractNeuron, format: str) -> str:
     equations = equations_of(model, _FORMS[format])
     # Where a map's spike is known only when its iteration ends, that uses up some of the latency.
     wait = equations.latency - (equations.period or 0.0)
+    step = equations.period or needed_step(model)
+    if format == "nmodl" and equations.period:
+        step /= math.ceil(step / _NEURON_STEP)
     standard = standard_cell(model) if format == "neuroml" else None
     text = template.render(
         name=title_of(model),
         standard=standard,
         explodes=isinstance(model, AdEx | Izhikevich),
-        step=equations.period or needed_step(model),
+        step=step,
         wait=max(wait, 0.0),
         lag=round(max(-wait, 0.0), 6),
         **equations._asdict(),
