@@ -187,9 +187,9 @@ def test_a_synapse_in_a_dendrite_is_refused_too(tmp_path):
         jn.export(jn.Membrane(currents={"d": jn.Compartment(dendrite)}), "brian2", tmp_path / "c")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stiff_soma_is_exported_with_a_step_that_keeps_it_stable(tmp_path):
-    pytest.importorskip("brian2").prefs.codegen.target = "numpy"
+    pytest.importorskip("brian2").prefs.codegen.target = "cython"
     jn.export(jn.model("mainen-sejnowski:steady"), "brian2", tmp_path / "cell.py")
     (found,) = runpy.run_path(str(tmp_path / "cell.py"))["simulate"]([100.0], 7.0)
     assert found == pytest.approx([5.94], abs=0.02)

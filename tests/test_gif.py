@@ -37,6 +37,12 @@ def test_escape_noise_fires_at_its_stated_rate():
     assert cell.without_noise().v_threshold == approx(-52 + 2 * np.log(60))
 
 
+def test_a_threshold_below_the_reset_cannot_fire_a_cell_under_its_floor():
+    cell = jn.GIF(v_threshold=-90.0, v_reset=-70.0, v_floor=-52.0)
+    spikes = jn.simulate(cell, jn.Step(300.0), 60.0).spike_times()
+    assert np.diff(spikes) == approx([19.0, 19.0])
+
+
 def test_no_conductance_makes_a_gif_unstable():
     cell = jn.GIF(dt=1.0, reset_resistance=20.0)
     trace = jn.simulate(cell, jn.Conductance(jn.Step(2000.0), -80.0), 100.0, sample_every=100.0)

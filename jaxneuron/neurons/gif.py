@@ -39,6 +39,7 @@ class GIF(AbstractMapNeuron):
         delta_v: The softness of the threshold. Without it the cell fires when `V` reaches `V_T`.
         prediction_rate: Without its noise, the cell fires where its rate would reach this.
         v_peak: If given, the cell also fires here, whatever its threshold.
+        v_floor: If given, the cell never fires below this.
         reset_resistance: If given, the input moves the reset by this much.
         electrode: If given, injected current adds this much to the voltage of a trace.
         spike_shape: If given, a trace shows these voltages, spread over the refractory time.
@@ -56,6 +57,7 @@ class GIF(AbstractMapNeuron):
     reset_resistance: Parameter = parameter(None, "MOhm", sign="non-negative")
     electrode: Parameter = parameter(None, "MOhm")
     spike_shape: Parameter = parameter(None, "mV", ndim=1)
+    v_floor: Parameter = parameter(None, "mV")
     has_moving_threshold: ClassVar[bool] = True
 
     @property
@@ -130,6 +132,8 @@ class GIF(AbstractMapNeuron):
         fires = self.past_threshold(state) >= state["noise"]
         if self.v_peak is not None:
             fires |= v >= self.v_peak
+        if self.v_floor is not None:
+            fires &= v >= self.v_floor
         fired = fires & ~is_held
         # The trapezoidal rule in the conductance, which no strength of input makes unstable.
         response = self.response / (1 + self.response * conductance / 2)

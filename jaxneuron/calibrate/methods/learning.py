@@ -25,6 +25,8 @@ from .base import AbstractMethod, Fitted
 
 # Below this standing on its own training data, the exact form does not suit a cell.
 _EXACT_ENOUGH = 0.85
+# In mV, below the lowest voltage at which the cell began a spike.
+_FLOOR_MARGIN = 2.0
 # A draft has two networks, and this many steps, which is enough to be ranked by.
 _DRAFT_STARTS, _DRAFT_STEPS = 2, 300
 _WEIGHTS = "The weights of a learned current are not determined one by one, so none is listed."
@@ -75,6 +77,12 @@ class Learning(AbstractMethod):
                 )
             cell = jax.tree.map(lambda leaf: np.asarray(leaf, float), blank.filled(weights))
             _, highest = blank.learned.v_range
+            if not design.is_noisy:
+                # Under input that it never saw, its threshold could fall to the reset, and then
+                # each spike would cause the next.
+                cell = cell.with_parameters(
+                    v_floor=ticks.voltage[ticks.fires > 0].min() - _FLOOR_MARGIN
+                )
             found = best_prediction(
                 cell.with_parameters(v_peak=highest), training, self.settings.window
             )
