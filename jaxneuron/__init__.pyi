@@ -18,6 +18,8 @@ from .io.model_file import save as save
 from .io.ncs import read_ncs as read_ncs
 from .io.ncs import read_ncs_waveform as read_ncs_waveform
 from .io.ncs import write_ncs as write_ncs
+from .io.network_file import load_network as load_network
+from .io.network_file import save_network as save_network
 from .io.neuroml import read_neuroml as read_neuroml
 from .netlets.netlet import netlet as netlet
 from .neurons.base import AbstractMapNeuron as AbstractMapNeuron
@@ -60,6 +62,7 @@ from .stimuli.formulas import Sine as Sine
 from .stimuli.formulas import Step as Step
 from .stimuli.sampled import OUNoise as OUNoise
 from .stimuli.sampled import Sampled as Sampled
+from .stimuli.sampled import WhiteNoise as WhiteNoise
 from .stimuli.synaptic import Conductance as Conductance
 from .stimuli.synaptic import Presynaptic as Presynaptic
 from .stimuli.synaptic import SpikeTrain as SpikeTrain

@@ -1,6 +1,7 @@
 """Small differentiable functions shared by the models."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .checks import ROUNDING
-from .component import Parameter, Scalar
+from .component import Parameter, Scalar, is_traced
 from .types import Flag
 
 Tree = TypeVar("Tree")
@@ -114,6 +115,11 @@ def stable_root(
 def select(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` over two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def numpy_for(tree: PyTree) -> ModuleType:
+    """NumPy, which compiles nothing, unless something in `tree` is traced and needs JAX's."""
+    return jnp if is_traced(tree) else np
 
 
 def private_copy(tree: Tree) -> Tree:

@@ -18,7 +18,7 @@ FORMAT, VERSION = "jaxneuron-model", 1
 _MOST_BYTES = 256 * 2**20
 
 
-def _type_name(cls: type) -> str:
+def type_name(cls: type) -> str:
     return cls.__name__ if cls.__module__.startswith("jaxneuron.") else f"user:{cls.__name__}"
 
 
@@ -28,10 +28,24 @@ def _subclasses(cls: type) -> Iterator[type]:
         yield from _subclasses(child)
 
 
+def component_classes() -> dict[str, type]:
+    return {type_name(cls): cls for cls in _subclasses(Component)}
+
+
+def check_format(document: object, what: str, name: str, version: int) -> None:
+    if not isinstance(document, dict) or document.get("format") != name:
+        raise InputError(f'This is not a saved {what}: it lacks "format": "{name}".')
+    if str(document.get("version")) not in (str(version), f"{version}.0"):
+        raise InputError(
+            f"Its format version is {document.get('version')!r}, but this jaxneuron reads "
+            f"version {version}. Upgrade jaxneuron."
+        )
+
+
 def _encode(value: object) -> object:
     if isinstance(value, Component):
         fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"type": _type_name(type(value)), **fields}
+        return {"type": type_name(type(value)), **fields}
     if isinstance(value, dict):
         return {name: _encode(part) for name, part in value.items()}
     if isinstance(value, list | tuple):
@@ -99,15 +113,8 @@ def load(path: PathLike) -> AbstractNeuron:
 def from_text(text: str, path: PathLike) -> AbstractNeuron:
     try:
         document = json.loads(text, object_pairs_hook=_without_duplicates)
-        if not isinstance(document, dict) or document.get("format") != FORMAT:
-            raise InputError(f'This is not a saved model: it lacks "format": "{FORMAT}".')
-        if str(document.get("version")) not in (str(VERSION), f"{VERSION}.0"):
-            raise InputError(
-                f"Its format version is {document.get('version')!r}, but this jaxneuron reads "
-                f"version {VERSION}. Upgrade jaxneuron."
-            )
-        classes = {_type_name(cls): cls for cls in _subclasses(Component)}
-        model = _decode(document.get("model"), classes)
+        check_format(document, "model", FORMAT, VERSION)
+        model = _decode(document.get("model"), component_classes())
         if not isinstance(model, AbstractNeuron):
             raise InputError('Its "model" is not a neuron.')
     except json.JSONDecodeError as error:

@@ -8,12 +8,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.errors import InputError
+from ..core.errors import InputError, optional_import
 from ..core.files import PathLike
 from ..solve.trace import concrete
-from .engine import Local
+from .engine.end import End
+from .wiring import Values
 
 if TYPE_CHECKING:
+    import neo
+    import pandas
     from matplotlib.figure import Figure
 
 # After this many times its `memory`, a spike has faded from a snapshot.
@@ -81,6 +84,14 @@ class Spikes(eqx.Module):
         shared = np.sum(np.bincount(bins, weights) ** 2) - np.sum(weights**2)
         return float(shared / max(self.size * (self.size - 1), 1))
 
+    def irregularity(self, start: float = 0.0) -> float:
+        """The intervals' coefficient of variation, averaged over cells with three or more."""
+        intervals = [np.diff(train[train >= start]) for train in self.trains()]
+        variations = [np.std(own, ddof=1) / np.mean(own) for own in intervals if len(own) >= 3]
+        if not variations:
+            raise InputError(f"No cell fired four times from {start:g} ms on.")
+        return float(np.mean(variations))
+
     def wave_speed(self) -> float:
         """Cells per ms of a wave from cell 0 along a chain; 0 if it fails to get through."""
         return wave_speed(self.first_times())
@@ -127,14 +138,6 @@ def wave_speed(first_times: np.ndarray) -> float:
     return float(1 / ms_per_cell)
 
 
-class End(eqx.Module):
-    """Where a run stopped, spikes in flight included. Pass it as `start` to go on."""
-
-    local: Local
-    step: int = eqx.field(static=True)
-    dt: float = eqx.field(static=True)
-
-
 class Activity(eqx.Module):
     """The result of `Network.simulate`.
 
@@ -145,6 +148,7 @@ class Activity(eqx.Module):
         status: 0 unless the run failed.
         recorded: By population and name, (recorded cells, samples).
         end: The whole state at the end. Pass it to `simulate` as `start` to go on.
+        weights: By projection, at the end. Learned ones follow the order of `Network.edges`.
     """
 
     time: Float[Array, " samples"]
@@ -153,9 +157,39 @@ class Activity(eqx.Module):
     status: Int[Array, ""]
     recorded: dict[str, dict[str, Float[Array, "cells samples"]]] | None = None
     end: End | None = None
+    weights: dict[str, Values] | None = None
 
     def plot(self) -> "Figure":
         """Draw every population's raster and rate."""
         from ..report.networks import rasters
 
         return rasters(self.spikes)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each spike, in order of time: `population`, `cell` and `time_ms`."""
+        library, tables = optional_import("pandas", "pandas"), []
+        for name, spikes in self.spikes.items():
+            cells, times = spikes.events()
+            tables.append(library.DataFrame({"population": name, "cell": cells, "time_ms": times}))
+        if not tables:
+            return library.DataFrame(columns=["population", "cell", "time_ms"])
+        return library.concat(tables).sort_values("time_ms", kind="stable", ignore_index=True)
+
+    def to_neo(self) -> "neo.Block":
+        """One segment, with a train for each cell that is annotated `population` and `cell`."""
+        library = optional_import("neo", "neo")
+        trains, segment, block = [], library.Segment(), library.Block()
+        for name, spikes in self.spikes.items():
+            _, times = spikes.events()
+            # Latency can date a spike past the end, and rounding before the start.
+            first = float(times.min(initial=spikes.began))
+            last = float(times.max(initial=spikes.began + spikes.duration))
+            trains += [
+                library.SpikeTrain(
+                    own.astype(float), last, "ms", t_start=first, population=name, cell=cell
+                )
+                for cell, own in enumerate(spikes.trains())
+            ]
+        segment.spiketrains = trains
+        block.segments.append(segment)
+        return block

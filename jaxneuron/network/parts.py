@@ -1,7 +1,8 @@
 """Populations, spike sources and projections."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -15,11 +16,24 @@ from ..neurons.base import AbstractNeuron
 from ..solve.given import wrapped
 from ..stimuli.base import AbstractStimulus, AbstractWaveform
 from ..stimuli.synaptic import Presynaptic
-from ..synapses.base import AbstractSynapse
+from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
+from .distributions import AbstractDistribution
+from .plasticity import AbstractPlasticity
 from .rules import Rule
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray, spmatrix
+
+Chosen: TypeAlias = Sequence[int] | Int[np.ndarray, " cells"] | slice
+PerSynapse: TypeAlias = (
+    Parameter
+    | AbstractDistribution
+    | Callable[[np.ndarray, np.ndarray, np.random.Generator], Parameter]
+)
+
+
+def _plain(size: int) -> int:
+    return int(size) if isinstance(size, np.integer) else size
 
 
 def check_per_cell(parts: PyTree, size: int) -> None:
@@ -29,18 +43,45 @@ def check_per_cell(parts: PyTree, size: int) -> None:
         raise InputError(f"Per-cell values need the shape ({size},), not {shape}.")
 
 
+def has_terminals(synapse: AbstractSpikingSynapse) -> bool:
+    """Whether it has short-term plasticity."""
+    return bool(synapse.initial_terminal())
+
+
+class PoissonInput(AbstractStimulus):
+    """A population's stimulus: each cell gets `count` trains of its own, at `rate` Hz each.
+
+    Only the number that arrive in each step is drawn, so `count` costs nothing. They come from
+    `start` to `stop` ms. Its synapse is recorded as `"poisson"`, a second one's as `"poisson2"`.
+    """
+
+    count: Parameter = parameter(sign="non-negative")
+    rate: Parameter = parameter(unit="Hz", sign="non-negative")
+    weight: Parameter = parameter()
+    synapse: AbstractSpikingSynapse  # pyright: ignore[reportGeneralTypeIssues]
+    start: Parameter = parameter(0.0, "ms")
+    stop: Parameter = parameter(np.inf, "ms", finite=False)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.synapse, AbstractSpikingSynapse) or has_terminals(self.synapse):
+            raise InputError(
+                "PoissonInput needs a spike-driven synapse without short-term plasticity. For one "
+                "with it, project from Poisson sources."
+            )
+
+
 class Population(eqx.Module):
     """`size` cells of one model. Any parameter may be an array with a value per cell.
 
     Attributes:
         model: Any neuron.
         size: The number of cells.
-        stimulus: Injected into every cell. Any `OUNoise` in it is drawn independently for each.
+        stimulus: Injected into every cell. Noise and `PoissonInput` are drawn for each apart.
         initial_state: As in `simulate`, such as `{"v": voltages}`.
     """
 
     model: AbstractNeuron
-    size: int = eqx.field(static=True)
+    size: int = eqx.field(static=True, converter=_plain)
     stimulus: AbstractStimulus | None = None
     initial_state: State | None = None
 
@@ -51,22 +92,25 @@ class Population(eqx.Module):
             raise InputError(
                 f"Expected a stimulus, such as jn.Step(100.0), not {self.stimulus!r:.60}."
             )
-        for term in () if self.stimulus is None else self.stimulus.terms():
-            if not isinstance(term, AbstractWaveform) or isinstance(term, Presynaptic):
-                raise InputError("In a network, synaptic input comes through projections.")
+        for term in self.terms:
+            if not isinstance(term, AbstractWaveform | PoissonInput) or isinstance(
+                term, Presynaptic
+            ):
+                raise InputError(
+                    "In a network, synaptic input comes through projections or a PoissonInput."
+                )
         given = wrapped(self.model, self.initial_state)
         check_per_cell((self.model, self.stimulus, given), self.size)
 
     @property
-    def waveforms(self) -> tuple[AbstractWaveform, ...]:
-        terms = () if self.stimulus is None else self.stimulus.terms()
-        return tuple(term for term in terms if isinstance(term, AbstractWaveform))
+    def terms(self) -> tuple[AbstractStimulus, ...]:
+        return () if self.stimulus is None else self.stimulus.terms()
 
 
 class Poisson(Component):
     """`size` sources, each firing at `rate` Hz from `start` to `stop` ms, once a step at most."""
 
-    size: int = eqx.field(static=True)
+    size: int = eqx.field(static=True, converter=_plain)
     rate: Parameter = parameter(10.0, "Hz", sign="non-negative")
     start: Parameter = parameter(0.0, "ms")
     stop: Parameter = parameter(np.inf, "ms", finite=False)
@@ -83,7 +127,9 @@ def fixed_numbers(what: str, values: ArrayLike) -> np.ndarray:
             "around them. For one cell, jn.SpikeTrain takes traced times."
         )
     try:
-        return np.asarray(values, float)
+        return np.asarray(
+            values, np.float32 if getattr(values, "dtype", 0) == np.float32 else float
+        )
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a number or an array, not {values!r:.60}.") from None
 
@@ -99,6 +145,12 @@ def checked_indices(what: str, indices: ArrayLike, size: int) -> Int[np.ndarray,
             f"{what} hold the index {wrong[0]}, but cells are numbered 0 to {size - 1}."
         )
     return indices.astype(np.int32)
+
+
+def chosen_cells(what: str, cells: Chosen, size: int) -> Int[np.ndarray, " n"]:
+    return checked_indices(
+        what, np.arange(size)[cells] if isinstance(cells, slice) else cells, size
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,17 +174,21 @@ class Projection:
     """Synapses from one population to another.
 
     Attributes:
-        source: The presynaptic population's name.
-        target: The postsynaptic population's name.
+        source: The presynaptic population's name, or that and some of its cells, as in
+            `("E", slice(100))`.
+        target: The same for the postsynaptic population.
         synapse: A synapse module, or the name of one that the target's model already has.
-        connect: A rule, or a SciPy sparse matrix with a row per source whose entries are weights.
-        weight: One number or one per synapse; it multiplies a sparse matrix's entries.
-        delay: In ms; one number or one per synapse.
+        connect: A rule, or a dense or sparse matrix with a row of weights per source.
+        weight: One number, one per synapse, a matrix with a row per source, `Normal` or `Uniform`,
+            or a function of `(sources, targets, rng)`. It multiplies the entries of `connect`.
+        delay: In ms, in any of those forms.
+        plasticity: A rule such as `PairSTDP`. Its projection's delays round to whole steps.
     """
 
-    source: str
-    target: str
+    source: str | tuple[str, Chosen]
+    target: str | tuple[str, Chosen]
     synapse: AbstractSynapse | str
-    connect: "Rule | sparray | spmatrix"
-    weight: Parameter = 1.0
-    delay: ArrayLike = 0.0
+    connect: "Rule | sparray | spmatrix | ArrayLike"
+    weight: PerSynapse = 1.0
+    delay: PerSynapse = 0.0
+    plasticity: AbstractPlasticity | None = None

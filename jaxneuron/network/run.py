@@ -1,84 +1,112 @@
-"""Running an assembled network, from rest or from where an earlier run ended."""
+"""Running a network, from rest or from where an earlier run ended."""
 
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
 
+from ..core.checks import ROUNDING
 from ..core.component import is_traced
-from ..core.errors import InputError
+from ..core.numerics import as_array, numpy_for
 from ..core.types import Progress
 from ..solve.failures import Status, failure_messages
-from .activity import Activity, End, Spikes
-from .engine import Engine, Local, advance, begin
-from .layout import as_on_one_device, as_spread
+from .activity import Activity, Spikes
+from .engine.assembly import Assembly, assemble
+from .engine.loop import Local, Stretch, advance, at_rest, on_every_process
+from .engine.recording import Log
+from .engine.request import Blueprint, Request
+from .engine.resuming import first_memories, resumed
+from .engine.stopping import end_of, on_host
 
 # A run with a progress report is cut into this many parts.
 _REPORTS = 20
 
 
-def _state_to_go_on_from(engine: Engine, start: End) -> Local:
-    if not isinstance(start, End):
-        raise InputError(
-            f"start must be the end of an earlier run, activity.end, not {start!r:.60}."
-        )
-    if start.dt != engine.dt:
-        raise InputError(f"The earlier run had dt = {start.dt:g} ms, so this one must too.")
-    fresh = jax.eval_shape(
-        lambda: as_on_one_device(engine, begin(engine, None, jnp.zeros((), jnp.int32)).local)
-    )
-    alike = jax.tree.structure(fresh) == jax.tree.structure(start.local) and all(
-        jax.tree.leaves(jax.tree.map(lambda a, b: a.shape == b.shape, fresh, start.local))
-    )
-    if not alike:
-        raise InputError(
-            "start comes from a run with other populations, variables, noises or delays. "
-            "Only parameter values, weights and waveforms may change."
-        )
-    return as_spread(engine, start.local)
+def _whole(assembly: Assembly, local: Local) -> Local:
+    return local if jax.process_count() == 1 else on_every_process(local, assembly.engine.mesh)
 
 
-def run(
-    engine: Engine,
-    sizes: dict[str, int],
-    samples: int,
-    start: End | None,
-    progress: Progress | None,
-) -> Activity:
-    earlier = None if start is None else _state_to_go_on_from(engine, start)
-    first_step = 0 if start is None else start.step
-    now = begin(engine, earlier, jnp.asarray(first_step, jnp.int32))
-    parts, per_part = [now.samples], math.ceil(samples / _REPORTS) if progress else samples
-    for done in range(0, samples, per_part):
-        now = advance(engine, now.local, now.common, min(per_part, samples - done))
-        parts.append(now.samples)
+def _stretch(assembly: Assembly, request: Request, progress: Progress | None) -> Stretch:
+    """The state after the run, with its samples from first to last."""
+    engine, steps = assembly.engine, request.steps
+    (local, common), memories = at_rest(engine), first_memories(assembly, request.start)
+    if request.start is not None:
+        local, common = resumed(assembly, _whole(assembly, local), common, request.start)
+    unit = math.lcm(engine.per_epoch, engine.per_sample)
+    per_part = math.ceil(steps / unit / _REPORTS) * unit if progress else steps
+    now = advance(engine, local, common, memories, per_part)
+    samples = [on_host(now.samples)]
+    for done in range(per_part, steps + per_part, per_part):
         if progress:
             jax.block_until_ready(now.is_finite)
-            progress("simulating", min(done + per_part, samples) / samples)
-    steps, began = samples * engine.per_sample, first_step * engine.dt
-    spikes = {
-        name: Spikes(log.cells, log.times, log.total, sizes[name], steps * engine.dt, began)
-        for name, log in now.common.logs.items()
-    }
-    full = jnp.any(jnp.array([s.count > len(s.times) for s in spikes.values()], bool))
-    status = jnp.where(now.common.outran_step, Status.STEP_TOO_LONG, Status.OK)
-    status = jnp.where(full, Status.TOO_MANY_SPIKES, status)
-    taken = jax.tree.map(lambda *values: jnp.moveaxis(jnp.concatenate(values), 0, 1), *parts)
+            progress("simulating", min(done, steps) / steps)
+        if done < steps:
+            now = advance(engine, now.local, now.common, now.memories, min(per_part, steps - done))
+            samples.append([taken[1:] for taken in on_host(now.samples)])
+    whole = [numpy_for(parts).concatenate(parts) for parts in zip(*samples, strict=True)]
+    return now._replace(local=_whole(assembly, now.local), samples=whole)
+
+
+def _spikes(assembly: Assembly, request: Request, logs: list[Log]) -> dict[str, Spikes]:
+    found, dt = {}, request.dt
+    for logger, log in zip(assembly.engine.loggers, on_host(logs), strict=True):
+        for name, member in assembly.members.items():
+            if member.group == logger.group and name in request.rooms:
+                own = slice(*logger.starts[member.number : member.number + 2].tolist())
+                cells, times, count = jax.device_put(
+                    (log.cells[own], log.times[own], log.totals[member.number])
+                )
+                duration, began = request.steps * dt, request.first_step * dt
+                found[name] = Spikes(cells, times, count, member.size, duration, began)
+    return dict(sorted(found.items()))
+
+
+def _status(network: Blueprint, now: Stretch, spikes: dict[str, Spikes]) -> Int[Array, ""]:
+    failures = [(now.outran_step, Status.STEP_TOO_LONG)]
+    failures += [(on_host(s.count) > len(s.times), Status.TOO_MANY_SPIKES) for s in spikes.values()]
+    failures.append((~on_host(now.is_finite), Status.DIVERGED))
+    for name, wiring in network.wirings.items():
+        source = network.cells.get(wiring.source.population)
+        # Room for a latency that is traced was set aside when the network was built.
+        if source and name not in network.graded and is_traced(latency := source.model.latency):
+            too_long = jnp.any(latency > wiring.longest_latency * (1 + ROUNDING))
+            failures.append((too_long, Status.INVALID_INPUT))
+    xp, status = numpy_for([failed for failed, _ in failures]), Status.OK
+    for failed, code in failures:
+        status = xp.where(failed, code, status)
+    return jnp.asarray(status)
+
+
+def run(network: Blueprint, request: Request, progress: Progress | None) -> Activity:
+    assembly = assemble(network, request)
+    now = _stretch(assembly, request, progress)
+    last_step = request.first_step + request.steps
+    end = end_of(assembly, now.local, now.common, now.memories, request.seed, last_step)
+    spikes, voltage, recorded = _spikes(assembly, request, now.common.logs), {}, {}
+    for watch, (probe, rows) in assembly.rows.items():
+        values = jax.device_put(now.samples[probe][:, rows].T)
+        if watch.is_voltage:
+            voltage[watch.population] = values
+        else:
+            recorded.setdefault(watch.population, {})[watch.quantity] = values
+    sampled_steps = np.arange(request.first_step, last_step + 1, request.per_sample)
     return Activity(
-        time=began + jnp.arange(samples + 1, dtype=float) * (engine.per_sample * engine.dt),
-        voltage={name: found["voltage"] for name, found in taken.voltages.items()},
+        time=jax.device_put(as_array(sampled_steps * request.dt)),
+        voltage=voltage,
         spikes=spikes,
-        status=jnp.where(now.is_finite, status, Status.DIVERGED),
-        recorded=taken.recorded,
-        end=End(as_on_one_device(engine, now.local), first_step + steps, engine.dt),
+        status=_status(network, now, spikes),
+        recorded=recorded,
+        end=end,
+        weights=network.weights | {name: own.memory.weight for name, own in end.learned.items()},
     )
 
 
 def messages(spikes: dict[str, Spikes], dt: float) -> dict[Status, str]:
     full = "The spike buffer is full. Raise max_spikes, or leave populations out of record_spikes."
     if not is_traced(spikes):
-        full += "".join(
-            f" {n!r} fired {int(s.count)}." for n, s in spikes.items() if s.count > len(s.times)
-        )
+        counts = {name: int(own.count) for name, own in spikes.items()}
+        full += "".join(f" {n!r} fired {k}." for n, k in counts.items() if k > len(spikes[n].times))
     unwired = "A cell's latency is longer than when the network was built. Build it again."
     return failure_messages(dt) | {Status.TOO_MANY_SPIKES: full, Status.INVALID_INPUT: unwired}

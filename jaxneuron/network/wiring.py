@@ -1,131 +1,243 @@
-"""A projection's synapses, and the tables through which each device reaches its own."""
+"""A projection's synapses. Those of a built-in rule are made when needed, and never stored."""
 
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+import zlib
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
-from ..core.checks import ROUNDING
 from ..core.component import Parameter, is_traced
 from ..core.errors import InputError
-from .parts import Projection, checked_indices, fixed_numbers
-from .rules import Ends
+from .distributions import AbstractDistribution
+from .parts import PerSynapse, Projection, checked_indices, fixed_numbers
+from .rules import PIECE, Edges, Ends, LocalRule
 
-# Each source keeps one row while padding leaves the table at most this many times too large.
-_MOST_PADDING = 4
+Values: TypeAlias = Parameter | AbstractDistribution
+"""One number, one for each synapse, or where to draw them from."""
+# These tell a projection's streams of random numbers apart.
+_PAIRS, _WEIGHTS, _DELAYS = range(3)
 
 
-class Table(NamedTuple):
-    """Arrays that start with an axis of devices. Padding points at a target past the last."""
+class Side(NamedTuple):
+    """The cells at one end of a projection."""
 
-    source: Int[np.ndarray, "devices rows"] | None
-    """The source of each row; None where row k is source k."""
-    target: Int[np.ndarray, "devices rows width"]
-    """Counted within the device's share of the population."""
-    synapse: Int[np.ndarray, "devices rows width"] | None
-    """Index into per-synapse weights, or None if there is one weight."""
-    delay: Float[np.ndarray, "devices ..."]
-    """In steps; of shape (devices,) if all are equal."""
+    population: str
+    size: int
+    """Of the whole population."""
+    cells: Int[np.ndarray, " cells"] | None
+    """The part of it that is meant, or None for all."""
+
+    @property
+    def number(self) -> int:
+        return self.size if self.cells is None else len(self.cells)
+
+    def in_population(self, indices: np.ndarray) -> np.ndarray:
+        return indices if self.cells is None else self.cells[indices]
+
+    def in_part(self, cells: np.ndarray) -> np.ndarray:
+        """The place of each of the population's `cells` among those meant, or -1."""
+        if self.cells is None:
+            return cells
+        places = np.full(self.size, -1)
+        places[self.cells] = np.arange(len(self.cells))
+        return places[cells]
+
+
+class Piece(NamedTuple):
+    """Some of a projection's synapses, with cells numbered as in their whole populations."""
+
+    sources: Int[np.ndarray, " synapses"]
+    targets: Int[np.ndarray, " synapses"]
+    entropy: tuple[int, ...]
+    """Whatever is drawn for these synapses follows from it."""
+    first: int
+    """The number of its first synapse in the projection, if no piece was left out."""
+
+    def _drawn(self, values: Values, stream: int) -> Parameter:
+        if isinstance(values, AbstractDistribution):
+            return values.draw(np.random.default_rng([*self.entropy, stream]), len(self.sources))
+        return values[self.first : self.first + len(self.sources)] if np.ndim(values) else values
+
+    def weights(self, values: Values) -> Parameter:
+        return self._drawn(values, _WEIGHTS)
+
+    def delays(self, values: Values) -> Parameter:
+        return self._drawn(values, _DELAYS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Wiring:
-    source: str
-    target: str
+    source: Side
+    target: Side
     site: str
     """The synapse's name on the target cell."""
-    source_count: int
-    target_count: int
-    sources: np.ndarray
-    targets: np.ndarray
-    delays: np.ndarray
+    rule: LocalRule | Edges
+    entropy: tuple[int, int]
+    delays: Values = 0.0
     longest_latency: float = 0.0
     """In ms: the room that is left for the sources' latency."""
+    adds_synapse: bool = False
+    """Whether it gave the target's model that synapse."""
+    is_drawn: bool = False
+    """Whether its weights or delays came from a distribution, which ties them to its sections."""
 
     @functools.cached_property
-    def _tables(self) -> dict[tuple[float, int, bool, int | None], Table]:
+    def laid_out(self) -> dict[Hashable, PyTree]:
+        """The latest tables that began with this projection, for the next run to use again."""
         return {}
 
-    def table(self, dt: float, devices: int, per_synapse: bool, width: int | None = None) -> Table:
-        """Rows of one source's synapses. Long rows are split, so padding never dominates."""
-        key = (dt, devices, per_synapse, width)
-        if key not in self._tables:
-            self._tables.clear()
-            self._tables[key] = self._build(*key)
-        return self._tables[key]
+    def ends(self, section: int = 0) -> Ends:
+        source, target = self.source, self.target
+        rng = np.random.default_rng([*self.entropy, *([section, _PAIRS] if section else [])])
+        is_within = source.population == target.population
+        if is_within and not (source.cells is None and target.cells is None):
+            overlap = source.in_part(target.in_population(np.arange(target.number)))
+            is_same = np.array_equal(overlap, np.arange(source.number))
+            return Ends(source.number, target.number, is_same, rng, overlap)
+        return Ends(source.number, target.number, is_within, rng)
 
-    def steps(self, dt: float) -> np.ndarray:
-        steps = self.delays / dt
-        return np.where(np.abs(steps - np.round(steps)) < ROUNDING, np.round(steps), steps)
+    def _made(self, wanted: range | None) -> Iterator[tuple[int, Iterator[Edges]]]:
+        """Each section's number and pieces, leaving out those with no target in `wanted`."""
+        count = self.target.number
+        if not isinstance(self.rule, LocalRule):
+            yield 0, _cut(self.rule)
+        elif wanted is None and not (self.rule.is_random or self.is_drawn):
+            # A rule without chance has an order that arrays of weights rely on.
+            yield 0, _cut(self.rule(self.ends()))
+        else:
+            size = math.ceil(self.rule.section / max(self.rule.indegree(self.ends()), 1))
+            for number, first in enumerate(range(0, count, size)):
+                section = range(first, min(first + size, count))
+                cells = self.target.in_population(np.arange(section.start, section.stop))
+                if wanted is None or np.any((cells >= wanted.start) & (cells < wanted.stop)):
+                    yield number, self.rule.pieces(self.ends(number), section)
 
-    def _build(self, dt: float, devices: int, per_synapse: bool, width: int | None) -> Table:
-        count, share = self.source_count, math.ceil(self.target_count / devices)
-        group = (self.targets // share).astype(np.int64) * count + self.sources
-        order = np.argsort(group, kind="stable")
-        group = group[order]
-        degree = np.bincount(group, minlength=devices * count)
-        widest, usual = max(int(degree.max()), 1), len(group) / max(np.count_nonzero(degree), 1)
-        whole = width is None and widest * count <= _MOST_PADDING * (len(group) + count)
-        width = width or (widest if whole else max(1, math.ceil(usual)))
-        rows = np.ones_like(degree) if whole else -(-degree // width)
-        rows = rows.reshape(devices, count)
-        first_row = (np.cumsum(rows, axis=1) - rows).ravel()
-        rank = np.arange(len(group)) - (np.cumsum(degree) - degree)[group]
-        height = max(int(rows.sum(axis=1).max()), 1)
-        place = (group // count * height + first_row[group]) * width + rank
+    def pieces(self, wanted: range | None = None) -> Iterator[Piece]:
+        """All its synapses in order, or in any order at least those of the `wanted` targets."""
+        first = 0
+        for section, made in self._made(wanted):
+            for number, (sources, targets) in enumerate(made):
+                yield Piece(
+                    self.source.in_population(sources).astype(np.int32, copy=False),
+                    self.target.in_population(targets).astype(np.int32, copy=False),
+                    (*self.entropy, section, number + 1),
+                    first,
+                )
+                first += len(sources)
 
-        def laid_out(values: np.ndarray, fill: float, dtype: type) -> np.ndarray:
-            table = np.full(devices * height * width, fill, dtype)
-            table[place] = values
-            return table.reshape(devices, height, width)
+    @functools.cached_property
+    def count(self) -> int:
+        return sum(len(piece.sources) for piece in self.pieces())
 
-        steps = self.steps(dt)
-        return Table(
-            None if whole else laid_out(self.sources[order], 0, np.int32)[..., 0],
-            laid_out(self.targets[order] % share, share, np.int32),
-            laid_out(order, 0, np.int32) if per_synapse else None,
-            laid_out(steps[order], 0, float) if steps.ndim else np.full(devices, steps),
-        )
+    @functools.cached_property
+    def checksum(self) -> int:
+        sources, targets = self.edges()
+        delays = np.broadcast_to(self.every_delay().astype(np.float32), sources.shape)
+        return zlib.crc32(sources.tobytes() + targets.tobytes() + delays.tobytes())
+
+    def edges(self) -> Edges:
+        sources, targets, *_ = zip(*self.pieces(), strict=True)
+        return np.concatenate(sources), np.concatenate(targets)
+
+    def every_weight(self, weights: Values) -> Parameter:
+        """`weights`, drawn if need be."""
+        if not isinstance(weights, AbstractDistribution):
+            return weights
+        return np.concatenate([piece.weights(weights) for piece in self.pieces()])
+
+    def every_delay(self) -> Float[np.ndarray, "..."]:
+        if not isinstance(self.delays, AbstractDistribution):
+            return np.asarray(self.delays)
+        return np.concatenate([piece.delays(self.delays) for piece in self.pieces()])
 
 
-def wire(projection: Projection, site: str, ends: Ends) -> tuple[Wiring, Parameter]:
+def _cut(edges: Edges) -> Iterator[Edges]:
+    sources, targets = edges
+    for first in range(0, max(len(sources), 1), PIECE):
+        yield sources[first : first + PIECE], targets[first : first + PIECE]
+
+
+def _from_matrix(matrix: Parameter, shape: tuple[int, int]) -> tuple[Edges, Parameter]:
+    if not hasattr(matrix, "tocoo") and not is_traced(matrix):
+        if np.ndim(matrix) != 2:
+            raise InputError("connect must be a rule, such as random(0.1), or a matrix.")
+        matrix = fixed_numbers("Its matrix", matrix)
+    if matrix.shape != shape:
+        raise InputError(f"Its matrix has the shape {matrix.shape}, not {shape}.")
+    if tocoo := getattr(matrix, "tocoo", None):
+        pairs = tocoo()
+        return (pairs.row, pairs.col), pairs.data
+    # Which entries are zero is not known while they are traced.
+    sources, targets = np.nonzero(np.ones(shape) if is_traced(matrix) else matrix)
+    return (sources, targets), matrix[sources, targets]
+
+
+def wire(
+    projection: Projection, source: Side, target: Side, site: str, entropy: tuple[int, int]
+) -> tuple[Wiring, Values]:
     """The checked synapses of a projection, and their weights."""
-    connect, entries, shape = projection.connect, None, (ends.sources, ends.targets)
-    if to_pairs := getattr(connect, "tocoo", None):
-        matrix = to_pairs()
-        if matrix.shape != shape:
-            raise InputError(f"Its matrix has the shape {matrix.shape}, not {shape}.")
-        sources, targets, entries = matrix.row, matrix.col, matrix.data
-    elif callable(connect):
-        sources, targets = connect(ends)
+    connect, entries = projection.connect, None
+    given = projection.weight, projection.delay
+    is_drawn = any(isinstance(values, AbstractDistribution) for values in given)
+    unwired = Wiring(source, target, site, (np.zeros(0), np.zeros(0)), entropy, is_drawn=is_drawn)
+    if isinstance(connect, LocalRule):
+        connect.indegree(unwired.ends())
+        rule = connect
     else:
-        raise InputError("connect must be a rule, such as random(0.1), or a sparse matrix.")
-    sources = checked_indices("Its sources", sources, ends.sources)
-    targets = checked_indices("Its targets", targets, ends.targets)
-    if len(sources) != len(targets):
-        raise InputError(f"It has {len(sources)} sources but {len(targets)} targets.")
-    weights = per_synapse("weight", projection.weight, len(sources))
-    delays = per_synapse("delay", fixed_numbers("Its delays", projection.delay), len(sources))
-    if np.any(delays < 0):
-        raise InputError(f"A delay cannot be negative, but one is {delays.min():g} ms.")
+        if callable(connect):
+            sources, targets = connect(unwired.ends())
+        else:
+            (sources, targets), entries = _from_matrix(connect, (source.number, target.number))
+        sources = checked_indices("Its sources", sources, source.number)
+        targets = checked_indices("Its targets", targets, target.number)
+        if len(sources) != len(targets):
+            raise InputError(f"It has {len(sources)} sources but {len(targets)} targets.")
+        rule = sources, targets
+    wiring = dataclasses.replace(unwired, rule=rule)
+    weights = per_synapse("weight", projection.weight, wiring)
     if entries is not None:
-        weights = per_synapse("weight", weights * entries, len(sources))
-    wiring = Wiring(
-        projection.source, projection.target, site, *shape, sources, targets, np.asarray(delays)
-    )
-    return wiring, weights
+        weights = per_synapse("weight", wiring.every_weight(weights) * entries, wiring)
+    delays = per_synapse("delay", projection.delay, wiring)
+    if isinstance(delays, AbstractDistribution):
+        shortest = delays.low
+    else:
+        shortest = np.min(fixed_numbers("Its delays", delays), initial=0.0)
+    if shortest < 0:
+        raise InputError(f"A delay cannot be negative, but these reach down to {shortest:g} ms.")
+    return dataclasses.replace(wiring, delays=delays), weights
 
 
-def per_synapse(name: str, values: Parameter, count: int) -> Parameter:
-    if not is_traced(values):
-        values = fixed_numbers(f"Its {name}", values)
-        if not np.isfinite(values).all():
-            raise InputError(f"Its {name} holds NaN or infinity.")
-    if np.shape(values) not in ((), (count,)):
+def _evaluated(name: str, function: Callable[..., Parameter], wiring: Wiring) -> Parameter:
+    rng = np.random.default_rng([*wiring.entropy, 0, _WEIGHTS if name == "weight" else _DELAYS])
+    try:
+        return function(*wiring.edges(), rng)
+    except TypeError as error:
         raise InputError(
-            f"Its {name} has the shape {np.shape(values)}, but it has {count} synapses."
+            f"Its {name} must be a number, an array, or a function of (sources, targets, rng): "
+            f"{error}"
+        ) from error
+
+
+def per_synapse(name: str, given: PerSynapse, wiring: Wiring) -> Values:
+    """The weights or delays, as `name` says, checked and in the order of the synapses."""
+    if isinstance(given, AbstractDistribution):
+        return given
+    return _checked(name, _evaluated(name, given, wiring) if callable(given) else given, wiring)
+
+
+def _checked(name: str, values: Parameter, wiring: Wiring) -> Parameter:
+    values = values if is_traced(values) else fixed_numbers(f"Its {name}", values)
+    if np.shape(values) == (wiring.source.number, wiring.target.number):
+        sources, targets = wiring.edges()
+        values = values[wiring.source.in_part(sources), wiring.target.in_part(targets)]
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise InputError(f"Its {name} holds NaN or infinity.")
+    if np.ndim(values) and np.shape(values) != (wiring.count,):
+        raise InputError(
+            f"Its {name} has the shape {np.shape(values)}, but it has {wiring.count} synapses."
         )
     return values

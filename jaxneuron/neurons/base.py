@@ -24,11 +24,12 @@ from ..core.currents import (
     shared_signals,
 )
 from ..core.errors import InputError, unknown
-from ..core.numerics import as_floats, select
+from ..core.numerics import as_floats, select, value_and_slope
 from ..core.search import Range, Scales, around
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Drive
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
+from ..synapses.jump import VoltageJump
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +52,7 @@ LONGEST_LATENCY = 4.0
 _BLIND_FACTOR = 4.0
 # How far over threshold an imposed spike starts: enough to be past it in float32.
 _JUST_OVER = 1e-3
-# Less than this share of an iteration is rounding, not refractory time.
+# Less than this share of a step or an iteration is rounding.
 SLIVER = 1e-3
 
 
@@ -247,13 +248,27 @@ class AbstractNeuron(Component):
             raise unknown("spike-driven synapse", name, spiking)
         return spiking[name]
 
-    def receive(self, state: State, name: str, weight: Scalar) -> State:
+    def receive(
+        self, state: State, name: str, weight: Scalar, is_refractory: Flag | bool = False
+    ) -> State:
         """The state after spikes of this total weight reach the named synapse."""
         head, _, rest = name.partition(".")
         if rest:
             return state | {head: self.compartments[head].receive(state[head], rest, weight)}
-        v = self.arrival_voltage(state)
-        return state | {name: self.synapse(name).receive(state[name], weight, v)}
+        synapse = self.synapse(name)
+        if isinstance(synapse, VoltageJump):
+            _, mv_per_unit = value_and_slope(lambda v: self.voltage(state | {"v": v}), state["v"])
+            is_held = self.is_held(state, is_refractory)
+            return state | {"v": state["v"] + jnp.where(is_held, 0.0, weight * (1 / mv_per_unit))}
+        return state | {name: synapse.receive(state[name], weight, self.arrival_voltage(state))}
+
+    def is_held(self, state: State, is_refractory: Flag | bool) -> Flag | bool:
+        # Whether a spike has its voltage in hand, so that no jump can move it.
+        return False
+
+    @property
+    def takes_jumps(self) -> bool:
+        return any(isinstance(part, VoltageJump) for part in self.currents.values())
 
     def arrival_voltage(self, state: State) -> Scalar:
         return self.voltage(state)
@@ -330,6 +345,9 @@ class AbstractODENeuron(AbstractNeuron):
     def shapes_own_spike(self) -> bool:
         return not self.resets
 
+    def is_held(self, state: State, is_refractory: Flag | bool) -> Flag | bool:
+        return is_refractory if self.resets and self.holds_voltage else False
+
     def own_derivative(self, state: State, drive: Drive, mobility: Scalar | None = None) -> State:
         """`equations` in real time. `mobility` scales the voltage's: 0 while it is held."""
         rates = self.equations(state, self.received(state, drive))
@@ -382,6 +400,9 @@ class AbstractMapNeuron(AbstractNeuron):
 
     def forced_spike(self, state: State) -> State:
         return super().forced_spike(state) | {self.refractory_variable: self.left_after_spike}
+
+    def is_held(self, state: State, is_refractory: Flag | bool) -> Flag | bool:
+        return self.resets and state[self.refractory_variable] > SLIVER * self.period
 
     @property
     def left_after_spike(self) -> Scalar:

@@ -12,7 +12,7 @@ from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
 from ..synapses.decaying import RULKOV_MV_AT_ZERO, RULKOV_MV_PER_UNIT, RULKOV_TICK
-from .base import AbstractMapNeuron, free_share, latency_space, read_out_space
+from .base import SLIVER, AbstractMapNeuron, free_share, latency_space, read_out_space
 
 # A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
 _SLOWEST_FITTED_MU = 3e-4
@@ -62,6 +62,9 @@ class Rulkov(AbstractMapNeuron):
     def arrival_voltage(self, state: State) -> Scalar:
         # The map synapse uses x of the iteration in which the presynaptic cell fired.
         return self.voltage({"v": state["previous"]})
+
+    def is_held(self, state: State, is_refractory: Flag | bool) -> Flag | bool:
+        return (state["v"] > 0) | (state[self.refractory_variable] > SLIVER * self.period)
 
     def start(self, current: Scalar) -> State:
         if self.y_fixed is None:

@@ -162,7 +162,11 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
         state, path = method.repeat(field, cell.state, jnp.where(keep, h, 0.0))
 
     after = neuron.spike_condition(state, drive(h))
-    fired = keep & ~held & (after >= 0)
+    is_over = after >= 0
+    if neuron.takes_jumps:
+        # It may have jumped over threshold, and leaked back by the end of the step.
+        is_over |= neuron.spike_condition(cell.state, drive(jnp.zeros_like(h))) >= 0
+    fired = keep & ~held & is_over
     if cell.condition is not None:
         fired &= cell.condition < 0
 
@@ -184,7 +188,7 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
     left = jnp.where(fired, neuron.refractory - (taken - when), left)
     for train, k, brings in zip(chunk.trains, at.arrivals, stop.brings_spike, strict=True):
         weight = jnp.where(arrived & brings, train.weights[k], 0.0)
-        state = neuron.receive(state, train.site, weight)
+        state = neuron.receive(state, train.site, weight, left > 0)
 
     def sample(t: Array) -> Sample:
         ends = jnp.where(fired & (t >= when), when + neuron.refractory, was_left)
@@ -245,7 +249,8 @@ def run_adaptive(
     sample_times = jnp.arange(per_chunk, dtype=float) * spacing
     # A spike that arrives just as the run ends belongs to the run that goes on from there.
     trains = tuple(
-        Train(t.site, jnp.where(t.times < end, t.times, jnp.inf), t.weights) for t in trains
+        Train(t.site, jnp.where(t.times < end, t.times, jnp.inf), t.weights, t.is_whole)
+        for t in trains
     )
 
     def sample(cell: Cell, time: Scalar) -> Sample:

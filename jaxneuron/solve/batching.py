@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..core.component import is_traced, slots
-from ..core.numerics import Tree
+from ..core.numerics import Tree, numpy_for
 from ..core.precision import exact_products
 
 AXIS = "cells"
@@ -112,7 +112,8 @@ def split_batch(tree: Tree, shape: tuple[int, ...]) -> tuple[Tree, Tree]:
         own = np.shape(slot.value)[len(slot.batch_shape) :]
         flat = None
         if slot.batch_shape:
-            flat = jnp.broadcast_to(slot.value, shape + own).reshape(math.prod(shape), *own)
+            spread = numpy_for(slot.value).broadcast_to(slot.value, shape + own)
+            flat = spread.reshape(math.prod(shape), *own)
         varying.append(flat)
         shared.append(None if slot.batch_shape else slot.value)
     return jax.tree.unflatten(structure, varying), jax.tree.unflatten(structure, shared)

@@ -15,21 +15,25 @@ from ..core.types import Count
 _USUAL_RATE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 0.04, 8, 512
 
 
-class _Packed(NamedTuple):
+class Packed(NamedTuple):
     words: UInt32[Array, " words"]
     running: Int[Array, " words"]
     """The number of set bits up to and including each word."""
 
+    @property
+    def total(self) -> Count:
+        return self.running[-1]
 
-def _packed(flags: Bool[Array, " n"]) -> _Packed:
+
+def packed(flags: Bool[Array, " n"]) -> Packed:
     bits = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32).astype(jnp.uint32)
     words = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32), axis=1, dtype=jnp.uint32)
-    return _Packed(words, jnp.cumsum(jax.lax.population_count(words).astype(jnp.int32)))
+    return Packed(words, jnp.cumsum(jax.lax.population_count(words).astype(jnp.int32)))
 
 
-def _positions(packed: _Packed, ranks: Int[Array, " k"], missing: int) -> Array:
+def positions(flags: Packed, ranks: Int[Array, " k"], missing: int) -> Array:
     """Where the set bits of these ranks are; `missing` for ranks past the last."""
-    words, running = packed
+    words, running = flags
     index = jnp.minimum(
         jnp.searchsorted(running, ranks, "right", method="scan_unrolled"), len(words) - 1
     )
@@ -40,6 +44,41 @@ def _positions(packed: _Packed, ranks: Int[Array, " k"], missing: int) -> Array:
     return jnp.where(ranks < running[-1], 32 * index + bit, missing).astype(jnp.int32)
 
 
+def in_batches(
+    body: Callable[[Carry, Constants, Array], Carry],
+    count: Count,
+    batch: int,
+    most: int,
+    carry: Carry,
+    operands: Constants,
+) -> Carry:
+    """Fold `body(carry, operands, ranks)` over the ranks below `count`, `batch` at a time.
+
+    The last batch runs past `count`. Gradients take the `most` that there can be as one batch,
+    since a loop of unknown length has no reverse pass. `body` may close over no traced value.
+    """
+
+    @jax.custom_jvp
+    def run(carry: Carry, operands: Constants, count: Count) -> Carry:
+        def any_left(loop: tuple[Count, Carry]) -> Array:
+            done, _ = loop
+            return any_cell(done < count)
+
+        def next_batch(loop: tuple[Count, Carry]) -> tuple[Count, Carry]:
+            done, carry = loop
+            return done + batch, body(carry, operands, done + jnp.arange(batch, dtype=jnp.int32))
+
+        _, carry = jax.lax.while_loop(any_left, next_batch, (jnp.zeros((), jnp.int32), carry))
+        return carry
+
+    @run.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Carry, Carry]:
+        ranks = jnp.arange(most, dtype=jnp.int32)
+        return jax.jvp(lambda c, o: body(c, o, ranks), primals[:-1], tangents[:-1])
+
+    return run(carry, operands, count)
+
+
 def for_each_spike(
     body: Callable[[Carry, Constants, Array, Array], Carry],
     fired: Bool[Array, " n"],
@@ -47,37 +86,14 @@ def for_each_spike(
     carry: Carry,
     operands: Constants,
 ) -> Carry:
-    """Fold `body(carry, operands, indices, ranks)` over the set flags, `batch` at a time.
+    """Fold `body(carry, operands, indices, ranks)` over the set flags. Unused indices equal `n`."""
+    size, flags = len(fired), packed(fired)
 
-    No spike is ever dropped. Unused indices equal `n`. Gradients take all `n` as one batch, since
-    a loop of unknown length has no reverse pass.
-    """
-    size = len(fired)
+    def apply(carry: Carry, given: tuple[Constants, Packed], ranks: Array) -> Carry:
+        operands, flags = given
+        return body(carry, operands, positions(flags, ranks, size), ranks)
 
-    def apply(carry: Carry, operands: Constants, packed: _Packed, ranks: Array) -> Carry:
-        return body(carry, operands, _positions(packed, ranks, size), ranks)
-
-    @jax.custom_jvp
-    def run(carry: Carry, operands: Constants, packed: _Packed) -> Carry:
-        def any_left(loop: tuple[Count, Carry]) -> Array:
-            done, _ = loop
-            return any_cell(done < packed.running[-1])
-
-        def next_batch(loop: tuple[Count, Carry]) -> tuple[Count, Carry]:
-            done, carry = loop
-            ranks = done + jnp.arange(batch, dtype=jnp.int32)
-            return done + batch, apply(carry, operands, packed, ranks)
-
-        _, carry = jax.lax.while_loop(any_left, next_batch, (jnp.zeros((), jnp.int32), carry))
-        return carry
-
-    @run.defjvp
-    def _(primals: PyTree, tangents: PyTree) -> tuple[Carry, Carry]:
-        *values, packed = primals
-        ranks = jnp.arange(size, dtype=jnp.int32)
-        return jax.jvp(lambda c, o: apply(c, o, packed, ranks), tuple(values), tangents[:-1])
-
-    return run(carry, operands, _packed(fired))
+    return in_batches(apply, flags.total, batch, size, carry, (operands, flags))
 
 
 def batch_for(cells: int, dt: float) -> int:

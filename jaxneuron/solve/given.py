@@ -10,6 +10,9 @@ from ..core.currents import State
 from ..core.errors import InputError
 from ..core.numerics import as_array
 from ..neurons.base import AbstractNeuron
+from ..stepping.choose import stepper_for
+from ..stepping.recorder import readings
+from ..stimuli.base import Drive
 from .batching import split_batch
 
 
@@ -39,10 +42,27 @@ def state_shapes(model: AbstractNeuron) -> State:
     return _first_cell_s_state.eval_shape(jax.tree.map(as_array, model))
 
 
+def _first_cell(model: AbstractNeuron) -> AbstractNeuron:
+    varying, shared = split_batch(model, batch_shape(model))
+    return eqx.combine(jax.tree.map(lambda x: x[0], varying), shared)
+
+
 @jax.jit
 def _first_cell_s_state(model: AbstractNeuron) -> State:
-    varying, shared = split_batch(model, batch_shape(model))
-    return eqx.combine(jax.tree.map(lambda x: x[0], varying), shared).initial_state()
+    return _first_cell(model).initial_state()
+
+
+def recordable(model: AbstractNeuron) -> list[str]:
+    """The names of all that can be recorded from it."""
+    return list(_first_cell_s_readings.eval_shape(model))
+
+
+@jax.jit
+def _first_cell_s_readings(model: AbstractNeuron) -> dict[str, Array]:
+    cell = _first_cell(model)
+    stepper = stepper_for(cell)
+    started = stepper.start(cell, cell.initial_state(), {}, Drive())
+    return readings(cell, stepper.whole_state(cell, started, 0.0), Drive())
 
 
 def _numbers(value: Parameter) -> Float[Array | np.ndarray, "..."]:

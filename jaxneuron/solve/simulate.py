@@ -18,7 +18,7 @@ from ..stepping.ode import COARSE_STEP
 from ..stepping.recorder import Recorder, checked_names
 from ..stimuli.base import AbstractPieces, AbstractStimulus, Sum
 from ..stimuli.formulas import Step
-from ..stimuli.sampled import Sampled
+from ..stimuli.sampled import Sampled, at_step
 from ..stimuli.synaptic import SpikeTrain
 from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of, on_cpu
 from .failures import failure_messages, raise_failures
@@ -99,6 +99,7 @@ def simulate(
         raise InputError(f"Expected a stimulus, such as jn.Step(100.0), not {stimulus!r:.60}.")
     duration = positive("duration", duration)
     dt = None if dt is None else positive("dt", dt)
+    stimulus = stimulus if dt is None else at_step(stimulus, dt)
     holding_step = None if holding is None else Step(holding)
     setup = jax.tree.map(
         as_array,

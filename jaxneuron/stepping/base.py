@@ -77,11 +77,13 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
         """When the spikes of `train` are received, in a run of `steps` steps from `first`."""
 
     @abc.abstractmethod
-    def shares(self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None) -> list[Share]:
+    def shares(
+        self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
+    ) -> list[Share]:
         """When a spike is received that arrives `ahead` steps after `clock` starts.
 
         This is `schedule` for a network, where spikes become known as the run goes. `own` is
-        the receiving cell's `clock`.
+        the receiving cell's `clock`. With `whole`, it is received in one step.
         """
 
     @abc.abstractmethod

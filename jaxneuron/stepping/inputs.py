@@ -17,7 +17,7 @@ from ..core.types import Count
 from ..neurons.base import AbstractNeuron
 from ..stimuli.base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive
 from ..stimuli.synaptic import Presynaptic, SpikeTrain
-from ..synapses import AbstractGradedSynapse
+from ..synapses import AbstractGradedSynapse, VoltageJump
 from .cell import Cell, Clock
 from .noise import NoiseStream
 
@@ -39,6 +39,8 @@ class Train(eqx.Module):
     times: Float[Array, " spikes"]
     weights: Float[Array, " spikes"]
     """With short-term plasticity applied."""
+    is_whole: bool = eqx.field(static=True)
+    """Whether each must be received in one step, and not shared between two."""
 
 
 class AbstractArrivals(eqx.Module):
@@ -101,14 +103,20 @@ class Input(NamedTuple):
     def _received(
         self, model: AbstractNeuron, cell: Cell, clock: Clock, drive: Drive
     ) -> tuple[Cell, Drive]:
-        state, samples = cell.state, []
+        samples = []
         for arrivals in self.arrivals:
-            state = model.receive(state, arrivals.site, arrivals.before(clock.step))
+            cell = after_arrival(model, cell, arrivals.site, arrivals.before(clock.step), clock.dt)
         for stream, sample in zip(self.noises, cell.noise, strict=True):
             mean, sample = stream.over(clock, sample)
             drive = drive.plus(mean)
             samples.append(sample)
-        return cell._replace(state=state, noise=tuple(samples)), drive.plus(self.coupling)
+        return cell._replace(noise=tuple(samples)), drive.plus(self.coupling)
+
+
+def after_arrival(model: AbstractNeuron, cell: Cell, site: str, weight: Scalar, dt: Scalar) -> Cell:
+    """The cell once spikes of this total weight have reached `site`, as a step of `dt` begins."""
+    is_refractory = cell.refractory_left is not None and cell.refractory_left > dt / 2
+    return cell._replace(state=model.receive(cell.state, site, weight, is_refractory))
 
 
 def prepare(
@@ -121,7 +129,9 @@ def prepare(
         if isinstance(term, SpikeTrain):
             trains.append(_released(model, term))
         elif not isinstance(term, AbstractWaveform):
-            raise InputError(f"{type(term).__name__} is not a stimulus that can be simulated.")
+            raise InputError(
+                f"jn.simulate takes waveforms and spike trains, not a {type(term).__name__}."
+            )
         elif isinstance(term, Presynaptic) and term.to not in graded:
             raise unknown("graded synapse", term.to, graded)
         else:
@@ -136,4 +146,5 @@ def _released(model: AbstractNeuron, train: SpikeTrain) -> Train:
         return as_floats(synapse.release(terminal, jnp.minimum(time, _FAR_FUTURE)))
 
     _, factors = jax.lax.scan(release, as_floats(synapse.initial_terminal()), times)
-    return Train(train.to, times, jnp.where(jnp.isfinite(times), train.weight * factors, 0.0))
+    weights = jnp.where(jnp.isfinite(times), train.weight * factors, 0.0)
+    return Train(train.to, times, weights, isinstance(synapse, VoltageJump))

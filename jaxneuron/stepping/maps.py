@@ -18,7 +18,7 @@ from ..core.currents import State
 from ..core.loops import batched_while, bounded_while
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Count, Flag
-from ..neurons.base import SINCE_ITERATION, AbstractMapNeuron
+from ..neurons.base import SINCE_ITERATION, SLIVER, AbstractMapNeuron
 from ..stimuli.base import Drive
 from .base import AbstractStepper, Approach, Share, with_chance
 from .cell import Cell, Clock, SpikeBin
@@ -27,8 +27,6 @@ from .start import overridden
 
 MOST_ITERATIONS = 1024
 """In one step. A map that is faster than this turns to NaN and so fails, rather than lag."""
-# Less than this share of a step is rounding in a spike's arrival or an iteration's start.
-_SLIVER = 1e-3
 # Any time after the end of every run, in iterations, that still fits in 32 bits.
 _NEVER = 2.0**30
 
@@ -109,8 +107,10 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
         during = own.step_at(jnp.minimum(train.times, _NEVER * own.dt))
         return IterationArrivals(train.site, during, jnp.append(0.0, jnp.cumsum(train.weights)))
 
-    def shares(self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None) -> list[Share]:
-        next_step = jnp.floor(ahead + _SLIVER) + 1
+    def shares(
+        self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
+    ) -> list[Share]:
+        next_step = jnp.floor(ahead + SLIVER) + 1
         if own is None:
             return [Share(next_step, 1.0)]
         # An iteration may yet begin in the step of the arrival, and must then feel it.
@@ -167,7 +167,7 @@ def _failed_if_too_fast(cell: Cell, clock: Clock) -> Cell:
 
 def _step_of(own: Clock, clock: Clock) -> Count:
     """The step of `clock` in which the iteration `own` begins."""
-    return clock.step_at(own.start + _SLIVER * clock.dt)
+    return clock.step_at(own.start + SLIVER * clock.dt)
 
 
 class MapStepper(_AbstractMapStepper):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core.checks import steps_to_cover
 from ..core.component import Scalar
@@ -25,6 +26,32 @@ _MOST_SAMPLES = 4096
 def noise_in(term: AbstractStimulus) -> OUNoise | None:
     inner = term.waveform if isinstance(term, Conductance) else term
     return inner if isinstance(inner, OUNoise) else None
+
+
+def population_key(
+    key: PRNGKeyArray,
+    step: Count,
+    populations: Int[np.ndarray, " n"],
+    member: Count | int,
+    *labels: int,
+) -> PRNGKeyArray:
+    """The key of `populations[member]` in this step, at one hash a population, not one a cell."""
+
+    def of(population: Count) -> PRNGKeyArray:
+        own = key
+        for label in (step, population, *labels):
+            own = jax.random.fold_in(own, label)
+        return own
+
+    return jax.vmap(of)(jnp.asarray(populations))[member]
+
+
+def uniform_of(key: PRNGKeyArray, cell: Count) -> Float[Array, ""]:
+    """This cell's float32 between 0 and 1."""
+    # A key is already random, and hashing it again would double the cost.
+    high, low = jax.random.key_data(jax.random.fold_in(key, cell))
+    mantissa = jnp.finfo(jnp.float32).nmant
+    return ((high ^ low) >> (32 - mantissa)).astype(jnp.float32) * 2.0**-mantissa
 
 
 class _Sum(NamedTuple):
@@ -50,8 +77,12 @@ class NoiseStream(eqx.Module):
 
     term: AbstractWaveform
     key: PRNGKeyArray
-    labels: tuple[int, ...] = eqx.field(static=True)
-    """What tells this noise from any other that has the same key."""
+    populations: Int[np.ndarray, " populations"]
+    """The numbers of all the populations that are stepped together."""
+    member: Count | int
+    """Which of them holds the cell."""
+    place: int = eqx.field(static=True)
+    """Among the cell's noises."""
     cell: Count
     longest: float | None = eqx.field(static=True)
     """The longest step or iteration in ms, if known."""
@@ -64,13 +95,9 @@ class NoiseStream(eqx.Module):
 
     def draw(self, number: Count) -> Scalar:
         """The standard normal number behind sample `number`; sample 0 is just that."""
-        key = self.key
-        for label in (number - 1, *self.labels, self.noise.seed.astype(jnp.uint32), self.cell):
-            key = jax.random.fold_in(key, label)
-        # The key is already random, and hashing it again would double the cost of the noise.
-        high, low = jax.random.key_data(key)
-        mantissa = jnp.finfo(jnp.float32).nmant
-        uniform = ((high ^ low) >> (32 - mantissa)).astype(jnp.float32) * 2.0**-mantissa
+        key = population_key(self.key, number - 1, self.populations, self.member, self.place)
+        key = jax.random.fold_in(key, self.noise.seed.astype(jnp.uint32))
+        uniform = uniform_of(key, self.cell)
         lowest = jnp.nextafter(jnp.float32(-1), jnp.float32(0))
         return (math.sqrt(2) * jax.lax.erf_inv(2 * uniform + lowest)).astype(float)
 

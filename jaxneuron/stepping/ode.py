@@ -12,7 +12,7 @@ from ..core.component import Scalar
 from ..core.currents import State, advanced
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Flag
-from ..neurons.base import REFRACTORY_LEFT, AbstractODENeuron, free_share
+from ..neurons.base import REFRACTORY_LEFT, SLIVER, AbstractODENeuron, free_share
 from ..stimuli.base import Drive
 from .base import AbstractStepper, Approach, Share, with_chance
 from .cell import Cell, Clock, SpikeBin
@@ -58,13 +58,18 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
             cell._replace(state=state, refractory_left=left),
             model.spike_condition(state, drive),
         )
+        before, is_over = cell.condition, after >= 0
+        if before is None or model.takes_jumps:
+            before = model.spike_condition(cell.state, drive)
+        if model.takes_jumps:
+            # It may have jumped over threshold, and leaked back by the end of the step.
+            is_over |= before >= 0
+        when = crossing(before, after)
         if cell.condition is None:
-            when = crossing(model.spike_condition(cell.state, drive), after)
             # A threshold passed during the refractory time fires when that ends.
             when = jnp.where(when < 1 - free, 1 - free, when)
-            return _FreeStep(moved, jnp.greater(free, 0) & (after >= 0), when)
-        when = crossing(cell.condition, after)
-        fired = (cell.condition < 0) & (after >= 0) & (when >= 1 - free)
+            return _FreeStep(moved, jnp.greater(free, 0) & is_over, when)
+        fired = (cell.condition < 0) & is_over & (when >= 1 - free)
         return _FreeStep(moved._replace(condition=after), fired, when)
 
     def step(
@@ -108,14 +113,21 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
 
     def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> StepArrivals:
         # The last entry takes whatever lies outside the run.
-        position = train.times / first.dt - first.step.astype(float)
-        weights = jnp.zeros(steps + 1)
-        for number, part in self.shares(jnp.clip(position, -2.0, steps), first, None):
+        position, weights = train.times / first.dt, jnp.zeros(steps + 1)
+        if train.is_whole:
+            # In float32 a late time can be rounded up by more than a sliver of a step.
+            position *= 1 - 2 * jnp.finfo(position.dtype).eps
+        ahead = jnp.clip(position - first.step.astype(float), -2.0, steps)
+        for number, part in self.shares(ahead, first, None, train.is_whole):
             place = jnp.where((number >= 0) & (number < steps), number, steps).astype(int)
             weights = weights.at[place].add(train.weights * part)
         return StepArrivals(train.site, first.step, weights)
 
-    def shares(self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None) -> list[Share]:
+    def shares(
+        self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
+    ) -> list[Share]:
+        if whole:
+            return [Share(jnp.ceil(ahead - SLIVER), 1.0)]
         # Sharing between the steps either side keeps second order, and a gradient in time.
         before = jnp.floor(ahead)
         return [Share(before, 1 - (ahead - before)), Share(before + 1, ahead - before)]

@@ -9,7 +9,12 @@ from jaxtyping import Array, Float, Int
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.errors import InputError
+from ..core.numerics import Tree
 from .base import AbstractPieces, AbstractWaveform, share
+
+_NOISE_STEP = 0.1
+# With a correlation time of this share of a sample, nothing of one sample is left in the next.
+_FORGOTTEN = 0.01
 
 
 class Sampled(AbstractWaveform):
@@ -36,7 +41,7 @@ class OUNoise(AbstractWaveform):
     std: Parameter = parameter(1.0, "pA", sign="non-negative")
     tau: Parameter = parameter(3.0, "ms", sign="positive")
     seed: Parameter = parameter(0, sign="non-negative")
-    dt: float = eqx.field(default=0.1, static=True)
+    dt: float = eqx.field(default=_NOISE_STEP, static=True)
 
     def __check_init__(self) -> None:
         if not self.dt > 0:
@@ -58,6 +63,34 @@ class OUNoise(AbstractWaveform):
         draws = jax.random.normal(self.key(), (count,), jnp.float32).astype(float)
         _, noise = jax.lax.scan(extend, draws[0], draws[1:])
         return _Table.of(self.mean + self.std * noise, self.dt)
+
+
+class WhiteNoise(AbstractWaveform):
+    """Gaussian white noise: its mean over `h` ms has the spread `intensity / sqrt(h)` pA.
+
+    It takes a new sample in each fixed step, and every 0.1 ms where the steps adapt. Through a
+    leak it moves the voltage by `intensity / (g_leak sqrt(2 tau))` mV, whatever the step.
+    """
+
+    mean: Parameter = parameter(0.0, "pA")
+    intensity: Parameter = parameter(1.0, "pA ms^0.5", sign="non-negative")
+    seed: Parameter = parameter(0, sign="non-negative")
+
+    def sampled(self, dt: float) -> OUNoise:
+        std = self.intensity / math.sqrt(dt)
+        return OUNoise(self.mean, std, _FORGOTTEN * dt, self.seed, dt)
+
+    def prepared(self, duration: float) -> "_Table":
+        return self.sampled(_NOISE_STEP).prepared(duration)
+
+
+def at_step(stimulus: Tree, dt: float) -> Tree:
+    """`stimulus` with any white noise in it sampled every `dt` ms."""
+    return jax.tree.map(
+        lambda part: part.sampled(dt) if isinstance(part, WhiteNoise) else part,
+        stimulus,
+        is_leaf=lambda part: isinstance(part, WhiteNoise),
+    )
 
 
 class _Table(AbstractPieces):

@@ -11,6 +11,8 @@ from .decaying import (
     RulkovSynapse,
 )
 from .graded import GapJunction, WangBuzsakiSynapse, WilsonSynapse
+from .jump import VoltageJump
+from .tsodyks import TsodyksMarkramConductance, TsodyksMarkramCurrent
 from .waveform import WaveformSynapse
 
 __all__ = [
@@ -24,6 +26,9 @@ __all__ = [
     "ExponentialCurrent",
     "GapJunction",
     "RulkovSynapse",
+    "TsodyksMarkramConductance",
+    "TsodyksMarkramCurrent",
+    "VoltageJump",
     "WangBuzsakiSynapse",
     "WaveformSynapse",
     "WilsonSynapse",

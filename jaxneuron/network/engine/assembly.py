@@ -1,0 +1,289 @@
+"""Laying a network out for one step size and one set of devices."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from ...core.component import Parameter, is_traced
+from ...core.numerics import as_array
+from ...neurons.base import LONGEST_LATENCY, SLIVER
+from ...solve.batching import Devices, mesh_of
+from ...stepping.maps import LockstepMapStepper
+from ...synapses import VoltageJump
+from ..parts import has_terminals
+from .bundles import Bundle, Strand, shortest_delay
+from .cells import Cells
+from .graded import GradedLink
+from .groups import Prepared, joined, prepare, separations
+from .layout import Layout, Member, fingerprint
+from .learning import LearningLink, axons_of
+from .links import SpikeLink
+from .loop import Engine
+from .recording import Logger, Probe
+from .request import Blueprint, Request, Watch
+from .rings import Inbox
+from .sources import PoissonTrains, Schedule
+
+# Longer epochs save nothing more, and an epoch's spikes must fit in memory if every cell fires.
+_LONGEST_EPOCH, _MOST_CELL_STEPS = 64, 2**24
+# With fewer cell steps in an epoch, CPU devices spend longer waiting for each other than they save.
+_WORTH_SPREADING = 20_000
+
+
+class Assembly(NamedTuple):
+    """An engine, and where each part of the network lies in it."""
+
+    engine: Engine
+    groups: list[list[Prepared]]
+    members: dict[str, Member]
+    links: list[Bundle]
+    learning: list[Bundle]
+    graded: list[Bundle]
+    rows: dict[Watch, tuple[int, slice]]
+    """The probe, and the part of its cells."""
+
+
+def _epoch_steps(network: Blueprint, request: Request) -> int:
+    """As many as the shortest delay allows and divide the run."""
+    most = min(_LONGEST_EPOCH, _MOST_CELL_STEPS // max(sum(network.sizes.values()), 1))
+    for name, wiring in network.wirings.items():
+        is_graded_or_plastic = name in network.graded or name in network.plasticity
+        if is_graded_or_plastic or has_terminals(network.synapse_of(name)):
+            return 1
+        if wiring.source.population not in network.given:
+            most = min(most, shortest_delay(wiring, request.dt))
+    return next((steps for steps in range(most, 1, -1) if request.steps % steps == 0), 1)
+
+
+def _mesh(network: Blueprint, devices: Devices | None, per_epoch: int) -> Mesh | None:
+    if devices is None:
+        is_large = sum(network.sizes.values()) * per_epoch >= _WORTH_SPREADING
+        devices = jax.devices() if is_large or jax.process_count() > 1 else []
+    return mesh_of(devices)
+
+
+def _grouped(network: Blueprint, request: Request) -> list[list[Prepared]]:
+    kinds: dict[Hashable, list[Prepared]] = {}
+    apart = separations(network, request)
+    for number, (name, population) in enumerate(network.cells.items()):
+        own = prepare(name, population, number, apart[name], request.dt)
+        kinds.setdefault(own.kind, []).append(own)
+    return list(kinds.values())
+
+
+def _members(
+    groups: Sequence[Sequence[str]], sizes: Mapping[str, int], devices: int
+) -> dict[str, Member]:
+    members = {}
+    for group, names in enumerate(filter(None, groups)):
+        layout = Layout(tuple(int(sizes[name]) for name in names), devices)
+        members |= {name: Member(group, number, layout) for number, name in enumerate(names)}
+    return members
+
+
+class _Assembler(NamedTuple):
+    network: Blueprint
+    request: Request
+    prepared: dict[str, Prepared]
+    members: dict[str, Member]
+    cells: tuple[Cells, ...]
+    per_epoch: int
+    mesh: Mesh | None
+
+    def _kind_of(self, strand: Strand) -> Hashable:
+        """Projections of one kind are carried by one link."""
+        network, name, start = self.network, strand.name, self.request.start
+        shared = strand.source.group, strand.target.group, start and start.link_of(name)
+        if name in network.graded:
+            is_watched = name in self.request.watched_parts(strand.wiring.target.population)
+            return *shared, name if is_watched else fingerprint(network.graded[name], name)
+        synapse = network.synapse_of(name)
+        terminal = synapse if has_terminals(synapse) else None
+        rule = network.plasticity.get(name)
+        return *shared, isinstance(synapse, VoltageJump), fingerprint((terminal, rule), name)
+
+    def bundles(self) -> list[Bundle]:
+        kinds: dict[Hashable, list[Strand]] = {}
+        for name, wiring in sorted(self.network.wirings.items()):
+            source, target = wiring.source.population, wiring.target.population
+            site = "" if name in self.network.graded else self.prepared[target].renamed(wiring.site)
+            weights = self.network.weights[name]
+            strand = Strand(name, wiring, weights, self.members[source], self.members[target], site)
+            kinds.setdefault(self._kind_of(strand), []).append(strand)
+        return [Bundle(strands, self.request.dt, self.mesh) for strands in kinds.values()]
+
+    def latency(self, group: int) -> Parameter | None:
+        """One value or one for each cell of the group, unless it is known to be zero."""
+        names = [name for name, member in self.members.items() if member.group == group]
+        if group >= len(self.cells):
+            return None
+        values = [self.prepared[name].parts.model.latency for name in names]
+        varying, shared = self.members[names[0]].layout._replace(devices=1).stacked(values)
+        latency = shared if varying is None else varying
+        return latency if is_traced(latency) or np.any(latency) else None
+
+    def _source_latency(self, bundle: Bundle) -> tuple[Parameter | None, float]:
+        """It, and the most steps that it can be."""
+        latency = self.latency(bundle.strands[0].source.group)
+        if latency is None:
+            return None, 0.0
+        built_for = max(strand.wiring.longest_latency for strand in bundle.strands)
+        longest = built_for if is_traced(latency) else float(np.max(latency))
+        return latency if longest else None, longest / self.request.dt
+
+    def _inbox(self, bundle: Bundle, slots: int) -> Inbox:
+        first, start = bundle.strands[0], self.request.start
+        if start is not None:
+            slots = max(slots, *(start.steps_in_flight(strand.name) for strand in bundle.strands))
+        is_whole = isinstance(self.network.synapse_of(first.name), VoltageJump)
+        stepper = self.cells[first.target.group].stepper
+        return Inbox(stepper, bundle.target, bundle.sites, slots, is_whole)
+
+    def spike_link(self, bundle: Bundle) -> SpikeLink:
+        first, dt = bundle.strands[0], self.request.dt
+        (synapses, longest), (latency, latest) = bundle.synapses(), self._source_latency(bundle)
+        source, synapse = first.source.group, self.network.synapse_of(first.name)
+        if source >= len(self.cells) or not isinstance(
+            self.cells[source].stepper, LockstepMapStepper
+        ):
+            # It may fire as late as the end of its step.
+            latest += 1
+        slots, soonest = math.floor(latest + longest + SLIVER) + 1, 0
+        if first.wiring.source.population in self.network.given:
+            slots += self.per_epoch
+        else:
+            soonest = max(1, min(shortest_delay(strand.wiring, dt) for strand in bundle.strands))
+        return SpikeLink(
+            synapses=synapses,
+            inbox=self._inbox(bundle, slots),
+            terminal=jax.tree.map(as_array, synapse) if has_terminals(synapse) else None,
+            latency=latency,
+            soonest=np.asarray(soonest, np.int32),
+            source=source,
+            target=first.target.group,
+            sources=bundle.source.size,
+        )
+
+    def learning_link(self, bundle: Bundle) -> LearningLink:
+        first, dt, start = bundle.strands[0], self.request.dt, self.request.start
+        axons, (source_latency, latest) = bundle.cached(axons_of), self._source_latency(bundle)
+        if (target_latency := self.latency(first.target.group)) is not None:
+            longest = LONGEST_LATENCY if is_traced(target_latency) else np.max(target_latency)
+            latest = max(latest, longest / dt)
+        ahead = math.ceil(latest) + 2
+        if start is not None:
+            ahead = max(ahead, *(start.steps_dated_ahead(s.name) for s in bundle.strands))
+        return LearningLink(
+            axons=axons,
+            # Its delays are spent on the axons, so a spike waits here for two steps at most.
+            inbox=self._inbox(bundle, 3),
+            rule=jax.tree.map(as_array, self.network.plasticity[first.name]),
+            source_latency=source_latency,
+            target_latency=target_latency,
+            source=first.source.group,
+            target=first.target.group,
+            sources=bundle.source.size,
+            count=sum(strand.wiring.count for strand in bundle.strands),
+            slots=int(axons.delays.max()) + 1 + ahead,
+            is_foreseen=first.wiring.source.population in self.network.given,
+            delay_range=(int(axons.delays.min()), int(axons.delays.max())),
+            dt=dt,
+        )
+
+    def graded_link(self, bundle: Bundle) -> GradedLink:
+        first, (synapses, longest) = bundle.strands[0], bundle.synapses()
+        return GradedLink(
+            synapses=synapses,
+            synapse=jax.tree.map(as_array, self.network.graded[first.name]),
+            source=first.source.group,
+            target=first.target.group,
+            share=bundle.target.share,
+            slots=math.ceil(longest) + 1,
+        )
+
+    def loggers(self) -> tuple[Logger, ...]:
+        rooms: dict[tuple[int, Layout], list[int]] = {}
+        for name, member in self.members.items():
+            room = self.request.rooms.get(name, 0)
+            rooms.setdefault((member.group, member.layout), []).append(room)
+        return tuple(
+            Logger(self.latency(group), group, layout, tuple(own))
+            for (group, layout), own in rooms.items()
+            if any(own)
+        )
+
+    def probes(
+        self, graded: Sequence[Bundle]
+    ) -> tuple[tuple[Probe, ...], dict[Watch, tuple[int, slice]]]:
+        chosen: dict[tuple[int, str, int | None], list[np.ndarray]] = {}
+        links = {
+            (strand.wiring.target.population, strand.name): number
+            for number, bundle in enumerate(graded)
+            for strand in bundle.strands
+        }
+        rows = {}
+        for watch, cells in self.request.watched.items():
+            member, (part, _, rest) = self.members[watch.population], watch.quantity.partition(".")
+            link = links.get((watch.population, part))
+            quantity = (
+                self.prepared[watch.population].renamed(watch.quantity) if link is None else rest
+            )
+            before = chosen.setdefault(key := (member.group, quantity, link), [])
+            first = sum(map(len, before))
+            rows[watch] = list(chosen).index(key), slice(first, first + len(cells))
+            before.append(cells + member.offset)
+        return tuple(Probe(np.concatenate(cells), *key) for key, cells in chosen.items()), rows
+
+
+def assemble(network: Blueprint, request: Request) -> Assembly:
+    dt, per_epoch = request.dt, _epoch_steps(network, request)
+    mesh, groups = _mesh(network, request.devices, per_epoch), _grouped(network, request)
+    names = [
+        *([own.name for own in group] for group in groups),
+        [*network.poisson],
+        [*network.given],
+    ]
+    members = _members(names, network.sizes, 1 if mesh is None else mesh.size)
+    until = (request.first_step + request.steps) * dt
+    cells = tuple(
+        joined(group, members[group[0].name].layout, request.seed, until) for group in groups
+    )
+    trains = schedule = None
+    if network.poisson:
+        sources = sorted([*network.poisson, *network.given])
+        numbers = {name: len(network.cells) + k for k, name in enumerate(sources)}
+        layout = members[next(iter(network.poisson))].layout
+        trains = PoissonTrains.of(network.poisson, numbers, layout, request.seed, dt)
+    if network.given:
+        schedule = Schedule.of(
+            network.given, members[next(iter(network.given))].layout, per_epoch, dt
+        )
+    prepared = {own.name: own for group in groups for own in group}
+    assembler = _Assembler(network, request, prepared, members, cells, per_epoch, mesh)
+    links, learning, graded = [], [], []
+    for bundle in assembler.bundles():
+        name = bundle.strands[0].name
+        kind = (
+            graded if name in network.graded else learning if name in network.plasticity else links
+        )
+        kind.append(bundle)
+    probes, rows = assembler.probes(graded)
+    engine = Engine(
+        cells=cells,
+        trains=trains,
+        schedule=schedule,
+        links=tuple(map(assembler.spike_link, links)),
+        learning=tuple(map(assembler.learning_link, learning)),
+        graded=tuple(map(assembler.graded_link, graded)),
+        loggers=assembler.loggers(),
+        probes=probes,
+        dt=dt,
+        per_epoch=per_epoch,
+        per_sample=request.per_sample,
+        mesh=mesh,
+    )
+    return Assembly(engine, groups, members, links, learning, graded, rows)

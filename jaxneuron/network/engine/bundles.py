@@ -1,0 +1,195 @@
+"""Projections between two groups, gathered into one table of synapses."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PyTree
+
+from ...core.checks import ROUNDING
+from ...core.component import Parameter
+from ...core.numerics import Tree, as_array, numpy_for
+from ..distributions import AbstractDistribution
+from ..wiring import Piece, Values, Wiring
+from .layout import Divided, Layout, Member
+from .tables import Entries, Fields, Table, largest_anywhere, local_devices, on_devices, tabulate
+
+
+class Strand(NamedTuple):
+    """A projection, placed between its groups."""
+
+    name: str
+    wiring: Wiring
+    weights: Values
+    source: Member
+    target: Member
+    site: str
+    """The synapse that holds the state of its own."""
+
+    @property
+    def is_drawn(self) -> bool:
+        return isinstance(self.weights, AbstractDistribution)
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether it has an array of weights."""
+        return not isinstance(self.weights, AbstractDistribution) and np.ndim(self.weights) > 0
+
+    def pieces(self, held: range) -> Iterator[Piece]:
+        """Its synapses onto at least these cells of the target group."""
+        wiring, offset = self.wiring, self.target.offset
+        has_listed_delays = not isinstance(wiring.delays, AbstractDistribution) and np.ndim(
+            wiring.delays
+        )
+        if self.is_listed or has_listed_delays or (self.is_drawn and not wiring.is_drawn):
+            return wiring.pieces()
+        return wiring.pieces(range(held.start - offset, held.stop - offset))
+
+
+def in_steps(delays: Parameter, dt: float) -> np.ndarray:
+    """A delay that only rounding keeps from a whole number of steps is that number."""
+    steps = np.asarray(delays, float) / dt
+    nearest = np.round(steps)
+    return np.where(np.abs(steps - nearest) <= ROUNDING * np.maximum(nearest, 1), nearest, steps)
+
+
+def shortest_delay(wiring: Wiring, dt: float) -> int:
+    """In whole steps."""
+    delays = wiring.delays
+    least = delays.low if isinstance(delays, AbstractDistribution) else np.min(delays, initial=1e6)
+    return math.floor(in_steps(least, dt))
+
+
+def smallest_type(count: int) -> type[np.integer]:
+    """One that holds the numbers up to `count`."""
+    return np.uint8 if count < 2**8 else np.uint16 if count < 2**16 else np.int32
+
+
+class Synapses(eqx.Module):
+    """Their table is keyed by source. It leaves out what is the same for all."""
+
+    table: Divided[Table]
+    weights: Float[Array, " given"]
+    """Every projection's, end to end: one, an array, or 1 for those that were drawn."""
+    delay: Parameter
+    """In steps, where the table has none."""
+
+    def columns(self, rows: Int[Array, " rows"] | slice) -> Int[Array, "rows width"]:
+        """The site times the share, plus the cell on this device; past all that if blank."""
+        return self.table.own.fields["column"][rows].astype(jnp.int32)
+
+    def weights_of(self, rows: Int[Array, " rows"] | slice) -> Float[Array, "..."]:
+        fields = self.table.own.fields
+        given = self.weights[fields["given"][rows].astype(jnp.int32) if "given" in fields else 0]
+        return given * fields["drawn"][rows].astype(float) if "drawn" in fields else given
+
+    def delays_of(self, rows: Int[Array, " rows"] | slice) -> Float[Array, "..."]:
+        fields = self.table.own.fields
+        return fields["delay"][rows] if "delay" in fields else jnp.asarray(self.delay)
+
+
+class Bundle(NamedTuple):
+    strands: Sequence[Strand]
+    dt: float
+    mesh: Mesh | None
+
+    @property
+    def source(self) -> Layout:
+        return self.strands[0].source.layout
+
+    @property
+    def target(self) -> Layout:
+        return self.strands[0].target.layout
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return tuple(sorted({strand.site for strand in self.strands}))
+
+    @property
+    def blank_column(self) -> np.ndarray:
+        count = len(self.sites) * self.target.share
+        return np.asarray(count, smallest_type(count))
+
+    def cached(self, build: Callable[["Bundle"], Tree]) -> Tree:
+        """`build(self)`, kept for the next run that differs in no more than the weights' values."""
+        forms = [
+            (s.source, s.target, s.site, s.weights if s.is_drawn else s.is_listed)
+            for s in self.strands
+        ]
+        others = [strand.wiring for strand in self.strands[1:]]
+        key = build, self.dt, self.mesh, jnp.result_type(float), *others, *forms
+        kept: dict[Hashable, PyTree] = self.strands[0].wiring.laid_out
+        if key not in kept:
+            kept.clear()
+            kept[key] = build(self)
+        return kept[key]
+
+    def placed(self, strand: Strand, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The device and the column of the synapses onto these cells of its population."""
+        share = self.target.share
+        devices = (targets + strand.target.offset) // share
+        return devices, targets + strand.target.offset + (
+            self.sites.index(strand.site) - devices
+        ) * share
+
+    def _given(self) -> list[Parameter]:
+        return [as_array(1.0 if s.is_drawn else s.weights).reshape(-1) for s in self.strands]
+
+    def _common_delay(self) -> np.ndarray | None:
+        delays = [strand.wiring.delays for strand in self.strands]
+        if any(isinstance(delay, AbstractDistribution) or np.ndim(delay) for delay in delays):
+            return None
+        return in_steps(delays[0], self.dt) if len(set(map(float, delays))) == 1 else None  # pyright: ignore[reportArgumentType]
+
+    def _blanks(self) -> Fields:
+        blanks, count = {"column": self.blank_column}, sum(map(len, self._given()))
+        if count > 1 and not all(strand.is_drawn for strand in self.strands):
+            blanks["given"] = np.zeros((), smallest_type(count))
+        if any(strand.is_drawn for strand in self.strands):
+            blanks["drawn"] = np.zeros((), np.float32)
+        if self._common_delay() is None:
+            blanks["delay"] = np.zeros((), jnp.result_type(float))
+        return blanks
+
+    def _entries(self, strand: Strand, piece: Piece, first_given: int, wanted: Fields) -> Entries:
+        devices, columns = self.placed(strand, piece.targets)
+
+        def fields() -> Fields:
+            found: dict[str, Parameter] = {"column": columns}
+            if "given" in wanted:
+                own = piece.first + np.arange(len(columns)) if strand.is_listed else 0
+                found["given"] = first_given + own
+            if "drawn" in wanted:
+                found["drawn"] = piece.weights(strand.weights) if strand.is_drawn else 1.0
+            if "delay" in wanted:
+                found["delay"] = in_steps(piece.delays(strand.wiring.delays), self.dt)
+            return found
+
+        return Entries(devices, piece.sources + strand.source.offset, fields)
+
+    def _table(self) -> tuple[Table, float]:
+        blanks, local, share = self._blanks(), local_devices(self.mesh), self.target.share
+        held = range(local[0] * share, (local[-1] + 1) * share)
+        firsts = np.cumsum([0, *map(len, self._given())])
+
+        def pieces() -> Iterator[Entries]:
+            for strand, first in zip(self.strands, firsts, strict=False):
+                for piece in strand.pieces(held):
+                    yield self._entries(strand, piece, int(first), blanks)
+
+        tables = tabulate(pieces, self.source.size, blanks, self.mesh)
+        longest = self._common_delay()
+        if longest is None:
+            longest = np.max([np.max(table.fields["delay"]) for table in tables])
+        return on_devices(tables, self.mesh), float(largest_anywhere(longest, self.mesh))
+
+    def synapses(self) -> tuple[Synapses, float]:
+        """Them all, and their longest delay in steps."""
+        (table, longest), given = self.cached(Bundle._table), self._given()
+        # The weight of a blank is looked up too, even if there is no synapse at all.
+        weights = numpy_for(given).concatenate([*given, as_array([0.0])])
+        return Synapses(Divided(table), weights, as_array(longest)), longest

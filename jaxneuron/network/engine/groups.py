@@ -1,0 +1,199 @@
+"""Finding the populations that can be stepped as one, and the synapses that can share a state."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...core.checks import ROUNDING
+from ...core.component import Parameter, is_traced, slots
+from ...core.errors import InputError
+from ...core.numerics import as_array
+from ...neurons.base import SINCE_ITERATION, AbstractNeuron
+from ...solve.given import wrapped
+from ...stepping.base import AbstractStepper
+from ...stepping.choose import period_of, stepper_for
+from ...stepping.maps import EagerMapStepper, LockstepMapStepper
+from ...stepping.noise import noise_in
+from ...stepping.ode import COARSE_STEP
+from ...stimuli.base import AbstractPieces, AbstractWaveform
+from ...stimuli.sampled import at_step
+from ...synapses import VoltageJump
+from ..parts import PoissonInput, Population
+from .cells import Cells, Parts
+from .layout import Divided, Layout, fingerprint
+from .poisson import PoissonDrive, terms_needed
+from .request import Blueprint, Request
+
+# Up to this many synapses on a cell cost so little that each keeps its own state.
+_FEW_SYNAPSES = 4
+
+
+class Prepared(NamedTuple):
+    """A population with its added synapses under names that its like have too."""
+
+    name: str
+    size: int
+    number: int
+    """Tells its random numbers from any other's."""
+    parts: Parts
+    sites: dict[str, str]
+    """For each synapse that a projection or input added, the one that holds its state."""
+    poisson_sites: tuple[str, ...]
+    stepper: AbstractStepper
+    longest_step: float | None
+
+    def renamed(self, dotted: str) -> str:
+        head, dot, rest = dotted.partition(".")
+        return self.sites.get(head, head) + dot + rest
+
+    @property
+    def holders(self) -> dict[str, str]:
+        """For each added synapse, the first one by name of those that share its state."""
+        first: dict[str, str] = {}
+        return {name: first.setdefault(site, name) for name, site in sorted(self.sites.items())}
+
+    @property
+    def kind(self) -> Hashable:
+        """Populations of one kind differ in single numbers only."""
+        tables = [slot for slot in slots(self.parts) if slot.metadata.get("ndim")]
+        sampled = [w for w in self.parts.waveforms if any(s.metadata.get("ndim") for s in slots(w))]
+        is_per_cell = any(slot.batch_shape for slot in tables)
+        alike = fingerprint(([slot.value for slot in tables], sampled), self.name)
+        structure = jax.tree.structure((self.parts, self.stepper))
+        return structure, self.poisson_sites, self.name if is_per_cell else alike
+
+
+def default_step(populations: Mapping[str, Population]) -> float:
+    """The shortest period of any map, or the usual step if other cells need a shorter one."""
+    periods = [period_of(population.model) for population in populations.values()]
+    if is_traced(periods):
+        raise InputError("Pass dt when a network of maps is traced by jit or grad.")
+    steps = [COARSE_STEP if period is None else float(np.min(period)) for period in periods]
+    return min(steps, default=COARSE_STEP)
+
+
+def _stepper(name: str, population: Population, dt: float) -> tuple[AbstractStepper, float | None]:
+    """A population's stepper, and the longest step or iteration that it takes, if known."""
+    period = period_of(population.model)
+    if period is None:
+        return stepper_for(population.model), dt
+    if is_traced(period):
+        return EagerMapStepper(), None
+    if np.min(period) < dt * (1 - ROUNDING):
+        raise InputError(f"{name} iterates every {np.min(period):g} ms, so dt cannot be {dt:g}.")
+    starts_late = SINCE_ITERATION in (population.initial_state or {})
+    if np.allclose(period, dt, rtol=ROUNDING) and not starts_late:
+        return LockstepMapStepper(), dt
+    return EagerMapStepper(), float(np.max(period))
+
+
+def poisson_inputs(population: Population) -> dict[str, PoissonInput]:
+    inputs = [term for term in population.terms if isinstance(term, PoissonInput)]
+    return {f"poisson{k + 1 if k else ''}": term for k, term in enumerate(inputs)}
+
+
+def whole_model(population: Population) -> AbstractNeuron:
+    """Its model, with the synapses of its Poisson inputs."""
+    added = {name: term.synapse for name, term in poisson_inputs(population).items()}
+    if clash := set(added) & set(population.model.currents):
+        raise InputError(f"The name {clash.pop()!r} is needed for the synapse of a PoissonInput.")
+    return population.model.with_currents(**added) if added else population.model
+
+
+def separations(network: Blueprint, request: Request) -> dict[str, dict[str, Hashable]]:
+    """By population, a label for each added synapse. Those with different labels stay apart."""
+    added = {
+        name: [*network.attached_to(name), *poisson_inputs(population)]
+        for name, population in network.cells.items()
+    }
+    are_few = all(len(names) <= _FEW_SYNAPSES for names in added.values())
+    labels = {}
+    for name, population in network.cells.items():
+        earlier = request.start.holders_in(name) if request.start else {}
+        named = request.watched_parts(name) | set(population.initial_state or {})
+        currents, labels[name] = whole_model(population).currents, {}
+        for key in added[name]:
+            is_alone = key in named or (are_few and not isinstance(currents[key], VoltageJump))
+            labels[name][key] = earlier.get(key), key if is_alone else None
+    return labels
+
+
+def _sites(model: AbstractNeuron, added: Mapping[str, Hashable]) -> dict[str, str]:
+    """Arrivals add, so equal synapses share a state, unless their labels differ."""
+    numbers: dict[Hashable, int] = {}
+    sites = {}
+    for name in sorted(added, key=lambda name: (type(model.currents[name]).__name__, name)):
+        kind = fingerprint(model.currents[name], name), added[name]
+        sites[name] = f"(synapse {numbers.setdefault(kind, len(numbers))})"
+    return sites
+
+
+def prepare(
+    name: str,
+    population: Population,
+    number: int,
+    added: Mapping[str, Hashable],
+    dt: float,
+) -> Prepared:
+    model, inputs = whole_model(population), poisson_inputs(population)
+    given = wrapped(model, population.initial_state)
+    sites = _sites(model, added)
+    currents = {sites.get(key, key): part for key, part in model.currents.items()}
+    terms = [at_step(term, dt) for term in population.terms if isinstance(term, AbstractWaveform)]
+    parts = Parts(
+        model=dataclasses.replace(model, currents=currents) if sites else model,
+        waveforms=tuple(term for term in terms if not noise_in(term)),
+        # Noise is drawn step by step, so as not to store cells times steps.
+        noises=tuple(term for term in terms if noise_in(term)),
+        poisson=tuple(
+            PoissonDrive(term.count * term.rate * (dt / 1000), term.weight, term.start, term.stop)
+            for term in inputs.values()
+        ),
+        given={sites.get(key, key): value for key, value in given.items()},
+    )
+    return Prepared(
+        name,
+        population.size,
+        number,
+        jax.tree.map(as_array, parts),
+        sites,
+        tuple(sites[key] for key in inputs),
+        *_stepper(name, population, dt),
+    )
+
+
+def _pieces(
+    own: AbstractWaveform, common: AbstractWaveform, until: float
+) -> tuple[AbstractPieces, AbstractPieces]:
+    """A waveform's pieces: the part that varies from cell to cell, and the rest."""
+    if not jax.tree.leaves(own):
+        shared = common.prepared(until)
+        return jax.tree.map(lambda _: None, shared), shared
+    varying = jax.vmap(lambda own: eqx.combine(own, common).prepared(until))(own)
+    return varying, jax.tree.map(lambda _: None, varying)
+
+
+def joined(members: Sequence[Prepared], layout: Layout, seed: Parameter, until: float) -> Cells:
+    first = members[0]
+    varying, shared = layout.stacked([member.parts for member in members])
+    halves = [
+        _pieces(*pair, until) for pair in zip(varying.waveforms, shared.waveforms, strict=True)
+    ]
+    steps = [member.longest_step or math.inf for member in members]
+    drives = zip(*(member.parts.poisson for member in members), strict=True)
+    return Cells(
+        varying=Divided(varying._replace(waveforms=tuple(own for own, _ in halves))),
+        shared=shared._replace(waveforms=tuple(common for _, common in halves)),
+        stepper=first.stepper,
+        seed=seed,
+        numbers=np.array([member.number for member in members], np.int32),
+        layout=layout,
+        poisson_sites=first.poisson_sites,
+        poisson_terms=tuple(terms_needed([drive.mean for drive in alike]) for alike in drives),
+        longest_step=max(steps) if max(steps) < math.inf else None,
+    )

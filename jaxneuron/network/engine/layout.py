@@ -1,0 +1,164 @@
+"""Where each population lies in its group, and which part of a group each device holds."""
+
+import hashlib
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, Int, PyTree
+
+from ...core.component import Slot, is_traced, slots
+from ...core.numerics import Tree, numpy_for
+from ...core.types import Count
+from ...solve.batching import AXIS, Result
+
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+
+class Divided(eqx.Module, Generic[Tree]):
+    """Arrays of which each device holds an equal part of the first axis, which it sees as `own`."""
+
+    own: Tree
+
+
+def specs_of(tree: PyTree) -> PyTree[PartitionSpec]:
+    return jax.tree.map(
+        lambda node: SPLIT if isinstance(node, Divided) else WHOLE,
+        tree,
+        is_leaf=lambda node: isinstance(node, Divided),
+    )
+
+
+def spread(
+    function: Callable[..., Result], mesh: Mesh | None, inputs: PyTree, outputs: PyTree
+) -> Callable[..., Result]:
+    """`function` as every device runs it on its own share."""
+    if mesh is None:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+class Layout(NamedTuple):
+    """Populations laid end to end, and cut into a share for each device."""
+
+    sizes: tuple[int, ...]
+    devices: int
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def share(self) -> int:
+        return math.ceil(self.size / self.devices)
+
+    @property
+    def offsets(self) -> Int[np.ndarray, " populations"]:
+        return np.cumsum((0, *self.sizes[:-1]), dtype=np.int32)
+
+    @property
+    def device(self) -> Count:
+        return jax.lax.axis_index(AXIS) if self.devices > 1 else jnp.zeros((), jnp.int32)
+
+    @property
+    def first(self) -> Count:
+        """The first cell of this device's share."""
+        return self.device * self.share
+
+    def member_of(self, cells: Int[Array, "..."]) -> Int[Array, "..."]:
+        """The population that holds each of these cells."""
+        return jnp.searchsorted(self.offsets, cells, "right", method="compare_all") - 1
+
+    def everywhere(self, values: Float[Array, " share"]) -> Float[Array, " cells"]:
+        """The whole group's values from each device's share."""
+        whole = values if self.devices == 1 else jax.lax.all_gather(values, AXIS, tiled=True)
+        return whole[: self.size]
+
+    def summed(self, values: Tree) -> Tree:
+        return values if self.devices == 1 else jax.lax.psum(values, AXIS)
+
+    def padded(self, values: Array) -> Array:
+        """With the last cell repeated until the devices have equal shares."""
+        missing = -self.size % self.devices
+        return (
+            numpy_for(values).concatenate([values, *[values[-1:]] * missing]) if missing else values
+        )
+
+    def stacked(self, trees: Sequence[Tree]) -> tuple[Tree, Tree]:
+        """From a tree for each population: what differs from cell to cell, and the rest."""
+        varying, shared = [], []
+        for alike in zip(*map(slots, trees), strict=True):
+            is_shared = all(_is_same(slot, alike[0]) for slot in alike)
+            varying.append(None if is_shared else self.padded(self._per_cell(alike)))
+            shared.append(alike[0].value if is_shared else None)
+        structure = jax.tree.structure(trees[0])
+        return jax.tree.unflatten(structure, varying), jax.tree.unflatten(structure, shared)
+
+    def _per_cell(self, alike: Sequence[Slot]) -> Array:
+        xp = numpy_for([slot.value for slot in alike])
+        return xp.concatenate(
+            [
+                xp.broadcast_to(slot.value, (size, *np.shape(slot.value)[len(slot.batch_shape) :]))
+                for slot, size in zip(alike, self.sizes, strict=True)
+            ]
+        )
+
+
+def _is_same(slot: Slot, other: Slot) -> bool:
+    if slot.batch_shape or other.batch_shape:
+        return False
+    if slot.value is other.value:
+        return True
+    return not is_traced((slot.value, other.value)) and np.array_equal(slot.value, other.value)
+
+
+class Member(NamedTuple):
+    """A population's place."""
+
+    group: int
+    number: int
+    """Among the group's populations."""
+    layout: Layout
+
+    @property
+    def offset(self) -> int:
+        return int(self.layout.offsets[self.number])
+
+    @property
+    def size(self) -> int:
+        return self.layout.sizes[self.number]
+
+    @property
+    def cells(self) -> slice:
+        return slice(self.offset, self.offset + self.size)
+
+
+class Identity(NamedTuple):
+    """What a cell's random numbers follow from, whatever its group and device."""
+
+    member: Count
+    index: Count
+    """Within its population."""
+
+
+def identities(layout: Layout) -> Identity:
+    """Those of this device's cells."""
+    cells = layout.first + jnp.arange(layout.share, dtype=jnp.int32)
+    if len(layout.sizes) == 1:
+        return Identity(jnp.zeros_like(cells), cells)
+    member = layout.member_of(cells)
+    return Identity(member, cells - jnp.asarray(layout.offsets)[member])
+
+
+def fingerprint(tree: PyTree, owner: str) -> Hashable:
+    """Equal for equal trees. Traced values cannot be compared, so they stay with their `owner`."""
+    if is_traced(tree):
+        return owner
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    return structure, *((a.shape, hashlib.blake2b(a.tobytes()).digest()) for a in arrays)

@@ -1,0 +1,275 @@
+"""Synapses whose weights change. Each is visited only when one of its two cells has fired.
+
+An axon is a source with one delay. With plasticity, an epoch is one step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core.component import Parameter
+from ...core.currents import State
+from ...core.loops import Carry, Constants
+from ...core.numerics import as_floats, select
+from ...core.types import Count
+from ...neurons.base import SLIVER
+from ...solve.events import batch_for, for_each_spike
+from ...stepping.cell import Clock
+from ..plasticity import AbstractPlasticity
+from .bundles import Bundle, in_steps
+from .layout import Divided
+from .links import with_latency
+from .rings import Inbox, Ring
+from .tables import Entries, Table, for_each_row, local_devices, on_devices, tabulate
+from .volleys import SILENT, Epoch, Fired, Output, Volley, for_each_batch
+
+# A synapse's last event is dated in blocks of this many steps and steps since, both exact enough
+# in float32 however long the run.
+_BLOCK = 4096
+
+
+class Axons(NamedTuple):
+    sources: Int[np.ndarray, " axons"]
+    delays: Int[np.ndarray, " axons"]
+    """In steps."""
+    outgoing: Divided[Table]
+    """By axon: each synapse's column, and its number in the order of the weights."""
+    incoming: Divided[Table]
+    """By target: each synapse's place in `outgoing`, and its axon."""
+
+
+def _incoming(outgoing: list[Table], bundle: Bundle) -> list[Table]:
+    share, entries = bundle.target.share, []
+    for device, table in zip(local_devices(bundle.mesh), outgoing, strict=True):
+        columns = np.ravel(table.fields["column"])
+        places = np.flatnonzero(columns != bundle.blank_column)
+        axons = np.searchsorted(table.first, places // table.shape[1], "right") - 1
+        fields = {"place": places, "axon": axons}
+        targets = columns[places].astype(np.int32) % share
+        entries.append(Entries(np.full(len(places), device), targets, fields.copy))
+    past_all = np.asarray(np.prod(outgoing[0].shape), np.int32)
+    return tabulate(lambda: entries, share, {"place": past_all, "axon": 0 * past_all}, bundle.mesh)
+
+
+def axons_of(bundle: Bundle) -> Axons:
+    sources, delays, placed = [], [], []
+    for strand in bundle.strands:
+        own, targets = strand.wiring.edges()
+        sources.append(own + strand.source.offset)
+        steps = np.round(in_steps(strand.wiring.every_delay(), bundle.dt)).astype(np.int64)
+        delays.append(np.broadcast_to(steps, own.shape))
+        placed.append(bundle.placed(strand, targets))
+    devices, columns = map(np.concatenate, zip(*placed, strict=True))
+    codes = np.concatenate(delays) * bundle.source.size + np.concatenate(sources)
+    # One axon at least, even with no synapse.
+    axons = np.unique(codes) if len(codes) else np.zeros(1, int)
+    fields = {"column": columns, "synapse": np.arange(len(columns))}
+    entries = [Entries(devices, np.searchsorted(axons, codes), fields.copy)]
+    blanks = {"column": bundle.blank_column, "synapse": np.asarray(len(columns), np.int32)}
+    outgoing = tabulate(lambda: entries, len(axons), blanks, bundle.mesh)
+    axon_delays, axon_sources = np.divmod(axons, bundle.source.size)
+    return Axons(
+        axon_sources.astype(np.int32),
+        axon_delays.astype(np.int32),
+        Divided(on_devices(outgoing, bundle.mesh)),
+        Divided(on_devices(_incoming(outgoing, bundle), bundle.mesh)),
+    )
+
+
+class Memory(NamedTuple):
+    """What each synapse keeps."""
+
+    weight: Float[Array, "..."]
+    traces: State
+    block: Float[Array, "..."]
+    offset: Float[Array, "..."]
+    """With `block`, the date of its last event."""
+
+
+class Dates(NamedTuple):
+    """The share of the step at which each cell's spike is dated, in a slot for each step."""
+
+    sources: Float[Array, "sources slots"]
+    targets: Float[Array, "targets slots"]
+
+
+class _Step(NamedTuple):
+    link: "LearningLink"
+    step: Count
+    arrived: Output
+    """By axon."""
+    fired: Output
+    """By cell of this device."""
+
+
+class _Sending(NamedTuple):
+    now: _Step
+    memory: Array
+    target_clocks: Clock | None
+
+
+def _for_each_synapse(
+    body: Callable[[Carry, Constants, Array, Array], Carry],
+    table: Table,
+    chosen: Bool[Array, " keys"],
+    dt: float,
+    carry: Carry,
+    operands: Constants,
+) -> Carry:
+    """Fold `body(carry, operands, keys, rows)` over the rows of the `chosen` keys."""
+
+    def of_rows(carry: Carry, given: tuple[Constants, Array], which: Array, rows: Array) -> Carry:
+        operands, keys = given
+        return body(carry, operands, jnp.minimum(keys[which], len(chosen) - 1), rows)
+
+    def of_keys(carry: Carry, given: tuple[Constants, Table], keys: Array, _: Array) -> Carry:
+        operands, table = given
+        return for_each_row(of_rows, table, keys, 1, carry, (operands, keys))
+
+    return for_each_spike(of_keys, chosen, batch_for(len(chosen), dt), carry, (operands, table))
+
+
+class LearningLink(eqx.Module):
+    """Its synapses' memory is one array, `(places, numbers)`, which is updated in one pass."""
+
+    axons: Axons
+    inbox: Inbox
+    rule: AbstractPlasticity
+    source_latency: Parameter | None
+    target_latency: Parameter | None
+    source: int = eqx.field(static=True)
+    target: int = eqx.field(static=True)
+    sources: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
+    is_foreseen: bool = eqx.field(static=True)
+    delay_range: tuple[int, int] = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+
+    def no_dates(self) -> Dates:
+        sizes = self.sources, self.inbox.layout.size
+        return Dates(*(jnp.full((size, self.slots), SILENT, float) for size in sizes))
+
+    def slots_around(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the steps before `step`, going back, and those from it on."""
+        past = self.delay_range[1] + 1
+        return (step - 1 - np.arange(past)) % self.slots, (
+            step + np.arange(self.slots - past)
+        ) % self.slots
+
+    def _unpacked(self, numbers: Float[Array, "... numbers"]) -> Memory:
+        structure = jax.tree.structure(Memory(0.0, self.rule.initial_traces(), 0.0, 0.0))  # pyright: ignore[reportArgumentType]
+        return jax.tree.unflatten(structure, jnp.unstack(numbers, axis=-1))
+
+    def laid_out(self, memory: Memory) -> Float[Array, "places numbers"]:
+        """From the order of the weights to that of this device's table."""
+        synapses = self.axons.outgoing.own.fields["synapse"].ravel()
+        return jnp.pad(_packed(memory), ((0, 1), (0, 0)))[synapses]
+
+    def in_order(self, numbers: Float[Array, "places numbers"]) -> Memory:
+        synapses = self.axons.outgoing.own.fields["synapse"].ravel()
+        own = jnp.zeros((self.count, numbers.shape[1])).at[synapses].set(numbers, mode="drop")
+        return self._unpacked(self.inbox.layout.summed(own))
+
+    def dated(self, dates: Array, volley: Volley, latency: Parameter | None, epoch: Epoch) -> Array:
+        """`dates` with this step's spikes, and without those that no axon still carries."""
+
+        def enter(dates: Array, latency: Parameter | None, spikes: Fired) -> Array:
+            ahead = with_latency(spikes, latency, self.dt)
+            whole = jnp.floor(ahead)
+            slot = (spikes.steps + whole.astype(jnp.int32)) % self.slots
+            return dates.at[spikes.cells, slot].set(ahead - whole, mode="drop")
+
+        _, longest = self.delay_range
+        dates = dates.at[:, (epoch.first - longest - 1) % self.slots].set(SILENT)
+        return for_each_batch(enter, volley, len(dates), epoch, dates, latency)
+
+    def _now(self, dates: Dates, step: Count) -> _Step:
+        layout = self.inbox.layout
+        arrived = dates.sources[self.axons.sources, (step - self.axons.delays) % self.slots]
+        own = dates.targets.at[layout.first + jnp.arange(layout.share), step % self.slots]
+        return _Step(self, step, arrived, own.get(mode="fill", fill_value=SILENT))
+
+    def transmit(
+        self,
+        ring: Ring,
+        memory: Array,
+        dates: Dates,
+        step: Count,
+        target_clocks: Clock | None,
+        is_after_step: bool,
+    ) -> Ring:
+        """Pass on what arrives in `step`: before it is taken, if the spike is known by then."""
+        shortest, longest = self.delay_range
+        if not self.is_foreseen and (shortest > 0 if is_after_step else longest == 0):
+            return ring
+        if self.is_foreseen and is_after_step:
+            return ring
+
+        def deposit(waiting: Array, sending: _Sending, axons: Array, rows: Array) -> Array:
+            (link, step, arrived, _), memory, target_clocks = sending
+            table = link.axons.outgoing.own
+            weights = link._unpacked(memory.reshape(*table.shape, -1)[rows]).weight
+            columns, ahead = table.fields["column"][rows].astype(jnp.int32), arrived[axons, None]
+            clock, soonest = Clock(step, self.dt), int(is_after_step)
+            return link.inbox.deposit(
+                waiting, columns, weights, ahead, clock, soonest, target_clocks
+            )
+
+        now = self._now(dates, step)
+        is_due = (now.arrived >= 0) & (
+            self.is_foreseen | ((self.axons.delays == 0) == is_after_step)
+        )
+        table, sending = self.axons.outgoing.own, _Sending(now, memory, target_clocks)
+        waiting = _for_each_synapse(deposit, table, is_due, self.dt, ring.waiting, sending)
+        return ring._replace(waiting=waiting)
+
+    def _after(self, memory: Memory, step: Count, when: Array, is_pre: bool) -> Memory:
+        """Each synapse after an event at `when`, if it has one."""
+
+        def one(memory: Memory, when: Array) -> Memory:
+            block, offset = (step // _BLOCK).astype(float), (step % _BLOCK).astype(float) + when
+            steps = (block - memory.block) * _BLOCK + (offset - memory.offset)
+            traces = self.rule.decayed(memory.traces, jnp.maximum(steps, 0.0) * self.dt)
+            hook = self.rule.on_pre if is_pre else self.rule.on_post
+            weight, traces = as_floats(hook(memory.weight, traces))
+            return select(when >= 0, Memory(weight, traces, block, offset), memory)
+
+        return jax.vmap(jax.vmap(one))(memory, jnp.broadcast_to(when, memory.weight.shape))
+
+    def learn(self, memory: Array, dates: Dates, step: Count) -> Array:
+        """Apply the events of `step` in their order. In a tie the arrival comes first."""
+
+        def on_arrival(memory: Array, now: _Step, axons: Array, rows: Array) -> Array:
+            link, table = now.link, now.link.axons.outgoing.own
+            columns = table.fields["column"][rows].astype(jnp.int32)
+            arrived, fired = now.arrived[axons, None], now.fired[columns % link.inbox.layout.share]
+            fired_first = fired < arrived - SLIVER
+            by_row = memory.reshape(*table.shape, -1)
+            own = link._unpacked(by_row[rows])
+            own = link._after(own, now.step, jnp.where(fired_first, fired, SILENT), is_pre=False)
+            own = link._after(own, now.step, arrived, is_pre=True)
+            own = link._after(own, now.step, jnp.where(fired_first, SILENT, fired), is_pre=False)
+            return by_row.at[rows].set(_packed(own)).reshape(memory.shape)
+
+        def on_spike(memory: Array, now: _Step, targets: Array, rows: Array) -> Array:
+            link, fields = now.link, now.link.axons.incoming.own.fields
+            # A synapse with an arrival has had both its events already.
+            is_left = now.arrived[fields["axon"][rows]] < 0
+            places = jnp.where(is_left, fields["place"][rows], len(memory))
+            own = link._unpacked(memory.at[places].get(mode="clip"))
+            own = link._after(own, now.step, now.fired[targets, None], is_pre=False)
+            return memory.at[places].set(_packed(own), mode="drop")
+
+        now, (_, _, outgoing, incoming) = self._now(dates, step), self.axons
+        memory = _for_each_synapse(on_arrival, outgoing.own, now.arrived >= 0, self.dt, memory, now)
+        return _for_each_synapse(on_spike, incoming.own, now.fired >= 0, self.dt, memory, now)
+
+
+def _packed(memory: Memory) -> Float[Array, "... numbers"]:
+    return jnp.stack(jax.tree.leaves(memory), axis=-1)

@@ -1,0 +1,228 @@
+"""From an `End` to the engine's state. Whatever is new since then starts from rest."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core.currents import State
+from ...core.errors import InputError
+from ...core.numerics import Tree, as_array, numpy_for
+from ...stepping.cell import Cell
+from .assembly import Assembly
+from .bundles import Bundle, Strand
+from .end import End
+from .graded import Transmitted
+from .groups import Prepared
+from .layout import Layout, Member
+from .learning import Dates, LearningLink, Memory
+from .loop import Common, Local
+from .rings import Inbox, Ring
+from .stopping import on_host, rows_of, under_own_names
+from .volleys import SILENT
+
+
+def _differs(what: str) -> InputError:
+    return InputError(
+        f"start comes from a run in which {what}. Parameters, weights and input may change, and "
+        "projections may be added. To silence one, set its weight to 0."
+    )
+
+
+def _like(fresh: Tree, stored: PyTree, what: str) -> Tree:
+    """`stored` at today's precision, once it is known to have the form of `fresh`."""
+    shapes = [jax.tree.map(np.shape, tree) for tree in (fresh, stored)]
+    if shapes[0] != shapes[1]:
+        raise _differs(what)
+    return jax.tree.map(lambda new, old: old.astype(new.dtype), fresh, stored)
+
+
+def _joined(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *parts: numpy_for(parts).concatenate(parts), *trees)
+
+
+def _members(layout: Layout) -> list[Member]:
+    return [Member(0, number, layout) for number in range(len(layout.sizes))]
+
+
+def _warn_of_splits(population: Prepared, fresh: Cell, start: End) -> None:
+    earlier = start.holders_in(population.name)
+    for name, holder in population.holders.items():
+        if earlier.get(name, holder) != holder and fresh.state[holder]:
+            warnings.warn(
+                f"The synapses {earlier[name]!r} and {name!r} of {population.name!r} shared one "
+                f"state in the earlier run, and all of it stays with {earlier[name]!r}. Record "
+                "them in that run too, to keep them apart.",
+                stacklevel=1,
+            )
+            return
+
+
+def _population(population: Prepared, at_rest: Cell, start: End) -> Cell:
+    if population.name not in start.cells:
+        raise _differs(f"there was no population of cells {population.name!r}")
+    fresh, stored = under_own_names(at_rest, population), start.cells[population.name]
+    added, earlier = set(population.holders.values()), start.holders_in(population.name)
+    _warn_of_splits(population, fresh, start)
+
+    def kept(new: State | None, old: State | None) -> State | None:
+        if new is None or old is None:
+            return old
+        own = {key: value for key, value in old.items() if key in added or key not in earlier}
+        return {key: new[key] for key in added} | own
+
+    def for_engine(state: State) -> State:
+        return {population.sites.get(key, key): value for key, value in state.items()}
+
+    stored = stored._replace(
+        state=kept(fresh.state, stored.state),
+        earlier=kept(fresh.earlier, stored.earlier),
+        noise=stored.noise[: len(fresh.noise)] + fresh.noise[len(stored.noise) :],
+        key=fresh.key,
+    )
+    cell = _like(fresh, stored, f"{population.name!r} had another size, clock or variables")
+    before = None if cell.earlier is None else for_engine(cell.earlier)
+    return cell._replace(state=for_engine(cell.state), earlier=before)
+
+
+def _fitted(values: Array, length: int, axis: int, fill: float | None) -> Array:
+    """Cut, or made longer with `fill` or else with the last value."""
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (0, max(length - values.shape[axis], 0))
+    xp, padding = numpy_for(values), {"mode": "edge"} if fill is None else {"constant_values": fill}
+    return xp.take(xp.pad(as_array(values), widths, **padding), np.arange(length), axis)
+
+
+def _ring(bundle: Bundle, inbox: Inbox, start: End) -> Ring:
+    def waiting(site: str, member: Member) -> Array:
+        total = as_array(np.zeros((inbox.slots + 1, member.size, inbox.parts)))
+        for strand in bundle.strands:
+            if (strand.site, strand.target.number) == (
+                site,
+                member.number,
+            ) and strand.name in start.in_flight:
+                stored = _fitted(start.in_flight[strand.name], inbox.slots + 1, 0, 0.0)
+                total = _like(total, stored, f"{strand.name!r} had another target") + total
+        return total
+
+    xp, members = numpy_for(start), _members(bundle.target)
+    by_site = [xp.concatenate([waiting(site, m) for m in members], 1) for site in bundle.sites]
+    return inbox.rolled(xp.stack(by_site, 1), start.step)
+
+
+def _by_cell(
+    fresh: Tree, bundle: Bundle, stored: Mapping[str, PyTree], of_targets: bool = False
+) -> Tree:
+    """`fresh`, but for the cells of which one of the bundle's projections has something stored."""
+    parts = [
+        rows_of(fresh, m.cells) for m in _members(bundle.target if of_targets else bundle.source)
+    ]
+    for strand in bundle.strands:
+        if strand.name in stored:
+            number = (strand.target if of_targets else strand.source).number
+            what = f"{strand.name!r} had other cells or another synapse"
+            parts[number] = _like(parts[number], stored[strand.name], what)
+    return _joined(parts)
+
+
+def _transmitted(bundle: Bundle, fresh: Transmitted, start: End) -> Transmitted:
+    slots = fresh.currents.shape[1]
+    ages = (start.step - 1 - np.arange(slots)) % slots
+    stored = {
+        name: own._replace(
+            currents=_fitted(own.currents, slots, 1, None)[:, ages],
+            conductances=_fitted(own.conductances, slots, 1, None)[:, ages],
+        )
+        for name, own in start.graded.items()
+    }
+    return _by_cell(fresh, bundle, stored)
+
+
+def _dates(bundle: Bundle, link: LearningLink, fresh: Dates, start: End) -> Dates:
+    past, ahead = link.slots_around(start.step)
+    order = np.argsort(np.concatenate([past, ahead]))
+
+    def in_slots(old: Array, new: Array) -> Array:
+        halves = _fitted(old, len(past), 1, SILENT), _fitted(new, len(ahead), 1, SILENT)
+        return numpy_for(halves).concatenate(halves, 1)[:, order]
+
+    stored = {
+        name: jax.tree.map(in_slots, own.past, own.ahead) for name, own in start.learned.items()
+    }
+    return Dates(
+        _by_cell(fresh.sources, bundle, {name: own.sources for name, own in stored.items()}),
+        _by_cell(fresh.targets, bundle, {name: own.targets for name, own in stored.items()}, True),
+    )
+
+
+def _memory(strand: Strand, link: LearningLink, start: End | None) -> Memory:
+    wiring, xp = strand.wiring, numpy_for((strand.weights, link.rule, start))
+    weights = as_array(wiring.every_weight(strand.weights))
+    first = Memory(weights, link.rule.initial_traces(), 0.0, 0.0)  # pyright: ignore[reportArgumentType]
+    fresh = jax.tree.map(lambda x: xp.broadcast_to(as_array(x), (wiring.count,)), first)
+    if start is None or strand.name not in start.learned:
+        return fresh
+    stored, what = start.learned[strand.name], f"{strand.name!r} had other synapses or delays"
+    if xp is np and stored.checksum != wiring.checksum:
+        raise _differs(what)
+    memory = _like(fresh, stored.memory, what)
+    is_unchanged = xp.all(stored.began_with.astype(np.float32) == weights.astype(np.float32))
+    return memory._replace(weight=xp.where(is_unchanged, memory.weight, fresh.weight))
+
+
+def first_memories(assembly: Assembly, start: End | None) -> list[Memory]:
+    return [
+        _joined([_memory(strand, link, start) for strand in bundle.strands])
+        for bundle, link in zip(assembly.learning, assembly.engine.learning, strict=True)
+    ]
+
+
+def _check_nothing_is_dropped(assembly: Assembly, start: End) -> None:
+    def names(bundles: Sequence[Bundle]) -> set[str]:
+        return {strand.name for bundle in bundles for strand in bundle.strands}
+
+    for what, earlier, now in (
+        ("population", start.cells, assembly.members),
+        ("plastic projection", start.learned, names(assembly.learning)),
+        ("graded projection", start.graded, names(assembly.graded)),
+        (
+            "projection",
+            dict(start.links).keys() - start.graded.keys(),
+            names(assembly.links + assembly.learning),
+        ),
+    ):
+        if gone := set(earlier) - set(now):
+            raise _differs(f"there was a {what} {min(gone)!r}")
+
+
+def resumed(assembly: Assembly, local: Local, common: Common, start: End) -> tuple[Local, Common]:
+    """`local` and `common`, which are at rest, brought to where the earlier run ended."""
+    _check_nothing_is_dropped(assembly, start)
+    engine, logs, cells = assembly.engine, common.logs, []
+    local, common, start = on_host((local, common._replace(logs=[]), start))
+    for group, stepped, fresh in zip(assembly.groups, engine.cells, local.cells, strict=True):
+        rows = [assembly.members[population.name].cells for population in group]
+        parts = [
+            _population(p, rows_of(fresh, own), start) for p, own in zip(group, rows, strict=True)
+        ]
+        cells.append(jax.tree.map(stepped.layout.padded, _joined(parts)))
+    spiking = zip([*assembly.links, *assembly.learning], engine.spiking, strict=True)
+    rings = [_ring(bundle, link.inbox, start) for bundle, link in spiking]
+    return Local(cells, local.since_spike, rings), Common(
+        step=np.asarray(start.step, np.int32),  # pyright: ignore[reportArgumentType]
+        terminals=[
+            _by_cell(fresh, bundle, start.terminals) if fresh else fresh
+            for bundle, fresh in zip(assembly.links, common.terminals, strict=True)
+        ],
+        transmitted=[
+            _transmitted(bundle, fresh, start)
+            for bundle, fresh in zip(assembly.graded, common.transmitted, strict=True)
+        ],
+        dates=[
+            _dates(*parts, start)
+            for parts in zip(assembly.learning, engine.learning, common.dates, strict=True)
+        ],
+        logs=logs,
+    )

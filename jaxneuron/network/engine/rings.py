@@ -1,0 +1,99 @@
+"""Spikes on their way: the weight that each cell will receive, in a slot for each step ahead."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...core.numerics import numpy_for
+from ...core.types import Count
+from ...stepping.base import AbstractStepper
+from ...stepping.cell import Clock
+from .layout import Layout
+
+
+class Ring(NamedTuple):
+    """A spike between two steps is shared between them, and waits in the earlier one's slot."""
+
+    waiting: Float[Array, "slots*columns parts"]
+    late: Float[Array, " columns"] | None
+    """The second parts of the slot that was last collected."""
+
+
+class Inbox(eqx.Module):
+    """A link's ring on one device. It has a column for each site and cell."""
+
+    stepper: AbstractStepper
+    """The targets', which says in which steps they receive a spike."""
+    layout: Layout = eqx.field(static=True)
+    sites: tuple[str, ...] = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
+    is_whole: bool = eqx.field(static=True)
+
+    @property
+    def columns(self) -> int:
+        return len(self.sites) * self.layout.share
+
+    @property
+    def parts(self) -> int:
+        return 1 if self.is_whole or self.stepper.has_own_clock else 2
+
+    def empty(self) -> Ring:
+        late = jnp.zeros(self.columns) if self.parts > 1 else None
+        return Ring(jnp.zeros((self.slots * self.columns, self.parts)), late)
+
+    def collect(self, ring: Ring, step: Count) -> tuple[Ring, dict[str, Float[Array, " share"]]]:
+        start = step % self.slots * self.columns
+        slot = jax.lax.dynamic_slice_in_dim(ring.waiting, start, self.columns)
+        # Reading `slot` here orders the write after the read, so the ring is not copied.
+        waiting = jax.lax.dynamic_update_slice_in_dim(ring.waiting, 0 * slot, start, 0)
+        arrived = slot[:, 0] if ring.late is None else slot[:, 0] + ring.late
+        by_site = dict(zip(self.sites, arrived.reshape(len(self.sites), -1), strict=True))
+        return Ring(waiting, None if ring.late is None else slot[:, 1]), by_site
+
+    def deposit(
+        self,
+        waiting: Array,
+        columns: Int[Array, "rows width"],
+        weights: Float[Array, "..."],
+        ahead: Float[Array, "..."],
+        clock: Clock,
+        soonest: Count | int,
+        target_clocks: Clock | None,
+    ) -> Array:
+        """Add spikes that arrive `ahead` steps after `clock` starts, but not before `soonest`."""
+        own = jax.tree.map(lambda x: x[columns % self.layout.share], target_clocks)
+        first, *second = self.stepper.shares(ahead, clock, own, self.is_whole)
+        slot = (clock.step + jnp.maximum(first.steps.astype(jnp.int32), soonest)) % self.slots
+        places = jnp.where(columns < self.columns, slot * self.columns + columns, len(waiting))
+        weights = jnp.broadcast_to(weights, places.shape)
+        if not second:
+            return waiting.at[places].add(weights[..., None], mode="drop")
+        late = jnp.where(first.steps < soonest, 0.0, second[0].part)
+        return waiting.at[places].add(
+            jnp.stack([weights * (1 - late), weights * late], -1), mode="drop"
+        )
+
+    def unrolled(self, ring: Ring, step: int) -> Float[Array, "slots+1 sites cells parts"]:
+        """From the rings of all devices: the slot last collected, then each from `step` on."""
+        xp, (devices, sites) = numpy_for(ring), (self.layout.devices, len(self.sites))
+        waiting = ring.waiting.reshape(devices, self.slots, sites, -1, self.parts)
+        last = xp.zeros_like(waiting[:, :1])
+        if ring.late is not None:
+            late = ring.late.reshape(devices, 1, sites, -1)
+            last = xp.stack([xp.zeros_like(late), late], -1)
+        ahead = xp.concatenate([last, xp.roll(waiting, -(step % self.slots), 1)], 1)
+        by_cell = ahead.transpose(1, 2, 0, 3, 4).reshape(self.slots + 1, sites, -1, self.parts)
+        return by_cell[:, :, : self.layout.size]
+
+    def rolled(self, ahead: Float[Array, "slots+1 sites cells parts"], step: int) -> Ring:
+        """The inverse of `unrolled`."""
+        xp, devices = numpy_for(ahead), self.layout.devices
+        ahead = xp.pad(ahead, np.array([(0, 0), (0, 0), (0, -self.layout.size % devices), (0, 0)]))
+        ahead = ahead.reshape(self.slots + 1, len(self.sites), devices, -1, self.parts)
+        ahead = ahead.transpose(2, 0, 1, 3, 4)
+        waiting = xp.roll(ahead[:, 1:], step % self.slots, 1).reshape(-1, self.parts)
+        return Ring(waiting, ahead[:, 0, ..., 1].ravel() if self.parts > 1 else None)
