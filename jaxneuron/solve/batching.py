@@ -37,6 +37,12 @@ def is_outermost(tree: PyTree) -> bool:
     return not is_traced((tree, jax.lax.neg(np.int32(0))))
 
 
+def evenly_divisible(length: int) -> int:
+    """At most a tenth more. XLA gives up vector code for a loop that its threads share unevenly."""
+    unit = next((unit for unit in (240, 48, 8, 2) if 10 * unit <= length), 1)
+    return length + -length % unit
+
+
 def mesh_of(devices: Devices) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
 
@@ -77,7 +83,7 @@ def map_blocks(
     devices = 1 if mesh is None else mesh.size
     per_device = math.ceil(size / devices)
     blocks = 1 if block is None else math.ceil(per_device / block)
-    width = math.ceil(per_device / blocks)
+    width = evenly_divisible(math.ceil(per_device / blocks))
     padding = devices * blocks * width - size
     arrays, rest = eqx.partition(shared, eqx.is_array)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..core.chance import folded, key_of
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.numerics import as_floats
@@ -111,5 +112,5 @@ def with_chance(model: AbstractNeuron, cell: Cell, number: Count, dt: Scalar) ->
     """The cell after the random events of its step `number`, the same whenever that is taken."""
     if cell.key is None:
         return cell
-    key = jax.random.fold_in(jax.random.wrap_key_data(cell.key), number)
+    key = key_of(folded(cell.key, number))
     return cell._replace(state=cell.state | as_floats(model.randomised(cell.state, key, dt)))

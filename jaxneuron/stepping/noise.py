@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, UInt32
 
+from ..core.chance import uniform
 from ..core.checks import steps_to_cover
 from ..core.component import Scalar
 from ..core.loops import bounded_while
@@ -21,37 +21,13 @@ from .cell import Clock
 
 # The most samples that one step can span when its length is not known until it runs.
 _MOST_SAMPLES = 4096
+SEEDS = 2**24
+"""Each of a cell's noises has this many streams, one for each seed. The first are left free."""
 
 
 def noise_in(term: AbstractStimulus) -> OUNoise | None:
     inner = term.waveform if isinstance(term, Conductance) else term
     return inner if isinstance(inner, OUNoise) else None
-
-
-def population_key(
-    key: PRNGKeyArray,
-    step: Count,
-    populations: Int[np.ndarray, " n"],
-    member: Count | int,
-    *labels: int,
-) -> PRNGKeyArray:
-    """The key of `populations[member]` in this step, at one hash a population, not one a cell."""
-
-    def of(population: Count) -> PRNGKeyArray:
-        own = key
-        for label in (step, population, *labels):
-            own = jax.random.fold_in(own, label)
-        return own
-
-    return jax.vmap(of)(jnp.asarray(populations))[member]
-
-
-def uniform_of(key: PRNGKeyArray, cell: Count) -> Float[Array, ""]:
-    """This cell's float32 between 0 and 1."""
-    # A key is already random, and hashing it again would double the cost.
-    high, low = jax.random.key_data(jax.random.fold_in(key, cell))
-    mantissa = jnp.finfo(jnp.float32).nmant
-    return ((high ^ low) >> (32 - mantissa)).astype(jnp.float32) * 2.0**-mantissa
 
 
 class _Sum(NamedTuple):
@@ -76,14 +52,10 @@ class NoiseStream(eqx.Module):
     """
 
     term: AbstractWaveform
-    key: PRNGKeyArray
-    populations: Int[np.ndarray, " populations"]
-    """The numbers of all the populations that are stepped together."""
-    member: Count | int
-    """Which of them holds the cell."""
+    key: UInt32[Array, " 2"]
+    """The cell's own."""
     place: int = eqx.field(static=True)
     """Among the cell's noises."""
-    cell: Count
     longest: float | None = eqx.field(static=True)
     """The longest step or iteration in ms, if known."""
 
@@ -95,11 +67,11 @@ class NoiseStream(eqx.Module):
 
     def draw(self, number: Count) -> Scalar:
         """The standard normal number behind sample `number`; sample 0 is just that."""
-        key = population_key(self.key, number - 1, self.populations, self.member, self.place)
-        key = jax.random.fold_in(key, self.noise.seed.astype(jnp.uint32))
-        uniform = uniform_of(key, self.cell)
+        stream = self.noise.seed.astype(jnp.uint32) + (self.place + 1) * SEEDS
         lowest = jnp.nextafter(jnp.float32(-1), jnp.float32(0))
-        return (math.sqrt(2) * jax.lax.erf_inv(2 * uniform + lowest)).astype(float)
+        return (
+            math.sqrt(2) * jax.lax.erf_inv(2 * uniform(self.key, stream, number) + lowest)
+        ).astype(float)
 
     def drive(self, sample: Scalar) -> Drive:
         return self.term.drive(self.noise.mean + self.noise.std * sample)

@@ -13,10 +13,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from ...core.checks import ROUNDING
 from ...core.component import Parameter
 from ...core.numerics import Tree, as_array, numpy_for
+from ...solve.events import looked_up
 from ..distributions import AbstractDistribution
 from ..wiring import Piece, Values, Wiring
 from .layout import Divided, Layout, Member
 from .tables import Entries, Fields, Table, largest_anywhere, local_devices, on_devices, tabulate
+
+# Choosing among this many is faster than looking one up.
+_FEW_WEIGHTS = 10
 
 
 class Strand(NamedTuple):
@@ -78,18 +82,27 @@ class Synapses(eqx.Module):
     delay: Parameter
     """In steps, where the table has none."""
 
-    def columns(self, rows: Int[Array, " rows"] | slice) -> Int[Array, "rows width"]:
+    def _field(self, name: str, rows: Int[Array, " rows"] | None) -> Array:
+        values = self.table.own.fields[name]
+        return values if rows is None else looked_up(values, rows)
+
+    def columns(self, rows: Int[Array, " rows"] | None = None) -> Int[Array, "rows width"]:
         """The site times the share, plus the cell on this device; past all that if blank."""
-        return self.table.own.fields["column"][rows].astype(jnp.int32)
+        return self._field("column", rows).astype(jnp.int32)
 
-    def weights_of(self, rows: Int[Array, " rows"] | slice) -> Float[Array, "..."]:
-        fields = self.table.own.fields
-        given = self.weights[fields["given"][rows].astype(jnp.int32) if "given" in fields else 0]
-        return given * fields["drawn"][rows].astype(float) if "drawn" in fields else given
+    def weights_of(self, rows: Int[Array, " rows"] | None = None) -> Float[Array, "..."]:
+        fields, given = self.table.own.fields, self.weights[0]
+        if "given" in fields:
+            which = self._field("given", rows).astype(jnp.int32)
+            is_short = len(self.weights) <= _FEW_WEIGHTS
+            for k in range(1, len(self.weights) - 1 if is_short else 0):
+                given = jnp.where(which == k, self.weights[k], given)
+            given = given if is_short else looked_up(self.weights, which)
+        return given * self._field("drawn", rows).astype(float) if "drawn" in fields else given
 
-    def delays_of(self, rows: Int[Array, " rows"] | slice) -> Float[Array, "..."]:
-        fields = self.table.own.fields
-        return fields["delay"][rows] if "delay" in fields else jnp.asarray(self.delay)
+    def delays_of(self, rows: Int[Array, " rows"] | None = None) -> Float[Array, "..."]:
+        is_listed = "delay" in self.table.own.fields
+        return self._field("delay", rows) if is_listed else jnp.asarray(self.delay)
 
 
 class Bundle(NamedTuple):

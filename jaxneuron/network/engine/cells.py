@@ -1,33 +1,37 @@
 """A device's share of a group of cells."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from ...core.component import Parameter
+from ...core.chance import folded, uniform
+from ...core.component import Parameter, Scalar
 from ...core.currents import State
 from ...core.loops import Output as Result
 from ...neurons.base import AbstractNeuron
+from ...solve.events import stored
 from ...solve.given import unwrapped
 from ...stepping.base import AbstractStepper
 from ...stepping.cell import Cell, Clock, SpikeBin
 from ...stepping.inputs import Input, after_arrival
-from ...stepping.noise import NoiseStream, population_key, uniform_of
+from ...stepping.noise import NoiseStream
 from ...stepping.ode import CLOSEST_SPIKES
 from ...stepping.recorder import readings
 from ...stepping.start import starting_state
 from ...stimuli.base import AbstractWaveform, Drive
-from .layout import Divided, Identity, Layout
+from .layout import Divided, Layout
 from .poisson import PoissonDrive
 from .volleys import SILENT, Output
 
-# These set a cell's own random numbers, and its Poisson inputs', apart from those of its noise.
-_OWN_CHANCE, _POISSON_INPUT = 2**31, 2**30
+# Sets the cells' keys apart from those of Poisson sources, which are labelled by step.
+_OWN_CHANCE = 2**31
+Keys: TypeAlias = UInt32[Array, "2 share"]
+"""What each cell's random numbers follow from, whatever its group and device."""
 
 
 class Parts(NamedTuple):
@@ -59,33 +63,29 @@ class Cells(eqx.Module):
             own, *arguments
         )
 
-    def _member(self, identity: Identity) -> Array | int:
-        return identity.member if len(self.numbers) > 1 else 0
+    def keys(self) -> Keys:
+        common = folded(jax.random.key_data(jax.random.key(self.seed)), np.uint32(_OWN_CHANCE))
 
-    def _input(self, parts: Parts, identity: Identity) -> Input:
-        key, member = jax.random.key(self.seed), self._member(identity)
-        noises = tuple(
-            NoiseStream(term, key, self.numbers, member, k, identity.index, self.longest_step)
-            for k, term in enumerate(parts.noises)
-        )
-        return Input(parts.waveforms, noises=noises)  # pyright: ignore[reportArgumentType]
+        def one(population: Array, index: Array) -> Array:
+            return folded(folded(common, population), index)
 
-    def _key(self, identity: Identity) -> PRNGKeyArray:
-        key, number = jax.random.key(self.seed), jnp.asarray(self.numbers)[identity.member]
-        for label in (jnp.uint32(_OWN_CHANCE), number, identity.index):
-            key = jax.random.fold_in(key, label)
-        return key
+        return jax.vmap(one, out_axes=1)(*self.layout.identities(self.numbers))
 
-    def begin(self, identities: Identity) -> Cell:
-        def one(parts: Parts, identity: Identity) -> Cell:
-            model, given, inputs = parts.model, unwrapped(parts.given), self._input(parts, identity)
+    def _input(self, parts: Parts, key: Array) -> Input:
+        noises = [
+            NoiseStream(term, key, k, self.longest_step) for k, term in enumerate(parts.noises)
+        ]
+        return Input(parts.waveforms, noises=tuple(noises))  # pyright: ignore[reportArgumentType]
+
+    def begin(self) -> Cell:
+        def one(parts: Parts, key: Array) -> Cell:
+            model, given, inputs = parts.model, unwrapped(parts.given), self._input(parts, key)
             state = starting_state(model, None, given)
             cell = self.stepper.start(model, state, given, inputs.at(jnp.zeros(())))
             noise = tuple(stream.draw(jnp.zeros((), jnp.int32)) for stream in inputs.noises)
-            key = jax.random.key_data(self._key(identity)) if model.is_stochastic else None
-            return cell._replace(noise=noise, key=key)
+            return cell._replace(noise=noise)
 
-        return self._each(one, self.varying.own, identities)
+        return self._each(one, self.varying.own, self.keys().T)
 
     def resume(self, cells: Cell) -> Cell:
         return self._each(
@@ -109,20 +109,28 @@ class Cells(eqx.Module):
         return self._each(one, self.varying.own, cells)
 
     def _with_poisson(
-        self, arrivals: dict[str, Array], parts: Parts, identity: Identity, clock: Clock
+        self, arrivals: dict[str, Array], keys: Keys, clock: Clock
     ) -> dict[str, Array]:
-        arrivals, member = dict(arrivals), self._member(identity)
-        for k, (site, drive) in enumerate(zip(self.poisson_sites, parts.poisson, strict=True)):
-            seed, label = jax.random.key(self.seed), _POISSON_INPUT + k
-            key = population_key(seed, clock.step, self.numbers, member, label)
-            weight = drive.arriving(uniform_of(key, identity.index), clock, self.poisson_terms[k])
+        def one(parts: Parts, draws: list[Array]) -> list[Scalar]:
+            drives = zip(parts.poisson, draws, self.poisson_terms, strict=True)
+            return [drive.arriving(draw, clock, terms) for drive, draw, terms in drives]
+
+        if not self.poisson_sites:
+            return arrivals
+        # Stream 0 is the model's own.
+        streams = range(1, len(self.poisson_sites) + 1)
+        draws = [jax.vmap(uniform, (1, None, None))(keys, k, clock.step) for k in streams]
+        arrivals = dict(arrivals)
+        for site, weight in zip(
+            self.poisson_sites, self._each(one, self.varying.own, stored(draws)), strict=True
+        ):
             arrivals[site] = jnp.add(arrivals.get(site, 0.0), weight)
-        return arrivals
+        return stored(arrivals)
 
     def advance(
         self,
         cells: Cell,
-        identities: Identity,
+        keys: Keys,
         arrivals: dict[str, Array],
         coupling: Drive | None,
         clock: Clock,
@@ -130,21 +138,20 @@ class Cells(eqx.Module):
         """One step, under the weights that arrive now at each synapse and any graded input."""
 
         def one(
-            parts: Parts,
-            cell: Cell,
-            identity: Identity,
-            arrivals: dict[str, Array],
-            coupling: Drive | None,
+            parts: Parts, cell: Cell, key: Array, arrivals: dict[str, Array], coupling: Drive | None
         ) -> tuple[Cell, Array]:
-            for site, weight in self._with_poisson(arrivals, parts, identity, clock).items():
+            for site, weight in arrivals.items():
                 cell = after_arrival(parts.model, cell, site, weight, clock.dt)
-            inputs = self._input(parts, identity)._replace(coupling=coupling or Drive())
+            inputs = self._input(parts, key)._replace(coupling=coupling or Drive())
+            cell = cell._replace(key=key if parts.model.is_stochastic else None)
             cell, spikes = self.stepper.step(
                 parts.model, cell, inputs, clock, SpikeBin.empty(), 0.0
             )
-            return cell, jnp.where(spikes.first < jnp.inf, spikes.first * (1 / clock.dt), SILENT)
+            when = jnp.where(spikes.first < jnp.inf, spikes.first * (1 / clock.dt), SILENT)
+            return cell._replace(key=None), when
 
-        return self._each(one, self.varying.own, cells, identities, arrivals, coupling)
+        arrivals = self._with_poisson(arrivals, keys, clock)
+        return self._each(one, self.varying.own, cells, keys.T, arrivals, coupling)
 
     @property
     def places_resets(self) -> bool:

@@ -69,9 +69,9 @@ class GradedLink(eqx.Module):
 
     def received(self, now: Transmitted, row_sources: Int[Array, " rows"], step: Count) -> Drive:
         """The targets' input over `step`, which must have been sent."""
-        synapses, everything = self.synapses, slice(None)
-        slot = (step - jnp.round(synapses.delays_of(everything)).astype(jnp.int32)) % self.slots
-        targets, weights = synapses.columns(everything), synapses.weights_of(everything)
+        synapses = self.synapses
+        slot = (step - jnp.round(synapses.delays_of()).astype(jnp.int32)) % self.slots
+        targets, weights = synapses.columns(), synapses.weights_of()
 
         def summed(history: Array) -> Array:
             sent = weights * history.at[row_sources[:, None], slot].get(mode="clip")

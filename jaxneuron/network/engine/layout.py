@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ...core.component import Slot, is_traced, slots
 from ...core.numerics import Tree, numpy_for
 from ...core.types import Count
-from ...solve.batching import AXIS, Result
+from ...solve.batching import AXIS, Result, evenly_divisible
 
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
@@ -55,7 +55,11 @@ class Layout(NamedTuple):
 
     @property
     def share(self) -> int:
-        return math.ceil(self.size / self.devices)
+        return evenly_divisible(math.ceil(self.size / self.devices))
+
+    @property
+    def padding(self) -> int:
+        return self.share * self.devices - self.size
 
     @property
     def offsets(self) -> Int[np.ndarray, " populations"]:
@@ -74,6 +78,12 @@ class Layout(NamedTuple):
         """The population that holds each of these cells."""
         return jnp.searchsorted(self.offsets, cells, "right", method="compare_all") - 1
 
+    def identities(self, numbers: Int[np.ndarray, " populations"]) -> tuple[Array, Array]:
+        """For each cell of this device, its population's number and its own in that."""
+        cells = self.first + jnp.arange(self.share, dtype=jnp.int32)
+        member = self.member_of(cells)
+        return jnp.asarray(numbers)[member], cells - jnp.asarray(self.offsets)[member]
+
     def everywhere(self, values: Float[Array, " share"]) -> Float[Array, " cells"]:
         """The whole group's values from each device's share."""
         whole = values if self.devices == 1 else jax.lax.all_gather(values, AXIS, tiled=True)
@@ -84,10 +94,8 @@ class Layout(NamedTuple):
 
     def padded(self, values: Array) -> Array:
         """With the last cell repeated until the devices have equal shares."""
-        missing = -self.size % self.devices
-        return (
-            numpy_for(values).concatenate([values, *[values[-1:]] * missing]) if missing else values
-        )
+        xp = numpy_for(values)
+        return xp.concatenate([values, xp.repeat(values[-1:], self.padding, axis=0)])
 
     def stacked(self, trees: Sequence[Tree]) -> tuple[Tree, Tree]:
         """From a tree for each population: what differs from cell to cell, and the rest."""
@@ -136,23 +144,6 @@ class Member(NamedTuple):
     @property
     def cells(self) -> slice:
         return slice(self.offset, self.offset + self.size)
-
-
-class Identity(NamedTuple):
-    """What a cell's random numbers follow from, whatever its group and device."""
-
-    member: Count
-    index: Count
-    """Within its population."""
-
-
-def identities(layout: Layout) -> Identity:
-    """Those of this device's cells."""
-    cells = layout.first + jnp.arange(layout.share, dtype=jnp.int32)
-    if len(layout.sizes) == 1:
-        return Identity(jnp.zeros_like(cells), cells)
-    member = layout.member_of(cells)
-    return Identity(member, cells - jnp.asarray(layout.offsets)[member])
 
 
 def fingerprint(tree: PyTree, owner: str) -> Hashable:

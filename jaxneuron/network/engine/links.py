@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ...core.component import Parameter
 from ...core.currents import State
 from ...core.numerics import as_floats
+from ...solve.events import looked_up
 from ...stepping.cell import Clock
 from ...synapses import AbstractSpikingSynapse
 from .bundles import Synapses
@@ -81,9 +82,9 @@ class SpikeLink(eqx.Module):
             return link.inbox.deposit(
                 waiting,
                 synapses.columns(rows),
-                weights if released is None else weights * released[which, None],
-                spikes.when[which, None] + synapses.delays_of(rows),
-                Clock(spikes.steps[which, None], dt),
+                weights if released is None else weights * looked_up(released, which)[:, None],
+                looked_up(spikes.when, which)[:, None] + synapses.delays_of(rows),
+                Clock(looked_up(spikes.steps, which)[:, None], dt),
                 link.soonest,
                 target_clocks,
             )

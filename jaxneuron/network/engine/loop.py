@@ -15,9 +15,9 @@ from ...core.types import Count, Flag
 from ...solve.batching import gathered, tuned_jit
 from ...stepping.cell import Cell, Clock
 from ...stimuli.base import Drive
-from .cells import Cells
+from .cells import Cells, Keys
 from .graded import GradedLink, Transmitted
-from .layout import SPLIT, WHOLE, Identity, identities, specs_of, spread
+from .layout import SPLIT, WHOLE, specs_of, spread
 from .learning import Dates, LearningLink, Memory
 from .links import SpikeLink
 from .recording import Log, Logger, Probe
@@ -83,7 +83,7 @@ class _Fixed(NamedTuple):
     """Worked out once, before the loop."""
 
     first_step: Count
-    identities: list[Identity]
+    keys: list[Keys]
     row_sources: list[Int[Array, " rows"]]
 
 
@@ -107,7 +107,7 @@ def _voltage(engine: Engine, number: int, cells: Sequence[Cell], clock: Clock) -
 def at_rest(engine: Engine) -> tuple[Local, Common]:
     def on_device(engine: Engine) -> tuple[Local, Common]:
         clock = Clock(jnp.zeros((), jnp.int32), engine.dt)
-        cells = [group.begin(identities(group.layout)) for group in engine.cells]
+        cells = [group.begin() for group in engine.cells]
         since_spike = [
             jnp.full(group.layout.share, jnp.inf, float) if group.places_resets else None
             for group in engine.cells
@@ -184,9 +184,7 @@ def _run_group(
         for k, ring in before.rings.items():
             rings[k], arrived = engine.spiking[k].inbox.collect(ring, count)
             arrivals |= {site: arrivals.get(site, 0.0) + weight for site, weight in arrived.items()}
-        cells, when = group.advance(
-            before.cells, fixed.identities[number], arrivals, coupling, clock
-        )
+        cells, when = group.advance(before.cells, fixed.keys[number], arrivals, coupling, clock)
         since = None if before.since_spike is None else group.since_spike(before.since_spike, when)
         sample, past = jnp.divmod(count + 1 - fixed.first_step, engine.per_sample)
         for k, taken in before.samples.items():
@@ -224,9 +222,7 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
     outputs = [_run_group(engine, k, fixed, now, graded) for k in range(len(engine.cells))]
     if (trains := engine.trains) is not None:
         counts = common.step + jnp.arange(epoch.steps, dtype=jnp.int32)
-        outputs.append(
-            jax.vmap(lambda k: trains.output(fixed.identities[-1], Clock(k, dt)))(counts)
-        )
+        outputs.append(jax.vmap(lambda k: trains.output(Clock(k, dt)))(counts))
     for k, old in now.volleys.items():
         now.volleys[k] = exchanged(old, outputs[k], engine.stepped[k].layout, dt)
     _send(engine, now, now.volleys, epoch)
@@ -289,7 +285,7 @@ def advance(
     def on_device(engine: Engine, local: Local, common: Common, memories: list[Memory]) -> Stretch:
         fixed = _Fixed(
             common.step,
-            [identities(group.layout) for group in engine.stepped],
+            [group.keys() for group in engine.cells],
             [link.synapses.table.own.row_keys() for link in engine.graded],
         )
 

@@ -80,7 +80,6 @@ def _population(population: Prepared, at_rest: Cell, start: End) -> Cell:
         state=kept(fresh.state, stored.state),
         earlier=kept(fresh.earlier, stored.earlier),
         noise=stored.noise[: len(fresh.noise)] + fresh.noise[len(stored.noise) :],
-        key=fresh.key,
     )
     cell = _like(fresh, stored, f"{population.name!r} had another size, clock or variables")
     before = None if cell.earlier is None else for_engine(cell.earlier)

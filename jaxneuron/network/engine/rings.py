@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ...core.numerics import numpy_for
 from ...core.types import Count
+from ...solve.events import stored
 from ...stepping.base import AbstractStepper
 from ...stepping.cell import Clock
 from .layout import Layout
@@ -47,12 +48,12 @@ class Inbox(eqx.Module):
 
     def collect(self, ring: Ring, step: Count) -> tuple[Ring, dict[str, Float[Array, " share"]]]:
         start = step % self.slots * self.columns
-        slot = jax.lax.dynamic_slice_in_dim(ring.waiting, start, self.columns)
+        slot = stored(jax.lax.dynamic_slice_in_dim(ring.waiting, start, self.columns))
         # Reading `slot` here orders the write after the read, so the ring is not copied.
         waiting = jax.lax.dynamic_update_slice_in_dim(ring.waiting, 0 * slot, start, 0)
         arrived = slot[:, 0] if ring.late is None else slot[:, 0] + ring.late
         by_site = dict(zip(self.sites, arrived.reshape(len(self.sites), -1), strict=True))
-        return Ring(waiting, None if ring.late is None else slot[:, 1]), by_site
+        return stored((Ring(waiting, None if ring.late is None else slot[:, 1]), by_site))
 
     def deposit(
         self,
@@ -67,15 +68,15 @@ class Inbox(eqx.Module):
         """Add spikes that arrive `ahead` steps after `clock` starts, but not before `soonest`."""
         own = jax.tree.map(lambda x: x[columns % self.layout.share], target_clocks)
         first, *second = self.stepper.shares(ahead, clock, own, self.is_whole)
-        slot = (clock.step + jnp.maximum(first.steps.astype(jnp.int32), soonest)) % self.slots
+        slot = stored(clock.step % self.slots) + jnp.maximum(first.steps.astype(jnp.int32), soonest)
+        slot = jnp.where(slot < self.slots, slot, slot - self.slots)
         places = jnp.where(columns < self.columns, slot * self.columns + columns, len(waiting))
-        weights = jnp.broadcast_to(weights, places.shape)
-        if not second:
-            return waiting.at[places].add(weights[..., None], mode="drop")
-        late = jnp.where(first.steps < soonest, 0.0, second[0].part)
-        return waiting.at[places].add(
-            jnp.stack([weights * (1 - late), weights * late], -1), mode="drop"
-        )
+        parts = jnp.broadcast_to(weights, places.shape)[..., None]
+        if second:
+            late = jnp.where(first.steps < soonest, 0.0, second[0].part)[..., None]
+            parts = parts * jnp.where(np.array([True, False]), 1 - late, late)
+        places, parts = stored((places, parts))
+        return waiting.at[places].add(parts, mode="drop", wrap_negative_indices=False)
 
     def unrolled(self, ring: Ring, step: int) -> Float[Array, "slots+1 sites cells parts"]:
         """From the rings of all devices: the slot last collected, then each from `step` on."""
@@ -92,7 +93,7 @@ class Inbox(eqx.Module):
     def rolled(self, ahead: Float[Array, "slots+1 sites cells parts"], step: int) -> Ring:
         """The inverse of `unrolled`."""
         xp, devices = numpy_for(ahead), self.layout.devices
-        ahead = xp.pad(ahead, np.array([(0, 0), (0, 0), (0, -self.layout.size % devices), (0, 0)]))
+        ahead = xp.pad(ahead, np.array([(0, 0), (0, 0), (0, self.layout.padding), (0, 0)]))
         ahead = ahead.reshape(self.slots + 1, len(self.sites), devices, -1, self.parts)
         ahead = ahead.transpose(2, 0, 1, 3, 4)
         waiting = xp.roll(ahead[:, 1:], step % self.slots, 1).reshape(-1, self.parts)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ...core.chance import folded, uniform
 from ...core.checks import ROUNDING
 from ...core.component import Parameter, is_traced
 from ...core.errors import InputError
 from ...core.numerics import as_array
 from ...stepping.cell import Clock
-from ...stepping.noise import population_key, uniform_of
 from ..parts import Poisson, SpikeSource
-from .layout import Divided, Identity, Layout
+from .layout import Divided, Layout
 from .volleys import SILENT, Epoch, Output, Volley
 
 _NEVER = np.iinfo(np.int32).max
@@ -56,18 +56,21 @@ class PoissonTrains(eqx.Module):
         own = np.array([numbers[name] for name in sources], np.int32)
         return cls(Divided(varying), shared, seed, own, layout)
 
-    def output(self, identities: Identity, clock: Clock) -> Output:
-        def one(own: _Firing, identity: Identity) -> Array:
+    def output(self, clock: Clock) -> Output:
+        of_step = folded(jax.random.key_data(jax.random.key(self.seed)), clock.step)
+
+        def one(own: _Firing, population: Array, index: Array) -> Array:
             rate, start, stop = eqx.combine(own, self.shared)
-            member = identity.member if len(self.numbers) > 1 else 0
-            key = population_key(jax.random.key(self.seed), clock.step, self.numbers, member)
-            draw, chance = uniform_of(key, identity.index).astype(float), rate * clock.dt / 1000
+            key = folded(of_step, population if len(self.numbers) > 1 else self.numbers[0])
+            draw, chance = uniform(key, 0, index).astype(float), rate * clock.dt / 1000
             fired = (draw < chance) & (clock.start >= start) & (clock.start < stop)
             # Given that it fired, the draw is again uniform, and places the spike within the step.
             when = draw / jnp.maximum(chance, jnp.finfo(jnp.float32).tiny)
             return jnp.where(fired, when, SILENT)
 
-        return jax.lax.stop_gradient(jax.vmap(one)(self.varying.own, identities))
+        return jax.lax.stop_gradient(
+            jax.vmap(one)(self.varying.own, *self.layout.identities(self.numbers))
+        )
 
 
 class Schedule(eqx.Module):

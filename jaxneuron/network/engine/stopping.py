@@ -81,8 +81,7 @@ def end_of(
     cells, terminals, graded, learned = {}, {}, {}, {}
     for group, own in zip(assembly.groups, local.cells, strict=True):
         for population in group:
-            # A cell's key follows from the seed.
-            rows = rows_of(own._replace(key=None), assembly.members[population.name].cells)
+            rows = rows_of(own, assembly.members[population.name].cells)
             cells[population.name] = under_own_names(rows, population)
     for bundle, own in zip(assembly.links, common.terminals, strict=True):
         terminals |= {s.name: rows_of(own, s.source.cells) for s in bundle.strands if own}

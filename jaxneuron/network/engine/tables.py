@@ -14,7 +14,8 @@ from jaxtyping import Array, Int, Shaped
 
 from ...core.component import Parameter
 from ...core.loops import Carry, Constants
-from ...solve.events import in_batches
+from ...solve.batching import evenly_divisible
+from ...solve.events import in_batches, stored
 from .layout import SPLIT
 
 _WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
@@ -168,12 +169,11 @@ def for_each_row(
     def apply(carry: Carry, given: tuple[Constants, Array, Array], ranks: Array) -> Carry:
         operands, shifts, ends = given
         which = jnp.searchsorted(ends[:-1], ranks, "right", method="scan_unrolled")
-        return body(
-            carry, operands, which, jnp.where(ranks < ends[-1], shifts[which] + ranks, rows - 1)
-        )
+        chosen = jnp.where(ranks < ends[-1], shifts[which] + ranks, rows - 1)
+        return body(carry, operands, *stored((which, chosen)))
 
     # A batch of keys is seldom full, and what a batch of rows has to spare is wasted.
     usual = len(keys) * rows * width / (len(table.first) - 2) / 4
-    at_once = math.ceil(min(max(usual, _LEAST_AT_ONCE), _MOST_AT_ONCE) / width)
+    at_once = evenly_divisible(math.ceil(min(max(usual, _LEAST_AT_ONCE), _MOST_AT_ONCE) / width))
     given = operands, starts + lengths - ends, ends
     return in_batches(apply, ends[-1], min(at_once, rows), repeats * rows, carry, given)

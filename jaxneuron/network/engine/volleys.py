@@ -79,7 +79,7 @@ class _Found(NamedTuple):
 def exchanged(old: Volley, when: Output, layout: Layout, dt: float) -> Volley:
     """The whole group's volley, from each device's output. It is written over the `old` one."""
     (steps, share), room = when.shape, len(old.codes)
-    if layout.size % layout.devices:
+    if layout.padding:
         when = jnp.where(layout.first + jnp.arange(share) < layout.size, when, SILENT)
     flags = packed(when.ravel() >= 0)
     shifts, total, most = None, flags.total, flags.total
