@@ -1,7 +1,8 @@
-"""Network speed: COBAHH beside Brian2, and lattices of Rulkov maps.
+"""Network speed: COBAHH beside Brian2, lattices of Rulkov maps, and many projections.
 
 python benchmarks/networks.py cobahh [--rates]
 python benchmarks/networks.py lattice SIDE [--picture FILE]
+python benchmarks/networks.py projections POPULATIONS
 """
 
 import argparse
@@ -64,6 +65,20 @@ def lattice(side):
     )
 
 
+def projections(count):
+    """6,000 cells with 600 inputs each, as `count` populations that each project to all."""
+    size, synapse = 6000 // count, jn.synapses.ExponentialCurrent()
+    populations = {
+        f"p{k}": net.Population(jn.LIF(), size, jn.OUNoise(200.0 + k, 100.0)) for k in range(count)
+    }
+    links = {
+        f"{a} to {b}": net.Projection(a, b, synapse, net.random(0.1), net.Normal(-1.0, 5.0), 1.5)
+        for a in populations
+        for b in populations
+    }
+    return net.Network(populations, links)
+
+
 def timed(network, duration, **options):
     for _ in range(2):
         began = time.perf_counter()
@@ -80,7 +95,7 @@ def brian2(dt, seed, spike_rule="level"):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["cobahh", "lattice"])
+    parser.add_argument("which", choices=["cobahh", "lattice", "projections"])
     parser.add_argument("side", type=int, nargs="?", default=256)
     parser.add_argument("--rates", action="store_true", help="compare rates at 0.01 ms, 3 networks")
     parser.add_argument("--picture")
@@ -92,6 +107,12 @@ def main():
         print(f"{options.side**2} rs cells: {seconds:.2f} s per second, {memory:.2f} GB; {rates}")
         if options.picture:
             activity.spikes["rs"].plot_snapshots([300, 500, 700, 950]).savefig(options.picture)
+    elif options.which == "projections":
+        jax.devices()
+        began = time.perf_counter()
+        _, seconds = timed(projections(options.side), 1000.0)
+        first = time.perf_counter() - began - seconds
+        print(f"{options.side**2} projections: {first:.2f} s at first, then {seconds:.2f} s")
     elif options.rates:
         for seed in range(3):
             rate = cobahh(seed).simulate(1000.0, dt=0.01).spikes["all"].mean_rate()

@@ -33,15 +33,6 @@ def _(size: int, batched: list[bool], flag: Bool[Array, " cells"]) -> tuple[Flag
     return any_cell(jnp.any(flag)), False
 
 
-def batched_while(
-    going: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry
-) -> Carry:
-    """Repeat `body` for each cell that is still `going`. Only forward mode differentiates it."""
-    return jax.lax.while_loop(
-        lambda now: any_cell(going(now)), lambda now: select(going(now), body(now), now), carry
-    )
-
-
 def bounded_while(
     going: Callable[[Constants, Carry], Flag],
     body: Callable[[Constants, Carry, bool], Carry],
@@ -74,7 +65,7 @@ def bounded_while(
     @jax.custom_jvp
     def loop(arrays: PyTree, carry: Carry) -> Carry:
         whole = eqx.combine(arrays, rest)
-        return batched_while(lambda c: going(whole, c), lambda c: body(whole, c, False), carry)
+        return jax.lax.while_loop(lambda c: going(whole, c), lambda c: body(whole, c, False), carry)
 
     @loop.defjvp
     def _(primals: PyTree, tangents: PyTree) -> tuple[Carry, Carry]:

@@ -25,7 +25,11 @@ Result = TypeVar("Result")
 # Blocks of this many cells keep a step's working set in a CPU's first-level cache.
 CPU_BLOCK = 512
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it is faster, but corrupts spike logs.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # A step is too short to share among threads. Each device has a thread, and its own cells.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 def on_cpu() -> bool:
@@ -83,7 +87,7 @@ def map_blocks(
     devices = 1 if mesh is None else mesh.size
     per_device = math.ceil(size / devices)
     blocks = 1 if block is None else math.ceil(per_device / block)
-    width = evenly_divisible(math.ceil(per_device / blocks))
+    width = math.ceil(per_device / blocks)
     padding = devices * blocks * width - size
     arrays, rest = eqx.partition(shared, eqx.is_array)
 

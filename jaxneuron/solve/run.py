@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.component import Scalar
 from ..core.currents import State
+from ..core.numerics import as_floats
 from ..core.types import Count
 from ..neurons.base import AbstractNeuron, AbstractODENeuron
 from ..stepping.base import AbstractStepper, seeded
@@ -29,7 +30,7 @@ from .given import unwrapped
 from .grid import Grid, run_grid
 from .methods import Method
 from .plan import Plan
-from .spike_log import compact, outruns_step
+from .spike_log import compact, from_bins, outruns_step
 
 
 class Setup(NamedTuple):
@@ -80,6 +81,10 @@ def run_cell(
     stimulus = setup.stimulus if setup.holding is None else setup.stimulus + setup.holding
     waveforms, trains = prepare(model, stimulus, plan.until)
     cell = _first_cell(setup, stepper, Input(waveforms), earlier, number)
+    after = as_floats(-jnp.finfo(jnp.float32).tiny)
+    if earlier is not None and stepper.has_own_clock:
+        # The run before has reported the spike of the iteration that it stopped in.
+        after = span.begin
     if stepper.has_own_clock or method.is_on_grid:
         grid = Grid.of(plan, stepper)
         first = Clock(span.first_step, grid.dt)
@@ -89,22 +94,19 @@ def run_cell(
         cell, samples, bins = run_grid(
             model, stepper, cell, inputs, grid, plan.recorder, first.step
         )
-        times = jnp.append(bins.times(), stepper.unreported(model, cell, inputs).first)
+        last = stepper.unreported(model, cell, inputs).first
+        log = from_bins(bins, last, after, span.end, plan.max_spikes)
         status = jnp.where(bins.overflowed(), Status.TOO_MANY_SPIKES, Status.OK)
     else:
         assert isinstance(model, AbstractODENeuron)
         cell, samples, times, status = run_adaptive(
             model, cell, waveforms, trains, plan, method, span.begin, span.end
         )
-    real = (times >= 0) & (times <= span.end)
-    if earlier is not None and stepper.has_own_clock:
-        # The run before has reported the spike of the iteration that it stopped in.
-        real &= times > span.begin
-    spikes, count = compact(times, real, plan)
+        log = compact(times, after, span.end, plan.max_spikes)
     if method.is_on_grid and model.resets and not stepper.has_own_clock:
         assert plan.dt is not None
-        status = jnp.where(outruns_step(spikes, plan.dt), Status.STEP_TOO_LONG, status)
-    status = jnp.where(count > plan.max_spikes, Status.TOO_MANY_SPIKES, status)
+        status = jnp.where(outruns_step(log, plan.dt), Status.STEP_TOO_LONG, status)
+    status = jnp.where(log.total > plan.max_spikes, Status.TOO_MANY_SPIKES, status)
     # NaN and infinity never heal, so the last sample tells.
     status = jnp.where(jnp.isfinite(samples.voltage[-1]), status, Status.DIVERGED)
     if cell.clock is not None:
@@ -113,7 +115,7 @@ def run_cell(
     status = jnp.where(is_invalid(setup), Status.INVALID_INPUT, status).astype(jnp.int32)
     samples = jax.tree.map(lambda x: x[: plan.samples], samples)
     voltage = jnp.where(status == Status.OK, samples.voltage, jnp.nan)
-    return Outcome(samples._replace(voltage=voltage), spikes + model.latency, status, cell)
+    return Outcome(samples._replace(voltage=voltage), log.times + model.latency, status, cell)
 
 
 @tuned_jit

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..core.component import Scalar
 from ..core.currents import State
-from ..core.loops import batched_while, bounded_while
+from ..core.loops import bounded_while
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Count, Flag
 from ..neurons.base import SINCE_ITERATION, SLIVER, AbstractMapNeuron
@@ -93,7 +93,7 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
                 cell, jnp.less(before, 0) & (after >= 0), own.start + iterations * own.dt
             )
 
-        now = batched_while(going, iterate, now)
+        now = jax.lax.while_loop(going, iterate, now)
         return now._replace(cell=_failed_if_too_fast(now.cell, clock))
 
     def impose_spike(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> Cell:
@@ -189,7 +189,7 @@ class MapStepper(_AbstractMapStepper):
         if self.reversible:
             cell, spikes = bounded_while(_is_due, _iterate_in, span, now, MOST_ITERATIONS)
         else:
-            cell, spikes = batched_while(
+            cell, spikes = jax.lax.while_loop(
                 lambda now: _is_due(span, now), lambda now: _iterate_in(span, now, False), now
             )
         return _failed_if_too_fast(cell, clock), spikes

@@ -30,8 +30,8 @@ from .volleys import SILENT, Output
 
 # Sets the cells' keys apart from those of Poisson sources, which are labelled by step.
 _OWN_CHANCE = 2**31
-Keys: TypeAlias = UInt32[Array, "2 share"]
-"""What each cell's random numbers follow from, whatever its group and device."""
+Keys: TypeAlias = tuple[UInt32[Array, " share"], ...]
+"""The two halves of what each cell's random numbers follow from, in any group and device."""
 
 
 class Parts(NamedTuple):
@@ -69,7 +69,7 @@ class Cells(eqx.Module):
         def one(population: Array, index: Array) -> Array:
             return folded(folded(common, population), index)
 
-        return jax.vmap(one, out_axes=1)(*self.layout.identities(self.numbers))
+        return jnp.unstack(jax.vmap(one)(*self.layout.identities(self.numbers)), axis=1)
 
     def _input(self, parts: Parts, key: Array) -> Input:
         noises = [
@@ -85,7 +85,7 @@ class Cells(eqx.Module):
             noise = tuple(stream.draw(jnp.zeros((), jnp.int32)) for stream in inputs.noises)
             return cell._replace(noise=noise)
 
-        return self._each(one, self.varying.own, self.keys().T)
+        return self._each(one, self.varying.own, jnp.stack(self.keys(), 1))
 
     def resume(self, cells: Cell) -> Cell:
         return self._each(
@@ -109,7 +109,7 @@ class Cells(eqx.Module):
         return self._each(one, self.varying.own, cells)
 
     def _with_poisson(
-        self, arrivals: dict[str, Array], keys: Keys, clock: Clock
+        self, own: Parts, arrivals: dict[str, Array], keys: Keys, clock: Clock
     ) -> dict[str, Array]:
         def one(parts: Parts, draws: list[Array]) -> list[Scalar]:
             drives = zip(parts.poisson, draws, self.poisson_terms, strict=True)
@@ -119,10 +119,12 @@ class Cells(eqx.Module):
             return arrivals
         # Stream 0 is the model's own.
         streams = range(1, len(self.poisson_sites) + 1)
-        draws = [jax.vmap(uniform, (1, None, None))(keys, k, clock.step) for k in streams]
+        draws = [
+            jax.vmap(uniform, (1, None, None))(jnp.stack(keys), k, clock.step) for k in streams
+        ]
         arrivals = dict(arrivals)
         for site, weight in zip(
-            self.poisson_sites, self._each(one, self.varying.own, stored(draws)), strict=True
+            self.poisson_sites, self._each(one, own, stored(draws)), strict=True
         ):
             arrivals[site] = jnp.add(arrivals.get(site, 0.0), weight)
         return stored(arrivals)
@@ -150,8 +152,13 @@ class Cells(eqx.Module):
             when = jnp.where(spikes.first < jnp.inf, spikes.first * (1 / clock.dt), SILENT)
             return cell._replace(key=None), when
 
-        arrivals = self._with_poisson(arrivals, keys, clock)
-        return self._each(one, self.varying.own, cells, keys.T, arrivals, coupling)
+        def block(now: tuple[Cell, Output], given: PyTree) -> tuple[Cell, Output]:
+            (cells, _), (own, keys, arrivals, coupling) = now, given
+            arrivals = self._with_poisson(own, arrivals, keys, clock)
+            return self._each(one, own, cells, jnp.stack(keys).T, arrivals, coupling)
+
+        given = self.varying.own, keys, arrivals, coupling
+        return self.layout.in_blocks(block, (cells, jnp.zeros(self.layout.share)), given)
 
     @property
     def places_resets(self) -> bool:

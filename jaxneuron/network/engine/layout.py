@@ -15,9 +15,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from ...core.component import Slot, is_traced, slots
 from ...core.numerics import Tree, numpy_for
 from ...core.types import Count
-from ...solve.batching import AXIS, Result, evenly_divisible
+from ...solve.batching import AXIS, Result, evenly_divisible, on_cpu
+from ...solve.events import stored
 
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+_BLOCK, _BLOCKS_IN_CACHE = 3840, 4
 
 
 class Divided(eqx.Module, Generic[Tree]):
@@ -54,8 +56,14 @@ class Layout(NamedTuple):
         return sum(self.sizes)
 
     @property
+    def blocks(self) -> int:
+        """A share that is too large for a CPU's cache is stepped in this many parts."""
+        blocks = math.ceil(self.size / self.devices / _BLOCK)
+        return blocks if on_cpu() and blocks > _BLOCKS_IN_CACHE else 1
+
+    @property
     def share(self) -> int:
-        return evenly_divisible(math.ceil(self.size / self.devices))
+        return self.blocks * evenly_divisible(math.ceil(self.size / self.devices / self.blocks))
 
     @property
     def padding(self) -> int:
@@ -83,6 +91,27 @@ class Layout(NamedTuple):
         cells = self.first + jnp.arange(self.share, dtype=jnp.int32)
         member = self.member_of(cells)
         return jnp.asarray(numbers)[member], cells - jnp.asarray(self.offsets)[member]
+
+    def in_blocks(
+        self, function: Callable[[Tree, PyTree], Tree], changing: Tree, fixed: PyTree
+    ) -> Tree:
+        """`function(changing, fixed)`, which treats each cell apart, a block at a time."""
+        width = self.share // self.blocks
+
+        def block(number: Count, whole: Tree) -> Tree:
+            def cut(values: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(values, number * width, width)
+
+            def put(values: Array, part: Array) -> Array:
+                return jax.lax.dynamic_update_slice_in_dim(values, part, number * width, 0)
+
+            return jax.tree.map(
+                put, whole, stored(function(*stored(jax.tree.map(cut, (whole, fixed)))))
+            )
+
+        if self.blocks == 1:
+            return function(changing, fixed)
+        return jax.lax.fori_loop(0, self.blocks, block, changing)
 
     def everywhere(self, values: Float[Array, " share"]) -> Float[Array, " cells"]:
         """The whole group's values from each device's share."""
