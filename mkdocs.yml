@@ -4,18 +4,41 @@ theme:
   highlightjs: false
 nav:
   - Getting started: index.md
-  - Which model: choosing.md
-  - Models: models.md
-  - Simulation: simulation.md
-  - Analysis: analysis.md
-  - Calibration: calibration.md
-  - Your own detailed model: references.md
-  - Networks: networks.md
-  - Files: files.md
-  - Speed and devices: speed.md
-  - Extending: extending.md
-  - Architecture: architecture.md
-  - API reference: api.md
+  - Tutorials:
+      - I have recordings: notebooks/5_your_recording.md
+      - I have a detailed model: notebooks/4_calibrate.md
+      - I want a large network: notebooks/8_a_large_network.md
+  - Calibrating:
+      - How it works: explained.md
+      - Which model: choosing.md
+      - Calibration: calibration.md
+      - Your own detailed model: references.md
+      - Files: files.md
+  - Simulating:
+      - Models: models.md
+      - Simulation: simulation.md
+      - Analysis: analysis.md
+      - Networks: networks.md
+      - Netlets: netlets.md
+      - Speed and devices: speed.md
+  - Network gallery:
+      - Beside Brian2 and NEST: gallery.md
+      - Izhikevich 2003: gallery/izhikevich_2003.md
+      - Brunel 2000: gallery/brunel_2000.md
+      - Potjans and Diesmann 2014: gallery/potjans_diesmann_2014.md
+      - Song, Miller and Abbott 2000: gallery/song_2000.md
+  - More notebooks:
+      - Build a neuron: notebooks/1_build_a_neuron.md
+      - Published cells: notebooks/2_gallery.md
+      - Bifurcations: notebooks/3_bifurcations.md
+      - Waves and rhythms: notebooks/6_networks.md
+      - Your own Optax loop: notebooks/7_your_own_loop.md
+  - Reference:
+      - Extending: extending.md
+      - Architecture: architecture.md
+      - API reference: api.md
+hooks:
+  - docs/notebook_pages.py
 plugins:
   - search
   - mkdocstrings:
@@ -27,4 +50,4 @@ plugins:
             heading_level: 2
             docstring_options:
               warn_missing_types: false
-exclude_docs: make_figures.py
+exclude_docs: "*.py"

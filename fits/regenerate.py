@@ -18,12 +18,14 @@ PAIRS = [
         for detailed in ("hodgkin-huxley", "wang-buzsaki")
     ),
     ("rulkov", "mainen-sejnowski"),
+    ("auto", "wang-buzsaki"),
 ]
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     for cheap, detailed in [sys.argv[1:]] if sys.argv[1:] else PAIRS:
-        result = jn.fit({cheap: jn.model(cheap)}, to=jn.model(detailed), reference_name=detailed)
+        model = cheap if cheap == "auto" else jn.model(cheap)
+        result = jn.fit({cheap: model}, to=jn.model(detailed), reference_name=detailed)
         print(result, flush=True)
         folder = Path(__file__).parent / f"{cheap}-to-{detailed}"
         jn.save(result.model, folder / "model.json")

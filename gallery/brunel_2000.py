@@ -42,4 +42,7 @@ if __name__ == "__main__":
     for regime, (g, eta) in REGIMES.items():
         spikes = build(g, eta).simulate(500.0, record_spikes=["E"]).spikes["E"]
         print(f"{regime}: {spikes.mean_rate(100.0):.1f} Hz, CV {spikes.irregularity(100.0):.2f}")
-        spikes.plot().savefig(f"brunel_2000_{regime.replace(' ', '_')}.png")
+        figure = spikes.plot()
+        figure.suptitle(regime)
+        figure.axes[0].set_xlim(300, 500)
+        figure.savefig(f"brunel_2000_{regime.replace(' ', '_')}.png")

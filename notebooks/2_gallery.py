@@ -1,5 +1,5 @@
 # %% [markdown]
-# # The gallery
+# # Published cells
 # Published presets take their paper's input as it is.
 
 # %%

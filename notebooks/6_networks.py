@@ -1,8 +1,9 @@
 # %% [markdown]
-# # Networks
+# # Waves and rhythms
 # ## A netlet
-# Does a chain of cheap cells carry waves as the reference's does? Here a leaky integrator with
-# roughly the right passive values stands in for AdEx, so that only the synapse needs fitting.
+# A wave's speed depends on a cell's latency to a fraction of a millisecond, which a fit of one cell
+# does not hold. A netlet is a chain of cells, on which the synapse is tuned to make up for that.
+# Here a leaky integrator with roughly the right passive values stands in for AdEx.
 
 # %%
 import numpy as np

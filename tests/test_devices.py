@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ import pytest
 from test_network import delayed_network
 
 import jaxneuron as jn
+from jaxneuron.calibrate.effort import widened
 
 
 @pytest.mark.parametrize("dt", [None, 0.1])
@@ -95,3 +97,18 @@ def test_exports_for_accelerators(function, platform):
         )
     assert exported.platforms == (platform,)
     assert "stablehlo.while" in exported.mlir_module()
+
+
+def test_a_search_is_as_wide_as_an_accelerator_s_cores_and_memory_allow():
+    def device(platform, gigabytes, **known):
+        memory = {"bytes_limit": gigabytes * 1e9}
+        return SimpleNamespace(platform=platform, memory_stats=lambda: memory, **known)
+
+    def width(*devices):
+        effort = widened(jn.Effort(screened=2000, starts=32), devices, 25_000.0)
+        return effort.screened, effort.starts
+
+    assert width(*jax.devices()) == width(device("gpu", 1, core_count=128)) == (2000, 32)
+    assert width(device("gpu", 60, core_count=128)) == (8000, 128)
+    assert width(device("gpu", 7, core_count=128)) == (4000, 64)
+    assert width(*[device("tpu", 16)] * 8) == (16_000, 256)

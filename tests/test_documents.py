@@ -1,5 +1,6 @@
 """Every Python example in the manual runs, and so does every notebook."""
 
+import base64
 import re
 import subprocess
 import sys
@@ -13,6 +14,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
+NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.py"), *ROOT.glob("gallery/*.py")])
 pytestmark = pytest.mark.slow
 
 
@@ -25,14 +27,21 @@ def test_examples(page, tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
 
 
-@pytest.mark.parametrize(
-    "source", sorted(ROOT.glob("notebooks/*.py")), ids=lambda source: source.stem
-)
+@pytest.mark.parametrize("source", NOTEBOOKS, ids=lambda source: source.stem)
 def test_notebooks(source, tmp_path):
-    notebook = pytest.importorskip("jupytext").read(source)
+    """Each run is kept for the manual's site, with any figures that it saved."""
+    notebook, nbformat = (
+        pytest.importorskip("jupytext").read(source),
+        pytest.importorskip("nbformat"),
+    )
     client = pytest.importorskip("nbclient").NotebookClient
     client(
         notebook, kernel_name="python3", timeout=600, resources={"metadata": {"path": tmp_path}}
     ).execute()
+    for path in sorted(tmp_path.glob("*.png"), key=lambda path: path.stat().st_mtime):
+        image = {"image/png": base64.b64encode(path.read_bytes()).decode()}
+        notebook.cells[-1].outputs.append(nbformat.v4.new_output("display_data", image))
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    (ROOT / "build/notebooks").mkdir(parents=True, exist_ok=True)
+    nbformat.write(notebook, ROOT / f"build/notebooks/{source.stem}.ipynb")

@@ -17,11 +17,12 @@ from jaxneuron.netlets import scores as netlet_scores
 from jaxneuron.recordings.holdout import hold_out
 from jaxneuron.references.excitability import Excitability, Rebounds, recorded
 from jaxneuron.references.model import respond
+from jaxneuron.report.fits import mean_spike
 from jaxneuron.scoring import ranking
 from jaxneuron.scoring.characterise import SideBySide
 from jaxneuron.scoring.cost import Cost
 from jaxneuron.scoring.scores import compare
-from jaxneuron.scoring.verdict import verdict
+from jaxneuron.scoring.verdict import uses, verdict
 from jaxneuron.stepping.choose import stepper_for
 
 TRAIN = np.arange(50.0, 1000.0, 50.0)
@@ -311,3 +312,24 @@ def test_a_netlet_s_verdict_is_plain_about_spikes_per_cell():
 def test_the_verdict_says_whether_rebound_survives(theirs, ours, expected):
     data, rebounds = repeated(TRAIN), [Rebounds([-100, -200], spikes) for spikes in (theirs, ours)]
     assert expected in " ".join(verdict(compare(data, data, 2.0), rebounds=rebounds))
+
+
+def test_the_report_s_table_says_what_the_verdict_does():
+    def sweeps(**trains):
+        return [jn.Sweep(1.0, np.zeros(1000), spikes=t, kind=kind) for kind, t in trains.items()]
+
+    data = sweeps(right=TRAIN, late=TRAIN, sparse=TRAIN, silent=TRAIN[:0])
+    model = sweeps(right=TRAIN, late=TRAIN + 9, sparse=TRAIN[::2], silent=TRAIN[:0])
+    assert {use.kind: use.trust for use in uses(compare(data, model, 2.0).as_json())} == {
+        "right": ("yes", "yes"),
+        "late": ("no", "yes"),
+        "sparse": ("roughly", "no"),
+        "silent": ("untested", "untested"),
+    }
+
+
+def test_the_mean_spike_is_aligned_on_each_spike():
+    time = np.arange(2000) * 0.1
+    bumps = 10 * np.exp(-((time - 50) ** 2)) + 30 * np.exp(-((time - 120) ** 2))
+    mean = mean_spike([jn.Sweep(0.1, 0 * time, bumps, np.array([50.0, 120.0]))])
+    assert mean.max() == approx(20) and np.argmax(mean) == len(mean) / 5

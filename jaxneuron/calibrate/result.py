@@ -12,7 +12,7 @@ from ..recordings.recording import Sweep
 from ..scoring.characterise import SideBySide
 from ..scoring.ranking import Rank
 from ..scoring.scores import Comparison
-from ..scoring.verdict import verdict
+from ..scoring.verdict import uses, verdict
 from .estimates import Estimate
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class FitResult:
         write_json(Path(directory, "scores.json"), self.scores)
         from ..report.fits import fit_page
 
-        page = fit_page(self.model, self.scores, self.held_out, self.predicted)
+        page = fit_page(self.model, self.scores, uses(self.scores), self.held_out, self.predicted)
         write_text(Path(directory, "report.html"), page)
 
     def plot(self) -> "Figure":
@@ -103,4 +103,4 @@ class FitResult:
     def _repr_html_(self) -> str:
         from ..report.pages import render
 
-        return render("fit_summary.html", scores=self.scores)
+        return render("fit_summary.html", scores=self.scores, uses=uses(self.scores))

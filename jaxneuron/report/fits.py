@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.component import Component, slots
-from ..core.types import Document
+from ..core.types import Document, Samples
 from .pages import render
 from .shapes import SweepLike
 from .style import INPUT, MODEL, REFERENCE, data_uri, label, legend, panels
@@ -15,6 +15,7 @@ from .traces import evenly_chosen
 
 # In ms: an overlay starts this long before the first spike, and is short enough to show each.
 _BEFORE_FIRST_SPIKE, _SHOWN = 150.0, 1500.0
+_AROUND_A_SPIKE = np.arange(-5.0, 20.0, 0.05)
 
 
 class _Pair(NamedTuple):
@@ -99,8 +100,24 @@ def _rasters(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> F
     return figure
 
 
-def _curves(scores: Document) -> Figure:
-    figure, (rates, paired) = panels(1, 2, size=(8, 3.2))
+def mean_spike(sweeps: Sequence[SweepLike]) -> Samples | None:
+    spikes = [
+        np.interp(time + _AROUND_A_SPIKE, sweep.time, sweep.voltage)
+        for sweep in sweeps
+        if sweep.voltage is not None
+        for time in sweep.scored_spikes
+    ]
+    return np.mean(spikes, axis=0) if spikes else None
+
+
+def _curves(
+    scores: Document, held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]
+) -> Figure:
+    figure, (shape, rates, paired) = panels(1, 3, size=(8, 2.8))
+    for sweeps, colour, name in ((held_out, REFERENCE, "reference"), (predicted, MODEL, "model")):
+        if (voltage := mean_spike(sweeps)) is not None:
+            shape.plot(_AROUND_A_SPIKE, voltage, lw=1.2, color=colour, label=name)
+    label(shape, "time from the spike (ms)", "voltage (mV)", "Mean spike")
     for name, colour, line in (("reference", REFERENCE, "o-"), ("model", MODEL, "--")):
         if curve := scores["fi_curve"][name]:
             rates.plot(curve["current_pA"], curve["rate_hz"], line, ms=3, color=colour, label=name)
@@ -108,23 +125,22 @@ def _curves(scores: Document) -> Figure:
             ratios = np.array(curve["threshold_ratio"], float)
             paired.semilogx(curve["interval_ms"], ratios, line, ms=3, color=colour)
     label(rates, "step current (pA)", "firing rate (Hz)", "f-I curve")
-    label(
-        paired, "interval between 1 ms pulses (ms)", "second threshold / first", "Refractory curve"
-    )
-    legend(rates)
+    label(paired, "between 1 ms pulses (ms)", "second threshold / first", "Refractory curve")
+    legend(shape if shape.lines else rates)
     return figure
 
 
 def fit_page(
     model: Component,
     scores: Document,
+    uses: Sequence[object],
     held_out: Sequence[SweepLike],
     predicted: Sequence[SweepLike],
 ) -> str:
     figures = {
         "overlay": data_uri(overlay(held_out, predicted)),
         "rasters": data_uri(_rasters(held_out, predicted)),
-        "curves": data_uri(_curves(scores)),
+        "curves": data_uri(_curves(scores, held_out, predicted)),
     }
     units = {slot.name: slot.metadata.get("unit", "") for slot in slots(model)}
-    return render("fit.html", scores=scores, figures=figures, units=units)
+    return render("fit.html", scores=scores, uses=uses, figures=figures, units=units)

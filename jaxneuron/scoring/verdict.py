@@ -1,5 +1,8 @@
 """Scores in plain words."""
 
+from typing import Literal, NamedTuple
+
+from ..core.types import Document
 from ..references.excitability import Rebounds
 from .coverage import RATE_TOLERANCE, Coverage
 from .scores import Comparison, Scores
@@ -14,26 +17,39 @@ _GOOD_VOLTAGE = 4.0
 _ENOUGH_SPIKES = 50
 
 
+class Trust(NamedTuple):
+    spike_times: Literal["yes", "roughly", "no", "untested"]
+    rates: Literal["yes", "no", "untested"]
+
+    @classmethod
+    def of(cls, coincidence: float, share_of_own: float | None, rate_error: float) -> "Trust":
+        timing = coincidence if share_of_own is None else share_of_own
+        rates = "yes" if rate_error <= _GOOD_RATE else "no"
+        if timing >= _GOOD_TIMING and rates == "yes":
+            return cls("yes", rates)
+        return cls("roughly" if timing >= _ROUGH_TIMING else "no", rates)
+
+
+_SENTENCES = {
+    Trust("yes", "yes"): "Trust it for spike times and rates under {}",
+    Trust("roughly", "yes"): "Trust it for rates under {}, and for spike times only roughly",
+    Trust("no", "yes"): "Trust it for rates under {}, but not for spike times",
+    Trust("roughly", "no"): "Do not trust it for rates under {}, though many spikes fall right",
+    Trust("no", "no"): "Do not trust it under {}",
+}
+
+
 def _judged(kind: str, scores: Scores) -> str:
     if not sum(scores.reference_counts):
         return f"Untested on {kind}: the reference did not fire there."
-    share = scores.share_of_reliability
-    timing, rate = scores.coincidence if share is None else share, scores.rate_error
+    share, rate = scores.share_of_reliability, scores.rate_error
     figures = f"coincidence {scores.coincidence:.2f}"
     if interval := scores.intervals["coincidence"]:
         figures += " [{:.2f}, {:.2f}]".format(*interval)
     if share is not None:
         figures += f", {share:.0%} of the cell's own"
     figures += f"; spike counts off by {rate:.0%}"
-    if timing >= _GOOD_TIMING and rate <= _GOOD_RATE:
-        return f"Trust it for spike times and rates under {kind} ({figures})."
-    if timing >= _ROUGH_TIMING and rate <= _GOOD_RATE:
-        return f"Trust it for rates under {kind}, and for spike times only roughly ({figures})."
-    if rate <= _GOOD_RATE:
-        return f"Trust it for rates under {kind}, but not for spike times ({figures})."
-    if timing >= _ROUGH_TIMING:
-        return f"Do not trust it for rates under {kind}, though many spikes fall right ({figures})."
-    return f"Do not trust it under {kind} ({figures})."
+    return f"{_SENTENCES[Trust.of(scores.coincidence, share, rate)].format(kind)} ({figures})."
 
 
 def _between(ends: list[float], unit: str) -> str:
@@ -41,18 +57,39 @@ def _between(ends: list[float], unit: str) -> str:
     return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
 
 
-def _range(covers: Coverage) -> str:
+def _tested(covers: Coverage) -> str:
     inputs = {"pA": covers.current_pA, "nS": covers.conductance_nS}
     given = " and ".join(_between(ends, unit) for unit, ends in inputs.items() if ends)
-    text = f" Tested at {_between(covers.rate_hz, 'Hz')}, under {given}."
+    return f"{_between(covers.rate_hz, 'Hz')}, under {given}"
+
+
+def _limit(covers: Coverage) -> str:
     if covers.worst_miss_hz is None:
-        return text
+        return ""
     theirs, ours = covers.worst_miss_hz
     miss = f"where the reference fires at {theirs:.3g} Hz, it fires at {ours:.3g}"
     if not covers.rates_hold_to_hz:
-        wrong = f"over {RATE_TOLERANCE:.0%} off even at the lowest that fires"
-        return f"{text} Its rate is {wrong}; {miss}."
-    return f"{text} Its rates hold only up to {covers.rates_hold_to_hz:.3g} Hz; {miss}."
+        return f"Its rate is over {RATE_TOLERANCE:.0%} off even at the lowest that fires; {miss}."
+    return f"Its rates hold only up to {covers.rates_hold_to_hz:.3g} Hz; {miss}."
+
+
+class Use(NamedTuple):
+    """A line of the verdict, as a row of a table."""
+
+    kind: str
+    trust: Trust
+    tested: str
+    limit: str
+
+
+def uses(scores: Document) -> list[Use]:
+    rows = []
+    for kind, row in scores["kinds"].items():
+        trust, covers = Trust("untested", "untested"), Coverage(**row["covers"])
+        if sum(row["reference_counts"]):
+            trust = Trust.of(row["coincidence"], row["share_of_reliability"], row["rate_error"])
+        rows.append(Use(kind, trust, _tested(covers), _limit(covers)))
+    return rows
 
 
 def _on_rebound(theirs: Rebounds | None, ours: Rebounds | None) -> list[str]:
@@ -76,7 +113,10 @@ def verdict(
     rebounds: tuple[Rebounds | None, Rebounds | None] = (None, None),
 ) -> list[str]:
     """What the model can and cannot be trusted for."""
-    lines = [_judged(kind, row) + _range(row.covers) for kind, row in comparison.kinds.items()]
+    lines = [
+        f"{_judged(kind, row)} Tested at {_tested(row.covers)}. {_limit(row.covers)}".rstrip()
+        for kind, row in comparison.kinds.items()
+    ]
     if (wider := comparison.suggested_window_ms) is not None:
         lines.append(
             f"A window of {comparison.window_ms:g} ms is too narrow for this cell, whose own "

@@ -12,6 +12,7 @@ from ...core.numerics import private_copy
 from ...core.types import Progress
 from ...neurons.base import AbstractNeuron
 from ...recordings.recording import Sweep
+from ..effort import widened
 from ..estimates import estimates
 from ..objectives.choose import task_for
 from ..search import Search
@@ -56,7 +57,8 @@ class Searching(AbstractMethod):
     ) -> Fitted:
         settings, (first, every) = self.settings, self._spaces(training)
         task = task_for(settings.loss, self.model, training, settings.window)
-        effort, interrupted = settings.effort or task.effort, False
+        data_ms, interrupted = sum(sweep.duration for sweep in training), False
+        effort = settings.effort or widened(task.effort, jax.devices(), data_ms)
         with jax.enable_x64(False) if task.objective.suits_float32 else contextlib.nullcontext():
             search = Search(
                 task.objective,
