@@ -34,15 +34,15 @@ def calibration():
 
 def anchored():
     """A leaky integrator that is a little too slow. Its whole state after a spike is its reset."""
-    step, duration = jn.Step(50.0), 200.0
-    model = jn.LIF(200.0, 3.0, v_rest=-66.0, v_threshold=-58.4, v_reset=-66.0)
+    step, duration, threshold = jn.Step(50.0), 200.0, -59.1
+    model = jn.LIF(200.0, 3.0, v_rest=-66.0, v_threshold=threshold, v_reset=-66.0)
     reference, free = (jn.simulate(cell, step, duration) for cell in (DETAILED, model))
     figure, (top, bottom) = panels(2, size=(8, 4.2), sharex=True)
     for axes in (top, bottom):
         axes.plot(reference.time, reference.voltage, lw=0.9, color=REFERENCE, label="reference")
         axes.set(ylim=(-68, -50), xlim=(0, duration))
     top.plot(free.time, free.voltage, color=MODEL, label="model")
-    top.vlines(free.spike_times(), -58.4, -50, color=MODEL)
+    top.vlines(free.spike_times(), threshold, -50, color=MODEL)
     anchors, needed = np.append(0, reference.spike_times()), free.spike_times()[0]
     for start, stop in itertools.pairwise(anchors):
         for shown, style in ((free.time < needed, ":"), (free.time < stop - start, "-")):

@@ -28,7 +28,13 @@ reference = jn.model("wang-buzsaki")
 
 # %%
 quick = jn.Effort(screened=512, rounds=3, polish=0)
-result = jn.fit(jn.model("izhikevich"), reference, protocol=jn.Protocol(["noise"]), effort=quick)
+result = jn.fit(
+    jn.model("izhikevich"),
+    reference,
+    protocol=jn.Protocol(["noise"]),
+    effort=quick,
+    reference_name="my cell",
+)
 result
 
 # %%

@@ -39,7 +39,9 @@ protocol, quick = (
     jn.Protocol(["noise", "asynchronous synapses"]),
     jn.Effort(512, rounds=4, polish=0),
 )
-result = jn.fit(jn.model("izhikevich"), detailed, protocol=protocol, effort=quick)
+result = jn.fit(
+    jn.model("izhikevich"), detailed, protocol=protocol, effort=quick, reference_name="Wang-Buzsaki"
+)
 result
 
 # %% [markdown]

@@ -37,6 +37,11 @@ def start_jax():
     return jax
 
 
+def by_device(jax):
+    """A share of the currents for each core, to be started together and then awaited."""
+    return zip(jax.devices(), np.array_split(currents, min(count, 2)), strict=False)
+
+
 def crossings(voltage):
     before = np.flatnonzero((voltage[:-1] < -20) & (voltage[1:] >= -20))
     return (before + (-20 - voltage[before]) / (voltage[before + 1] - voltage[before])) * dt
@@ -105,17 +110,26 @@ def jaxley_cell():
 def jaxley():
     jax = start_jax()
     compiled = jax.jit(jax.vmap(jaxley_cell(), (0, None)))
-    return lambda: [crossings(row) for row in np.asarray(compiled(currents, 0.12))[::256]]
+    shares = [jax.device_put(share, device) for device, share in by_device(jax)]
+
+    def run():
+        started = [compiled(share, 0.12) for share in shares]
+        return [crossings(row) for voltages in started for row in np.asarray(voltages)[::256]]
+
+    return run
 
 
 def jaxley_gradient():
     jax = start_jax()
-    simulate = jax.vmap(jaxley_cell())
+    mesh, split = jax.sharding.Mesh(jax.devices(), "cells"), jax.sharding.PartitionSpec("cells")
+    simulate = jax.shard_map(
+        jax.vmap(jaxley_cell()), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
     return gradient(lambda g: simulate(currents, g), jax)
 
 
-def brainpy():
-    jax = start_jax()
+def brainpy_share(currents):
+    count = len(currents)
     import brainpy as bp
     import brainpy.math as bm
 
@@ -147,8 +161,24 @@ def brainpy():
     def run():
         for name, variable in cells.vars().unique().items():
             variable.value = first[name]
-        fired = np.asarray(jax.block_until_ready(bm.as_jax(loop())))
-        return [(np.flatnonzero(fired[:, k]) + 0.5) * dt for k in watched]
+        return bm.as_jax(loop())
+
+    return run
+
+
+def brainpy():
+    jax, shares = start_jax(), {}
+    for device, share in by_device(jax):
+        with jax.default_device(device):
+            shares[device] = brainpy_share(share)
+
+    def run():
+        started = []
+        for device, start in shares.items():
+            with jax.default_device(device):
+                started.append(start())
+        fired = [cell for part in started for cell in np.asarray(part).T[::256]]
+        return [(np.flatnonzero(cell) + 0.5) * dt for cell in fired]
 
     return run
 

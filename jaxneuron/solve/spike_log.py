@@ -51,7 +51,7 @@ def _with_spike(now: _Search, slots: Sequence[Scalar]) -> _Search:
         time = jnp.where(lowest == 1 << k, slot, time)
     time, (times, total, shortest) = stored(time), now.log
     times = times.at[total].set(time, mode="drop", wrap_negative_indices=False)
-    log = SpikeLog(times, total + (lowest > 0), jnp.minimum(shortest, time - now.latest))
+    log = SpikeLog(times, total + jnp.int32(lowest > 0), jnp.minimum(shortest, time - now.latest))
     return _Search(log, jnp.where(lowest > 0, time, now.latest), now.left ^ lowest)
 
 
