@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxneuron as jn
@@ -43,18 +44,46 @@ def gradient_of_a_minute():
     print(f"Gradient of 60 s: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
+def arithmetic_alone(model, level, cells, duration, dt):
+    """Euler steps of the equations, or a map's iterations, with no spike located or kept."""
+
+    def cell(current):
+        def step(state, _):
+            if isinstance(model, jn.AbstractMapNeuron):
+                return model.update(state, current), None
+            slopes = model.equations(state, current)
+            state = {name: value + dt * slopes[name] for name, value in state.items()}
+            fires, reset = model.threshold(state) > 0, state | model.reset(state)
+            return {name: jnp.where(fires, reset[name], state[name]) for name in state}, None
+
+        return jax.lax.scan(step, start, length=round(duration / dt))[0]
+
+    start = {name: jnp.float32(value) for name, value in model.start(0.0).items()}
+    currents = level * np.linspace(1, 2, cells).reshape(2, -1, 512)
+    return seconds(jax.pmap(lambda blocks: jax.lax.map(jax.vmap(cell), blocks)), currents)
+
+
 def model_costs():
-    print("| model | step ms | us per cell and second |\n|---|---|---|")
+    print("| model | step ms | us per cell and second | arithmetic alone |\n|---|---|---|---|")
+    learned = jn.load(Path(__file__).parents[1] / "fits/auto-to-wang-buzsaki/model.json")
     for name, level, dt in (
         ("mainen-sejnowski", 100, 0.025),
         ("hodgkin-huxley", 700, 0.025),
+        ("wang-buzsaki", 50, 0.025),
+        ("gif:learned", 50, 0.2),
+        ("gif:classic", 300, 0.5),
         ("wilson", 400, 0.1),
+        ("adex:extended", 700, 0.1),
+        ("adex", 700, 0.1),
         ("izhikevich", 6, 0.1),
         ("izhikevich", 6, 0.5),
         ("rulkov", 0.05, 0.495),
     ):
-        cost = batch(jn.model(name), level, 4096, 500.0, None if name == "rulkov" else dt)
-        print(f"| {name} | {dt} | {cost * 2e6 / 4096:.1f} |", flush=True)
+        model = learned if name == "gif:learned" else jn.model(name)
+        job, scale = (model, level, 4096, 1000.0), 1e6 / 4096
+        cost = batch(*job, None if isinstance(model, jn.AbstractMapNeuron) else dt)
+        bare = f"{arithmetic_alone(*job, dt) * scale:.1f}" if name in ("izhikevich", "rulkov") else ""
+        print(f"| {name} | {dt} | {cost * scale:.1f} | {bare} |", flush=True)
 
 
 def growth(scratch):
