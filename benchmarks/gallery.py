@@ -61,16 +61,10 @@ def ours(name, duration, **options):
     jax.devices()
     began = time.perf_counter()
     network = build(**options)
-    recorded = {"record_spikes": ["cell"]} if name == "song" else {}
-    if name == "brunel":
-        recorded = (
-            {"max_spikes": int(0.5 * duration * network.sizes["E"])}
-            if options.get("g", 5) < 4
-            else {}
-        )
-    network.simulate(duration, **recorded)
+    settings = {"record_spikes": ["cell"], "dt": 0.5} if name == "song" else {}
+    network.simulate(duration, **settings)
     again, compiling = time.perf_counter(), clock.seconds
-    activity = network.simulate(duration, **recorded)
+    activity = network.simulate(duration, **settings)
     running = time.perf_counter() - again
     tables = [table for _, wiring in network.wirings for table in wiring.laid_out.values()]
     held, peak = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tables)), peak_bytes()

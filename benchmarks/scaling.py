@@ -50,7 +50,7 @@ def arithmetic_alone(model, level, cells, duration, dt):
     def cell(current):
         def step(state, _):
             if isinstance(model, jn.AbstractMapNeuron):
-                return model.update(state, current), None
+                return model.update(state, current)[0], None
             slopes = model.equations(state, current)
             state = {name: value + dt * slopes[name] for name, value in state.items()}
             fires, reset = model.threshold(state) > 0, state | model.reset(state)

@@ -36,12 +36,12 @@ def build(rate=10.0, step=0.005, seed=0):
 
 # %% [markdown]
 # The paper's step of 0.005 needs a quarter of an hour of the cell's time. A step of 0.02 gives the
-# same picture in a minute.
+# same picture in five minutes, and time steps of 0.5 ms are fine enough for it.
 
 # %%
 if __name__ == "__main__":
-    activity = build(step=0.02).simulate(60_000.0, record_spikes=["cell"])
-    print(f"{activity.spikes['cell'].mean_rate(50_000.0):.1f} Hz at the end")
+    activity = build(step=0.02).simulate(300_000.0, dt=0.5, record_spikes=["cell"])
+    print(f"{activity.spikes['cell'].mean_rate(250_000.0):.1f} Hz at the end")
     figure = Figure(figsize=(5, 3), layout="constrained")
     axes = figure.subplots()
     axes.hist(np.asarray(activity.weights["excitation"]) / STRONGEST, np.linspace(0, 1.0001, 21))

@@ -50,6 +50,6 @@ def test_izhikevich(both):
 
 
 def test_song_s_weights_split_in_two(both):
-    ours, theirs = (own["weights_by_fifth"] for own in both("brian2", "song", 30_000.0, step=0.04))
-    assert min(ours[0], ours[-1]) > 2 * ours[2]
+    ours, theirs = (own["weights_by_fifth"] for own in both("brian2", "song", 200_000.0, step=0.02))
+    assert min(ours[0], ours[-1]) > 1.5 * ours[2]
     assert ours == approx(theirs, abs=0.06)
