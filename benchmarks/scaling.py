@@ -82,7 +82,9 @@ def model_costs():
         model = learned if name == "gif:learned" else jn.model(name)
         job, scale = (model, level, 4096, 1000.0), 1e6 / 4096
         cost = batch(*job, None if isinstance(model, jn.AbstractMapNeuron) else dt)
-        bare = f"{arithmetic_alone(*job, dt) * scale:.1f}" if name in ("izhikevich", "rulkov") else ""
+        bare = ""
+        if name in ("izhikevich", "rulkov"):
+            bare = f"{arithmetic_alone(*job, dt) * scale:.1f}"
         print(f"| {name} | {dt} | {cost * scale:.1f} | {bare} |", flush=True)
 
 
