@@ -1,1 +1,1 @@
-"""Calibration: data, protocols, losses, the search, scores and netlets."""
+"""Calibration: methods, objectives, the search and `fit`."""

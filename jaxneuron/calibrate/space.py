@@ -14,7 +14,9 @@ from jaxtyping import Array, Float
 from ..core.component import Component, slots
 from ..core.errors import InputError, unknown
 from ..core.search import Conversion, Range, Scales, around
-from ..recordings.recording import Sweep, smoothed
+from ..neurons.base import USUAL_REST
+from ..recordings.recording import Sweep
+from ..recordings.stimulus import smoothed
 
 # A parameter that is freed by name moves by these factors, if it must be positive or not.
 _POSITIVE_FACTOR, _OTHER_FACTOR = 4.0, 2.5
@@ -26,8 +28,8 @@ _GRID_POINTS = 1025
 _BEFORE_SPIKE, _SPIKES_SAMPLED = 10.0, 200
 # A nearly constant current is taken to spread over this share of its size.
 _LEAST_SPREAD = 0.25
-# In mV and ms, for data that shows no voltage or no two spikes in a sweep.
-_USUAL_REST, _USUAL_INTERVAL = -65.0, 5.0
+# In ms, for data that shows no two spikes in a sweep.
+_USUAL_INTERVAL = 5.0
 
 
 class Axis(NamedTuple):
@@ -172,6 +174,6 @@ def scales_of(sweeps: Sequence[Sweep]) -> Scales:
     return Scales(
         current=float(max(currents.std(), _LEAST_SPREAD * np.abs(currents).mean())),
         firing_current=max(float(np.median(before_spikes or [0.0])), 0.0),
-        rest=float(np.median([v[0] for v in voltages])) if voltages else _USUAL_REST,
+        rest=float(np.median([v[0] for v in voltages])) if voltages else USUAL_REST,
         shortest_interval=float(intervals.min()) if len(intervals) else _USUAL_INTERVAL,
     )

@@ -18,9 +18,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         configure_jax(cores())
     command = importlib.import_module(f"{__name__}.{options.command}")
     try:
-        from .shared import check_temperature
+        from .unused import check_unused
 
-        check_temperature(options)
+        check_unused(options)
         document, text = command.run(options)
         print(
             json.dumps(document, allow_nan=False) if options.json else _printable(text), flush=True

@@ -11,7 +11,8 @@ from ..core.files import json_numbers
 from ..neurons.base import AbstractNeuron
 from ..neurons.rulkov import Rulkov
 from ..scoring.characterise import refractory_json
-from .shared import Output, open_model, progress, save_plot, table
+from .opening import open_model
+from .output import Output, progress, save_plot, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

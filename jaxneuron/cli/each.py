@@ -22,7 +22,7 @@ from ..core.types import Document, Progress
 from ..core.workers import Failed, Workers, cores
 from ..solve.batching import on_cpu
 from .devices import configure_jax
-from .shared import Output, progress, table
+from .output import Output, progress, table
 
 Fit: TypeAlias = Callable[[Sequence[str], Namespace, Progress], FitResult]
 

@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from ..io.export import export
-from .shared import Output, open_model
+from .opening import open_model
+from .output import Output
 
 
 def run(options: Namespace) -> Output:

@@ -1,7 +1,6 @@
 """`jaxneuron fit`."""
 
 import dataclasses
-import re
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,16 +14,8 @@ from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording
 from ..references.script import ScriptReference
 from .each import fit_each
-from .shared import (
-    Output,
-    check_folder,
-    names_a_model,
-    open_model,
-    open_recording,
-    progress,
-    reading_options,
-    table,
-)
+from .opening import named_script, names_a_model, open_model, open_recording, reading_options
+from .output import Output, check_folder, progress, table
 
 
 def _models(options: Namespace) -> dict[str, Candidate]:
@@ -35,7 +26,7 @@ def _reference(
     texts: Sequence[str], options: Namespace
 ) -> AbstractNeuron | Recording | ScriptReference:
     for text in texts:
-        script = re.fullmatch(r"(?is)(.*\.py)(?::(\w+))?", text)
+        script = named_script(text)
         if (script or names_a_model(text)) and len(texts) > 1:
             raise InputError(
                 f"--to takes one model or several recordings, and {text} is no recording."

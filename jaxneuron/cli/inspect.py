@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from ..recordings.readers.read import read_numbered
-from .shared import Output, reading_options, save_plot, table, warning_lines
+from .opening import reading_options
+from .output import Output, save_plot, table, warning_lines
 
 
 def run(options: Namespace) -> Output:

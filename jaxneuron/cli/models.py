@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ..neurons.catalogue import models
-from .shared import Output, table
+from .output import Output, table
 
 
 def run(options: Namespace) -> Output:

@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from ..netlets.netlet import netlet
-from .shared import Output, check_folder, open_model, progress, table
+from .opening import open_model
+from .output import Output, check_folder, progress, table
 
 _COLUMNS = {
     "weight_nS": "held-out nS",

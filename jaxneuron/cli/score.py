@@ -4,15 +4,8 @@ from argparse import Namespace
 
 from ..scoring.scores import compare_on
 from ..scoring.verdict import verdict
-from .shared import (
-    Output,
-    open_model,
-    open_recording,
-    progress,
-    reading_options,
-    score_table,
-    warning_lines,
-)
+from .opening import open_model, open_recording, reading_options
+from .output import Output, progress, score_table, warning_lines
 
 
 def run(options: Namespace) -> Output:

@@ -17,15 +17,8 @@ from ..references.model import respond, trials_of
 from ..solve.simulate import simulate
 from ..solve.trace import Trace
 from ..stimuli.formulas import Step
-from .shared import (
-    Output,
-    open_model,
-    open_recording,
-    progress,
-    reading_options,
-    save_plot,
-    warning_lines,
-)
+from .opening import open_model, open_recording, reading_options
+from .output import Output, progress, save_plot, warning_lines
 
 _LONGEST_MS, _MOST_TRIALS = 1e7, 100_000
 

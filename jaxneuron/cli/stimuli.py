@@ -9,7 +9,7 @@ from ..core.checks import checked_seed, positive
 from ..core.errors import InputError
 from ..core.files import replacing
 from ..references.protocol import blind_stimuli
-from .shared import Output, check_folder
+from .output import Output, check_folder
 
 # Of a cortical cell's rheobase, this much noise gives some 10 to 40 Hz.
 _NOISE_OVER_RHEOBASE = 3.0

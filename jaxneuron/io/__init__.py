@@ -1,1 +1,1 @@
-"""Files: recordings, saved models, NCS input files and exports."""
+"""Files: saved models and networks, NeuroML, NCS and exports."""

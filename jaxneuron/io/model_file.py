@@ -32,6 +32,15 @@ def component_classes() -> dict[str, type]:
     return {type_name(cls): cls for cls in _subclasses(Component)}
 
 
+def class_named(name: str, classes: dict[str, type]) -> type:
+    if name in classes:
+        return classes[name]
+    if name.startswith("user:"):
+        own = name.removeprefix("user:")
+        raise InputError(f"It uses your class {own}. Define or import that before loading.")
+    raise unknown("type", name, classes)
+
+
 def check_format(document: object, what: str, name: str, version: int) -> None:
     if not isinstance(document, dict) or document.get("format") != name:
         raise InputError(f'This is not a saved {what}: it lacks "format": "{name}".')
@@ -72,11 +81,8 @@ def _decode(value: object, classes: dict[str, type]) -> object:
     if not isinstance(name := parts.get("type"), str):
         return parts
     del parts["type"]
-    if name.startswith("user:") and name not in classes:
-        raise InputError(f"It uses your class {name[5:]}. Define or import that before loading.")
-    if name not in classes:
-        raise unknown("type", name, classes)
-    fields = {field.name: field for field in dataclasses.fields(classes[name])}
+    cls = class_named(name, classes)
+    fields = {field.name: field for field in dataclasses.fields(cls)}
     for key, part in parts.items():
         if key not in fields:
             raise unknown(f"{name} field", key, fields)
@@ -86,7 +92,7 @@ def _decode(value: object, classes: dict[str, type]) -> object:
             raise InputError(f"{name}.{key} must have a value, not null.")
         if isinstance(part, list) and fields[key].metadata.get("static"):
             parts[key] = _as_tuples(part)
-    return classes[name](**parts)
+    return cls(**parts)
 
 
 def _without_duplicates(pairs: list[tuple[str, object]]) -> dict[str, object]:

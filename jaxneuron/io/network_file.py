@@ -12,14 +12,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..core.component import Component, is_traced
-from ..core.errors import InputError, unknown
+from ..core.errors import InputError
 from ..core.files import PathLike, existing, replacing
 from ..network import Activity, Network, Population, Projection, Spikes, SpikeSource, edges
 from ..network.engine.end import End, Learned
 from ..network.engine.graded import Transmitted
 from ..network.engine.learning import Dates, Memory
 from ..stepping.cell import Cell, Clock
-from .model_file import check_format, component_classes, type_name
+from .model_file import check_format, class_named, component_classes, type_name
 
 FORMAT, VERSION = "jaxneuron-network", 1
 _MOST_BYTES = 2**40
@@ -72,11 +72,7 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: dict[str, 
     parts = {name: _decode(part, arrays, classes) for name, part in given.items()}
     if "named" in value:
         return parts
-    if (name := value["type"]).startswith("user:") and name not in classes:
-        raise InputError(f"It uses your class {name[5:]}. Define or import that before loading.")
-    if name not in classes:
-        raise unknown("type", name, classes)
-    return classes[name](**parts)
+    return class_named(value["type"], classes)(**parts)
 
 
 def _parts_of(network: Network) -> dict[str, object]:

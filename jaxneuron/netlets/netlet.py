@@ -1,8 +1,6 @@
 """`netlet`: a cheap cell and synapse that carry waves as the reference's do."""
 
 import dataclasses
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -12,9 +10,7 @@ from ..analysis.excitability import current_scale
 from ..calibrate.fit import fit
 from ..calibrate.optimisers import evolve
 from ..core.errors import InputError
-from ..core.files import PathLike, write_json, write_text
-from ..core.types import Document, Progress
-from ..io.model_file import save
+from ..core.types import Progress
 from ..neurons import catalogue
 from ..neurons.base import AbstractNeuron, single
 from ..recordings.recording import Recording, Sweep
@@ -24,12 +20,9 @@ from ..scoring.scores import compare
 from ..stepping.choose import period_of
 from ..synapses import DepressingConductance
 from .chains import DELAY_SPREAD_MS, RADIUS, Chains, Coupling, Wave
+from .result import FORMAT, VERSION, NetletResult
 from .scores import Failure, Prediction, verdict
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FORMAT, VERSION = "jaxneuron-netlet", 1
 # Coupling strengths, as multiples of the weakest that carries a wave in the reference.
 _FITTED, _HELD_OUT = (1.25, 4.5), (1.5, 2.0, 2.7, 3.5)
 # Without depression a chain never stops: it reverberates at hundreds of hertz behind the front.
@@ -51,44 +44,6 @@ _SPEED_FLOOR, _COUNT_FLOOR = 0.02, 0.5
 _COUNT_WEIGHT, _FAILURE_WEIGHT, _DISTANCE_WEIGHT = 0.004, 0.2, 0.01
 # A cell is fitted to this many sweeps of volleys, and scored on this many more.
 _TRAINING_VOLLEYS, _TEST_VOLLEYS = 20, 4
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class NetletResult:
-    """A cheap cell and synapse that reproduce the reference's waves.
-
-    Attributes:
-        model: The calibrated cell.
-        synapse: Its synapse. Give it `weight_gain` times the reference's weight.
-        weight_gain: See `synapse`.
-        scores: Everything in `netlet.json`.
-        waves: The reference's and the model's wave at each held-out strength.
-        delay: The cheap synapse's delay in ms.
-    """
-
-    model: AbstractNeuron
-    synapse: DepressingConductance
-    weight_gain: float
-    scores: Document
-    waves: list[tuple[Wave, Wave]]
-    delay: float
-
-    def save(self, directory: PathLike) -> None:
-        """Write `model.json`, `netlet.json` and `report.html`."""
-        save(self.model, Path(directory, "model.json"))
-        write_json(Path(directory, "netlet.json"), self.scores)
-        from ..report.netlets import netlet_page
-
-        write_text(Path(directory, "report.html"), netlet_page(self.scores, self.waves))
-
-    def plot(self) -> "Figure":
-        """Draw both rasters at each held-out strength."""
-        from ..report.netlets import rasters
-
-        return rasters(self.scores, self.waves)
-
-    def __repr__(self) -> str:
-        return "\n".join(self.scores["verdict"])
 
 
 def _is_preset(model: AbstractNeuron) -> bool:

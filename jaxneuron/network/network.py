@@ -7,24 +7,22 @@ from typing import TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.checks import checked_seed, positive, steps_to_cover, whole_steps
 from ..core.component import Parameter, batch_shape, is_traced
 from ..core.errors import InputError, unknown
-from ..core.numerics import as_array
 from ..core.types import Progress
 from ..neurons.base import LONGEST_LATENCY
 from ..solve.batching import Devices, is_outermost
 from ..solve.failures import raise_failures
-from ..solve.given import recordable
 from ..solve.plan import MOST_STEPS
 from ..synapses import AbstractGradedSynapse, AbstractSpikingSynapse
 from .activity import Activity
 from .engine.end import End
-from .engine.groups import default_step, whole_model
-from .engine.request import Blueprint, Request, Watch
+from .engine.groups import default_step
+from .engine.request import Blueprint, Request
+from .options import as_seed, spike_rooms, watched_cells
 from .parts import (
     Chosen,
     PerSynapse,
@@ -41,10 +39,6 @@ from .run import messages, run
 from .wiring import Side, Values, Wiring, per_synapse, wire
 
 Group: TypeAlias = Population | Poisson | SpikeSource
-
-# The default room for spikes: a high rate (kHz) plus some to spare while that costs little, then
-# a lower rate, up to a number that takes 240 MB.
-_HIGH_RATE, _SPARE, _CHEAP_ROOM, _LOW_RATE, _MOST_ROOM = 0.5, 1000, 2e6, 0.1, 3e7
 
 
 class Network(eqx.Module):
@@ -227,9 +221,9 @@ class Network(eqx.Module):
             dt=dt,
             steps=steps_to_cover(duration, per_sample * dt) * per_sample,
             per_sample=per_sample,
-            watched=_watched(network, record_voltage or {}, record or {}),
-            rooms=_rooms(network.sizes, record_spikes, max_spikes, duration),
-            seed=_as_seed(seed),
+            watched=watched_cells(network, record_voltage or {}, record or {}),
+            rooms=spike_rooms(network.sizes, record_spikes, max_spikes, duration),
+            seed=as_seed(seed),
             devices=[] if devices is None and not is_outermost((self, start, seed)) else devices,
             start=start,
         )
@@ -256,55 +250,6 @@ def _side(end: str | tuple[str, Chosen], groups: Mapping[str, Group]) -> Side:
     return Side(name, size, cells)
 
 
-def _as_seed(seed: int | Parameter) -> Parameter:
-    if is_traced(seed):
-        return jnp.asarray(seed).astype(jnp.uint32)
-    number = np.asarray(seed)[()] if hasattr(seed, "dtype") else seed
-    return np.asarray(checked_seed(number) % 2**32, np.uint32)  # pyright: ignore[reportArgumentType]
-
-
-def _watched(
-    network: Blueprint, voltages: Mapping[str, Chosen], record: Mapping[str, Mapping[str, Chosen]]
-) -> dict[Watch, np.ndarray]:
-    for name in (*voltages, *record):
-        if name not in network.cells:
-            raise unknown("population of cells", name, network.cells)
-    wanted = {Watch(name, "voltage", is_voltage=True): cells for name, cells in voltages.items()}
-    for name, quantities in record.items():
-        if not isinstance(quantities, Mapping):
-            raise InputError(f'Say what to record from which cells: {{{name!r}: {{"v": [0]}}}}.')
-        known = recordable(jax.tree.map(as_array, whole_model(network.cells[name])))
-        for key in network.graded:
-            if network.wirings[key].target.population == name:
-                known += [f"{key}.conductance", f"{key}.current"]
-        for quantity, cells in quantities.items():
-            if quantity not in known:
-                raise unknown("variable", str(quantity), known)
-            wanted[Watch(name, quantity)] = cells
-    return {
-        watch: chosen_cells(
-            f"The recorded cells of {watch.population!r}", cells, network.sizes[watch.population]
-        )
-        for watch, cells in wanted.items()
-    }
-
-
-def _rooms(
-    sizes: Mapping[str, int], recorded: Iterable[str] | None, most: int | None, duration: float
-) -> dict[str, int]:
-    rooms = {}
-    for name in sizes if recorded is None else recorded:
-        if name not in sizes:
-            raise unknown("population", name, sizes)
-        rooms[name] = int(positive("max_spikes", most or _room(sizes[name], duration)))
-    return rooms
-
-
 def _latency_room(source: Group) -> float:
     latency = source.model.latency if isinstance(source, Population) else 0.0
     return LONGEST_LATENCY if is_traced(latency) else float(np.max(latency))
-
-
-def _room(size: int, duration: float) -> int:
-    affordable = max(_CHEAP_ROOM, min(_LOW_RATE * size * duration, _MOST_ROOM))
-    return int(min(_HIGH_RATE * size * duration + _SPARE, affordable))

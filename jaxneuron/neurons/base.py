@@ -44,6 +44,8 @@ INTERFACE = (
     "latency",
 )
 REFRACTORY_LEFT, SINCE_ITERATION = "refractory_left", "since_iteration"
+# In mV: stands in where a cell has no channel, or its data no voltage.
+USUAL_REST = -65.0
 # A fit may put rest this many mV from the reference's, to be right nearer to threshold.
 REST_LEEWAY = 25.0
 # In ms. No spike takes longer from its threshold to its upstroke.

@@ -22,12 +22,10 @@ from ..core.numerics import stable_root
 from ..core.search import Range, Scales, around
 from ..stimuli.base import Drive
 from ..synapses import GapJunction
-from .base import AbstractODENeuron, read_out_space
+from .base import USUAL_REST, AbstractODENeuron, read_out_space
 
 # The search for rest climbs from below any cell's, in strides too short to pass one (mV).
 _BELOW_REST, _STRIDE = -85.0, 6.0
-# A membrane with no channel has no rest, so it starts at a usual one (mV).
-_USUAL_REST = -65.0
 # Published conductances are taken to be right within this factor.
 _CONDUCTANCE_FACTOR = 5.0
 # A cell made of curve fits starts to fire about this many mV above rest.
@@ -71,7 +69,7 @@ class Membrane(AbstractODENeuron):
 
     def start(self, current: Scalar) -> State:
         if not self.channels:
-            return {"v": _USUAL_REST}
+            return {"v": USUAL_REST}
         return self.clamped(
             stable_root(lambda v: self.steady_current(v) + current, _BELOW_REST, _STRIDE)
         )

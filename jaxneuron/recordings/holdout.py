@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .recording import Sweep, smoothed
+from .recording import Sweep
 from .repeats import repeats, same_noise
+from .stimulus import smoothed
 
 _HELD_SHARE = 0.25
 # With fewer stimuli that fire, none lies between two others, so each is split in time.

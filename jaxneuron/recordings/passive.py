@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..core.types import Samples, SpikeTimes
-from .recording import smoothed
+from .spikes import is_clear
+from .stimulus import smoothed
 
 # Membrane time constants to try, in ms.
 _TAUS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
@@ -31,9 +32,7 @@ class Coarse(NamedTuple):
         means = smoothed(current, dt, 1.0)
         step = dt * (len(current) // len(means))
         time = (np.arange(len(means)) + 0.5) * step
-        clear = np.searchsorted(spikes, time + _BEFORE_SPIKE) == np.searchsorted(
-            spikes, time - _AFTER_SPIKE
-        )
+        clear = is_clear(time, spikes, _BEFORE_SPIKE, _AFTER_SPIKE)
         return cls(step, means, smoothed(voltage, dt, 1.0), clear)
 
 

@@ -10,24 +10,14 @@ from numpy.typing import ArrayLike
 from ..core.checks import positive
 from ..core.errors import InputError
 from ..core.types import Samples, SpikeTimes
-from .spikes import detect_in_sweeps, detect_spikes, noise_of
+from .spikes import detect_in_sweeps, detect_spikes, is_clear
+from .stimulus import holding_of, kind_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SMOOTHING_MS = 5.0
-"""Means over this long are free of an amplifier's noise and still show a stimulus."""
 # In ms: the spike itself, which a cheap model is not asked to draw.
 _BEFORE_SPIKE, _AFTER_SPIKE = 2.0, 5.0
-# A sweep opens in a steady state if, over its first 5 ms, the voltage drifts by less than this
-# many mV and the current spans less than this share of its range.
-_STEADY_MV, _STEADY_SHARE = 0.3, 0.1
-# A noisy opening is judged over this many ms, allowing this many times the voltage's own noise.
-_LONGER_OPENING, _SURELY = 25.0, 8.0
-# It is noise if the current changes, by over this share of its range, this share of the time.
-_CHANGE, _MOSTLY_CHANGING = 0.01, 0.3
-# It is a ramp if rises, of over this share of its range, outnumber falls by this share of the time.
-_CREEP, _MOSTLY_ONE_WAY = 1e-4, 0.4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,11 +83,8 @@ class Sweep:
 
     def away_from_spikes(self, spikes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Which of `times` are scored and lie neither 2 ms before nor 5 ms after any spike."""
-        spikes = np.sort(spikes)
-        near = np.searchsorted(spikes, times + _BEFORE_SPIKE) > np.searchsorted(
-            spikes, times - _AFTER_SPIKE
-        )
-        return ~near & (times >= self.score_from) & (times <= self.duration - self.dt)
+        clear = is_clear(times, np.sort(spikes), _BEFORE_SPIKE, _AFTER_SPIKE)
+        return clear & (times >= self.score_from) & (times <= self.duration - self.dt)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -227,46 +214,5 @@ def make_sweep(
         spikes = detect_spikes(voltage, dt, threshold)
     elif voltage is not None:
         spikes = detect_in_sweeps([voltage], [dt], [current])[0].times
-    holding = 0.0 if voltage is None else _holding(current, voltage, dt)
-    return Sweep(dt, current, voltage, spikes, holding=holding, kind=_kind(current, dt))
-
-
-def _drift(values: Samples) -> float:
-    return abs(values[: len(values) // 2].mean() - values[len(values) // 2 :].mean())
-
-
-def _holding(current: Samples, voltage: Samples, dt: float) -> float:
-    """The current that a sweep opens with, if the cell has evidently settled under it."""
-    head, longer = (slice(0, max(2, round(ms / dt))) for ms in (SMOOTHING_MS, _LONGER_OPENING))
-    blur = _SURELY * noise_of(voltage[longer], dt)
-    if _drift(voltage[head]) >= _STEADY_MV + blur / np.sqrt(len(voltage[head])):
-        return 0.0
-    if np.ptp(current[head]) <= max(_STEADY_SHARE * np.ptp(current), 1.0):
-        return float(np.mean(current[head]))
-    # A current that moves this much is the amplifier's noise if that averages out, or if the
-    # voltage ignores it.
-    opening, whole = (
-        np.ptp(smoothed(part, dt, SMOOTHING_MS)) for part in (current[longer], current)
-    )
-    if opening < _STEADY_SHARE * whole and opening < np.std(current[longer]):
-        return float(np.mean(current[longer]))
-    is_ignored = np.ptp(smoothed(voltage[longer], dt, 2.0)) < 2 * _STEADY_MV + blur / 2
-    is_level = _drift(current[longer]) < np.std(current[longer])
-    return float(np.mean(current[longer])) if is_ignored and is_level else 0.0
-
-
-def smoothed(current: np.ndarray, dt: float, span: float) -> np.ndarray:
-    """Means over successive stretches of `span` ms."""
-    width = max(1, min(round(span / dt), len(current) // 2))
-    return current[: len(current) // width * width].reshape(-1, width).mean(axis=1)
-
-
-def _kind(current: np.ndarray, dt: float) -> str:
-    coarse = smoothed(current, dt, SMOOTHING_MS)
-    change, size = np.diff(coarse), np.ptp(coarse)
-    # What the amplifier's own noise would leave of a difference between two such means.
-    jitter = np.median(np.abs(np.diff(current))) / np.sqrt(max(1.0, SMOOTHING_MS / dt))
-    if np.mean(np.abs(change) > _CHANGE * size + 3 * jitter + 1e-9) > _MOSTLY_CHANGING:
-        return "noise"
-    drift = np.mean(np.sign(change) * (np.abs(change) > _CREEP * size + 1e-9))
-    return "ramps" if abs(drift) > _MOSTLY_ONE_WAY else "steps"
+    holding = 0.0 if voltage is None else holding_of(current, voltage, dt)
+    return Sweep(dt, current, voltage, spikes, holding=holding, kind=kind_of(current, dt))

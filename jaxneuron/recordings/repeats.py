@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..core.types import Samples
-from .recording import SMOOTHING_MS, Sweep, smoothed
+from .recording import Sweep
+from .stimulus import SMOOTHING_MS, smoothed
 
 # Repeats of a noise differ by less than these shares of its spread, in shape and in mean.
 _SAME_SHAPE, _SAME_MEAN = 0.15, 0.1

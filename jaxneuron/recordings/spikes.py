@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from ..core.types import Samples, SpikeTimes
 
@@ -85,6 +85,13 @@ def _spread(changes: Samples) -> float:
 def noise_of(values: Samples, dt: float) -> float:
     lag = max(1, round(_NOISE_LAG_MS / dt))
     return _spread(values[lag:] - values[:-lag]) / np.sqrt(2)
+
+
+def is_clear(
+    times: Samples, spikes: SpikeTimes, before: float, after: float
+) -> Bool[np.ndarray, " samples"]:
+    """Which of `times` lie neither `before` ms before nor `after` ms after any of the spikes."""
+    return np.searchsorted(spikes, times + before) == np.searchsorted(spikes, times - after)
 
 
 def without_glitches(voltage: Samples, dt: float) -> tuple[Samples, int]:

@@ -11,6 +11,7 @@ import numpy as np
 from ..analysis.probes import ONSET, NeverFiresError, Pulse, by_trial
 from ..core.errors import InputError
 from ..core.types import SpikeTimes
+from ..neurons.base import USUAL_REST
 from ..recordings.recording import Recording, Sweep, make_sweep
 from . import frugal
 from .base import GIVEN_TEST, AbstractTarget, AnyProtocol, Division, divide_sweeps, leak_warnings
@@ -21,8 +22,6 @@ from .protocol import DT, PULSE_WIDTH, Protocol, Sensitivity, Stimuli, Trials, p
 STRONGEST, CLASS_AT = 3.5, 2.5
 # A cell that no brief pulse can fire is treated as if this many times its scale did.
 _PULSE_OVER_STEP = 10
-# In mV, for a reference that gives spike times only.
-_USUAL_REST = -65.0
 
 
 class AbstractReference(AbstractTarget):
@@ -78,7 +77,7 @@ class AbstractReference(AbstractTarget):
 
     def _rest(self) -> float:
         (answer,) = self._answers([Sweep(DT, np.zeros(round(ONSET / DT)), kind="steps")])
-        return _USUAL_REST if answer.voltage is None else float(answer.voltage[-1])
+        return USUAL_REST if answer.voltage is None else float(answer.voltage[-1])
 
     def _find_scale(self) -> float:
         return frugal.scale_of(self._probe)

@@ -11,6 +11,7 @@ from ..analysis.classes import classify
 from ..analysis.excitability import RefractoryCurve, paired_pulses, rebound_spikes
 from ..analysis.probes import BATCH, END, LENGTH, ONSET, Probe, Pulse
 from ..core.errors import InputError
+from ..core.types import SpikeTimes
 from ..recordings.recording import Sweep
 
 # A recorded step is where the current is in the top quarter of its range, for at least 100 ms.
@@ -33,6 +34,11 @@ class Rates(NamedTuple):
     current_pA: list[float]
     rate_hz: list[float]
 
+    @classmethod
+    def of(cls, levels: Float[np.ndarray, " levels"], trains: Sequence[SpikeTimes]) -> "Rates":
+        """From the spikes under the usual step."""
+        return cls(levels.tolist(), [round(len(train) * 1000 / LENGTH) for train in trains])
+
 
 @dataclasses.dataclass(frozen=True)
 class Excitability:
@@ -49,7 +55,7 @@ class Excitability:
 def probed(probe: Probe, strongest: float, class_at: float, pulse_width: float) -> Excitability:
     levels: Float[np.ndarray, " levels"] = np.linspace(0, strongest, BATCH)
     trains = probe([Pulse(levels, ONSET, END)], END)
-    rates = Rates(levels.tolist(), [round(len(train) * 1000 / LENGTH) for train in trains])
+    rates = Rates.of(levels, trains)
     (train,) = probe([Pulse(class_at, ONSET, END)], END)
     name, _ = classify(train, ONSET, END)
     try:

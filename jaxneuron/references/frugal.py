@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..analysis.classes import classify
 from ..analysis.excitability import REBOUND_END, RefractoryCurve
-from ..analysis.probes import END, LENGTH, ONSET, OUT_OF_REACH, NeverFiresError, Probe, Pulse
+from ..analysis.probes import END, ONSET, OUT_OF_REACH, NeverFiresError, Probe, Pulse
 from .excitability import Excitability, Rates, Rebounds
 
 Levels = Float[np.ndarray, " levels"]
@@ -87,7 +87,7 @@ def probed(probe: Probe, strongest: float, class_at: float, pulse: float) -> Exc
     """`pulse` is near the threshold for 1 ms."""
     levels = np.sort([class_at, *(strongest * np.array(_LEVELS))])
     trains = probe([Pulse(levels, ONSET, END)], END)
-    rates = Rates(levels.tolist(), [round(len(train) * 1000 / LENGTH) for train in trains])
+    rates = Rates.of(levels, trains)
     name, _ = classify(trains[int(np.searchsorted(levels, class_at))], ONSET, END)
     refractory, rebounds = (
         _refractory(probe, 1.0, pulse / 2),

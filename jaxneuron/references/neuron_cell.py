@@ -38,9 +38,8 @@ class NeuronCell(AbstractReference):
         self.rest: Any = None
         segments = sum(part.nseg for part in section.wholetree())
         self.notes = [
-            f"NEURON ran {segments} segment(s) at {h.celsius:g} C in fixed steps of {self.dt:g} "
-            "ms, "
-            f"from rest after {_SETTLING:g} ms at {section.name()}(0.5)."
+            f"NEURON ran {segments} segment(s) at {h.celsius:g} C in fixed steps of "
+            f"{self.dt:g} ms, from rest after {_SETTLING:g} ms at {section.name()}(0.5)."
         ]
 
     def settle(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..recordings.recording import smoothed
+from ..recordings.stimulus import smoothed
 from .tallies import Answer
 
 RATE_TOLERANCE = 0.15

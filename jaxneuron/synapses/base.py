@@ -3,11 +3,18 @@
 import abc
 from typing import ClassVar
 
+import jax.numpy as jnp
+
 from ..core.component import Scalar
 from ..core.currents import AbstractCurrent, Signals, State
 
 # A presynaptic voltage, in mV, at which no synapse releases anything.
 _NO_PARTNER = -200.0
+
+
+def remaining(elapsed: Scalar, tau: Scalar) -> Scalar:
+    """What a terminal keeps of a spike's effect; nothing if `tau` is 0."""
+    return jnp.where(tau > 0, jnp.exp(-elapsed / jnp.where(tau > 0, tau, 1.0)), 0.0)
 
 
 class AbstractSynapse(AbstractCurrent):

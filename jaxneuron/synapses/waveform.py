@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Drift, Signals, State
-from .base import AbstractSpikingSynapse
+from .base import AbstractSpikingSynapse, remaining
 
 _LONG_AGO = -1e9
 
@@ -56,10 +56,7 @@ class WaveformSynapse(AbstractSpikingSynapse):
         return {"u": 0.0, "R": 1.0, "last_spike": _LONG_AGO}
 
     def release(self, terminal: State, time: Scalar) -> tuple[State, Scalar]:
-        def remaining(tau: Scalar) -> Scalar:
-            decay = jnp.exp((terminal["last_spike"] - time) / jnp.where(tau > 0, tau, 1.0))
-            return jnp.where(tau > 0, decay, 0.0)
-
-        u = self.use + (1 - self.use) * terminal["u"] * remaining(self.tau_facilitation)
-        resources = 1 + (terminal["R"] * (1 - u) - 1) * remaining(self.tau_depression)
+        elapsed = time - terminal["last_spike"]
+        u = self.use + (1 - self.use) * terminal["u"] * remaining(elapsed, self.tau_facilitation)
+        resources = 1 + (terminal["R"] * (1 - u) - 1) * remaining(elapsed, self.tau_depression)
         return {"u": u, "R": resources, "last_spike": time}, u * resources

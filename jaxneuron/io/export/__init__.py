@@ -106,8 +106,7 @@ def _text(model: AbstractNeuron, format: str) -> str:
         **equations._asdict(),
     )
     if format == "neuroml" and standard is None:
-        with contextlib.suppress(
-            InputError
-        ):  # a model that cannot be saved is exported all the same
+        # A model that cannot be saved is exported all the same.
+        with contextlib.suppress(InputError):
             return with_model(text, model)
     return text

@@ -1,1 +1,1 @@
-"""Reading and writing recordings. Each format yields raw channels; `choose` interprets them."""
+"""Reading recordings. Each format yields raw channels, and `interpret` makes sweeps of them."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...core.types import Samples, SpikeTimes
+from ..spikes import is_clear
 
 # In ms around a spike's time: its artefact, and the stretch in which a pulse that caused it lies.
 _BEFORE_MS, _AFTER_MS, _PULSE_MS = 1.5, 5.0, 12.0
@@ -25,8 +26,7 @@ _MOST_EDGES, _EDGE_SHARE, _LEFT_OVER = 8, 0.3, 0.02
 
 
 def clear_of(spikes: SpikeTimes, length: int, dt: float) -> Bool[np.ndarray, " samples"]:
-    time = np.arange(length) * dt
-    return np.searchsorted(spikes, time + _BEFORE_MS) == np.searchsorted(spikes, time - _AFTER_MS)
+    return is_clear(np.arange(length) * dt, spikes, _BEFORE_MS, _AFTER_MS)
 
 
 def _around(values: Samples, centres: np.ndarray, before: int, after: int) -> np.ndarray:

@@ -8,12 +8,13 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.types import Samples, SpikeTimes
 from ..passive import Coarse, passive_fit
-from ..recording import smoothed
 from ..remarks import Remarks
 from ..spikes import noise_of
+from ..stimulus import smoothed
 from .artefacts import clear_of, has_artefacts, without_artefacts
 from .channels import Channels
-from .raw import Channel, Options
+from .options import Options
+from .raw import Channel
 
 GIVE_STEPS = "give step levels with --steps PA... --step-start MS --step-stop MS"
 # Another channel displaces the one that the order suggests if it explains this much more.
@@ -44,8 +45,6 @@ class Played(NamedTuple):
 
 def given_steps(options: Options, lengths: Sequence[int], dts: Sequence[float]) -> list[Samples]:
     levels = list(options.steps or ())
-    if len(levels) != len(lengths):
-        raise InputError(f"{len(levels)} step levels were given for {len(lengths)} sweeps.")
     start, stop = options.step_start, options.step_stop
     if start is None or stop is None or not 0 <= start < stop:
         raise InputError("Step levels need --step-start and a later --step-stop, in ms.")
@@ -203,8 +202,8 @@ def _check_monitors(
             if abs(ratio / 10 ** np.round(np.log10(ratio)) - 1) > _SAME_SHAPE:
                 warnings.add(
                     f"The {channel} follows the command at {ratio:.2g} per pA. If it is the "
-                    "measured "
-                    "current, the command is off: give that channel's true unit with --units."
+                    "measured current, the command is off: give that channel's true unit with "
+                    "--units."
                 )
 
 

@@ -12,7 +12,8 @@ from .matlab import read_matlab
 from .neo_blocks import NEO_READERS, read_through_neo
 from .npz import read_npz
 from .nwb import read_nwb
-from .raw import Options, RawSweep
+from .options import Options
+from .raw import RawSweep
 from .sheets import read_workbook
 from .text import read_delimited
 

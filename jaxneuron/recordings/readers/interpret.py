@@ -15,9 +15,13 @@ from ..spikes import Detection, detect_in_sweeps, detect_spikes, without_glitche
 from .channels import Channels, choose_voltage
 from .currents import Played, Response, choose_sources, given_steps, played_currents
 from .modes import follows, is_imposed
-from .raw import Options, RawSweep
+from .options import Options
+from .raw import RawSweep
 from .selection import of_one_electrode, of_one_mode, pass_over, without_gaps
 from .stored import stored_sweep
+
+_CHOICES = ("voltage_channel", "current_channel", "steps")
+_OF_STEPS = ("step_start", "step_stop", "holding")
 
 
 class Reading(NamedTuple):
@@ -272,6 +276,11 @@ def _no_voltage(channels: Channels) -> InputError:
     )
 
 
+def _unused(options: Options, names: tuple[str, ...], reason: str) -> list[str]:
+    flags = [f"--{name.replace('_', '-')}" for name in options.given() if name in names]
+    return [f"{flag} was ignored, since {reason}." for flag in flags]
+
+
 def interpret(raw: list[RawSweep], options: Options, name: str, is_acquired: bool) -> Reading:
     """Only a file that `is_acquired` must hold a voltage."""
     if not raw:
@@ -285,9 +294,9 @@ def interpret(raw: list[RawSweep], options: Options, name: str, is_acquired: boo
         )
     if raw[0].stored is not None:
         stored = [stored_sweep(sweep, options) for sweep in raw]
-        recording = Recording(
-            stored, name, ["Saved by jaxneuron."], stored[0].kind == "voltage clamp"
-        )
+        unused = _unused(options, (*_CHOICES, *_OF_STEPS), "the file says all that it holds")
+        is_clamped = stored[0].kind == "voltage clamp"
+        recording = Recording(stored, name, ["Saved by jaxneuron."], is_clamped, unused)
         return Reading(recording, [sweep.number for sweep in raw])
     reader = _Reader(options, is_acquired)
     sweeps, is_clamped = reader.read(raw)
@@ -298,6 +307,8 @@ def interpret(raw: list[RawSweep], options: Options, name: str, is_acquired: boo
     if not is_clamped:
         check_sweeps(sweeps, reader.warnings)
     notes, warnings = reader.notes.lines(sweeps), reader.warnings.lines(sweeps)
+    if options.steps is None:
+        warnings += _unused(options, _OF_STEPS, "no step levels were given")
     return Reading(
         Recording(list(sweeps.values()), name, notes, is_clamped, warnings), list(sweeps)
     )

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...core.errors import InputError, optional_import
-from .raw import Channel, Options, RawSweep, check_size, split_label, unit_of
+from .options import Options
+from .raw import Channel, RawSweep, check_size, split_label, unit_of
 from .tables import sweeps_from_arrays
 from .timing import Timed, on_voltage_s_clock, rounded
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.types import Samples
-from ..recording import smoothed
+from ..stimulus import smoothed
 
 # A voltage that moves less than this many mV shows nothing of its mode.
 _LEAST_RANGE = 4.0

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...core.errors import InputError
-from .raw import Channel, Options, RawSweep, check_size, split_label
+from .options import Options
+from .raw import Channel, RawSweep, check_size, split_label
 from .stored import attach
 from .tables import sweeps_from_arrays
 

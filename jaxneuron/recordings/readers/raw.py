@@ -1,8 +1,6 @@
-"""Channels as a file holds them, their units, and the options that override every guess."""
+"""Channels as a file holds them, and their units."""
 
-import dataclasses
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -107,39 +105,6 @@ class RawSweep(NamedTuple):
     unusable_because: str | None = None
     number: int = 0
     """As `--sweeps` counts."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """See `read`."""
-
-    voltage_channel: int | str | None = None
-    current_channel: int | str | None = None
-    units: Sequence[str] | None = None
-    rate: float | None = None
-    sweeps: Sequence[int] | None = None
-    threshold: float | None = None
-    junction_potential: float = 0.0
-    steps: Sequence[float] | None = None
-    step_start: float | None = None
-    step_stop: float | None = None
-    holding: float = 0.0
-    voltage_clamp: bool | None = None
-
-    def relabelled(self, channels: list[Channel]) -> list[Channel]:
-        """The recorded channels with `units` applied: one for all, or one each."""
-        if not self.units:
-            return channels
-        units = [self.units] if isinstance(self.units, str) else list(self.units)
-        recorded = [channel for channel in channels if not channel.is_command]
-        if len(units) not in (1, len(recorded)):
-            raise InputError(f"{len(units)} units were given for {len(recorded)} channels.")
-        for unit in units:
-            if unit != "-" and unit_of(unit) is None:
-                raise InputError(f"{unit!r} is not a unit of time, voltage or current.")
-        units *= len(recorded) // len(units)
-        renamed = [c._replace(unit=u) for c, u in zip(recorded, units, strict=True)]
-        return renamed + [channel for channel in channels if channel.is_command]
 
 
 def check_size(samples: int) -> None:

@@ -14,7 +14,8 @@ from .formats import IGOR, SUFFIXES, is_acquired, raw_sweeps
 from .igor import igor_sweeps, sweep_name
 from .interpret import Reading, interpret
 from .neo_blocks import read_neo
-from .raw import MOST_BYTES, Options, RawSweep, natural_order
+from .options import Options
+from .raw import MOST_BYTES, RawSweep, natural_order
 
 if TYPE_CHECKING:
     import neo

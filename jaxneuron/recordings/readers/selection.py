@@ -6,7 +6,8 @@ import numpy as np
 
 from ...core.errors import InputError
 from ..remarks import Remarks, listed
-from .raw import Options, RawSweep
+from .options import Options
+from .raw import RawSweep
 
 
 def pass_over(

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ...core.errors import InputError, optional_import
-from .raw import Options, RawSweep, check_size
+from .options import Options
+from .raw import RawSweep, check_size
 from .text import NoNumbersError, read_lines
 
 # A cell takes at least this many bytes of XML.

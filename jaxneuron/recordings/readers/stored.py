@@ -7,7 +7,8 @@ import numpy as np
 
 from ...core.errors import InputError
 from ..recording import Recording, Sweep, make_sweep
-from .raw import Options, RawSweep
+from .options import Options
+from .raw import RawSweep
 
 FORMAT, VERSION = "jaxneuron-trace", 1
 

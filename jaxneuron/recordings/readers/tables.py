@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from ...core.errors import InputError
-from .raw import Channel, Options, RawSweep
+from .options import Options
+from .raw import Channel, RawSweep
 from .timing import stamped
 
 _SWEEP_COLUMN = re.compile(r"(?i)(sweep|trial|episode|trace)[ _]?(no\.?|number|index|id|#)?")

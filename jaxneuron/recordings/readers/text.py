@@ -13,7 +13,8 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...core.files import open_text
-from .raw import Channel, Label, Options, RawSweep, check_size, split_label, unit_of
+from .options import Options
+from .raw import Channel, Label, RawSweep, check_size, split_label, unit_of
 from .stored import attach
 from .tables import sweeps_from_columns
 

@@ -1,72 +1,20 @@
-"""What several commands do alike."""
+"""What commands print and write."""
 
 import contextlib
-import dataclasses
 import os
 import sys
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
 from ..core.types import Document, Progress
-from ..io.model_file import load
-from ..io.ncs import read_ncs
-from ..io.neuroml import read_neuroml
-from ..neurons.base import AbstractNeuron
-from ..neurons.catalogue import model
-from ..recordings.readers.raw import Options
-from ..recordings.readers.read import read_numbered
 from ..recordings.recording import Recording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Output = tuple[Document, str]
-_NEUROML = (".nml", ".xml")
-
-
-def names_a_model(text: str) -> bool:
-    path = Path(text)
-    if path.suffix.lower() in (".json", ".in", *_NEUROML):
-        return True
-    with contextlib.suppress(InputError):
-        return bool(model(text))
-    return not path.exists() and not path.suffix and len(path.parts) == 1
-
-
-def check_temperature(options: Namespace) -> None:
-    """Refuse a temperature that would change nothing."""
-    given = [getattr(options, name, None) or [] for name in ("model", "to", "each")]
-    names = [name for one in given for name in ([one] if isinstance(one, str) else one)]
-    has_neuroml = any(Path(name).suffix.lower() in _NEUROML for name in names)
-    if getattr(options, "temperature", None) is not None and not has_neuroml:
-        raise InputError("--temperature is for a NeuroML cell, and none is named.")
-
-
-def open_model(text: str, options: Namespace) -> AbstractNeuron:
-    suffix = Path(text).suffix.lower()
-    if suffix == ".json":
-        return load(text)
-    if suffix in _NEUROML:
-        return read_neuroml(text, options.temperature, options.cell)
-    if suffix != ".in":
-        return model(text)
-    file = read_ncs(text)
-    if file.skipped:
-        print(f"Passed over these blocks: {', '.join(file.skipped)}.", file=sys.stderr)
-    return file.cell(options.cell)
-
-
-def reading_options(options: Namespace) -> Options:
-    return Options(
-        **{field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
-    )
-
-
-def open_recording(files: Sequence[str], options: Options) -> Recording:
-    return read_numbered(files, options).recording
 
 
 def warning_lines(recording: Recording) -> list[str]:

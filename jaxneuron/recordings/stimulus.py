@@ -1,0 +1,59 @@
+"""What a sweep's current shows: its kind, and the level that was held before it."""
+
+import numpy as np
+
+from ..core.types import Samples
+from .spikes import noise_of
+
+SMOOTHING_MS = 5.0
+"""Means over this long are free of an amplifier's noise and still show a stimulus."""
+# A sweep opens in a steady state if, over its first 5 ms, the voltage drifts by less than this
+# many mV and the current spans less than this share of its range.
+_STEADY_MV, _STEADY_SHARE = 0.3, 0.1
+# A noisy opening is judged over this many ms, allowing this many times the voltage's own noise.
+_LONGER_OPENING, _SURELY = 25.0, 8.0
+# It is noise if the current changes, by over this share of its range, this share of the time.
+_CHANGE, _MOSTLY_CHANGING = 0.01, 0.3
+# It is a ramp if rises, of over this share of its range, outnumber falls by this share of the time.
+_CREEP, _MOSTLY_ONE_WAY = 1e-4, 0.4
+
+
+def _drift(values: Samples) -> float:
+    return abs(values[: len(values) // 2].mean() - values[len(values) // 2 :].mean())
+
+
+def holding_of(current: Samples, voltage: Samples, dt: float) -> float:
+    """The current that a sweep opens with, if the cell has evidently settled under it."""
+    head, longer = (slice(0, max(2, round(ms / dt))) for ms in (SMOOTHING_MS, _LONGER_OPENING))
+    blur = _SURELY * noise_of(voltage[longer], dt)
+    if _drift(voltage[head]) >= _STEADY_MV + blur / np.sqrt(len(voltage[head])):
+        return 0.0
+    if np.ptp(current[head]) <= max(_STEADY_SHARE * np.ptp(current), 1.0):
+        return float(np.mean(current[head]))
+    # A current that moves this much is the amplifier's noise if that averages out, or if the
+    # voltage ignores it.
+    opening, whole = (
+        np.ptp(smoothed(part, dt, SMOOTHING_MS)) for part in (current[longer], current)
+    )
+    if opening < _STEADY_SHARE * whole and opening < np.std(current[longer]):
+        return float(np.mean(current[longer]))
+    is_ignored = np.ptp(smoothed(voltage[longer], dt, 2.0)) < 2 * _STEADY_MV + blur / 2
+    is_level = _drift(current[longer]) < np.std(current[longer])
+    return float(np.mean(current[longer])) if is_ignored and is_level else 0.0
+
+
+def smoothed(current: np.ndarray, dt: float, span: float) -> np.ndarray:
+    """Means over successive stretches of `span` ms."""
+    width = max(1, min(round(span / dt), len(current) // 2))
+    return current[: len(current) // width * width].reshape(-1, width).mean(axis=1)
+
+
+def kind_of(current: np.ndarray, dt: float) -> str:
+    coarse = smoothed(current, dt, SMOOTHING_MS)
+    change, size = np.diff(coarse), np.ptp(coarse)
+    # What the amplifier's own noise would leave of a difference between two such means.
+    jitter = np.median(np.abs(np.diff(current))) / np.sqrt(max(1.0, SMOOTHING_MS / dt))
+    if np.mean(np.abs(change) > _CHANGE * size + 3 * jitter + 1e-9) > _MOSTLY_CHANGING:
+        return "noise"
+    drift = np.mean(np.sign(change) * (np.abs(change) > _CREEP * size + 1e-9))
+    return "ramps" if abs(drift) > _MOSTLY_ONE_WAY else "steps"
