@@ -30,6 +30,8 @@ SCRIPTS = {
 }
 # The first part of a run is left out of its measures.
 SETTLING = 0.2
+# In Hz. Izhikevich's network has a rhythm on either side, and which is the stronger is chance.
+BETWEEN_RHYTHMS = 20.0
 
 
 def peak_bytes():
@@ -55,14 +57,15 @@ class CompilerClock:
         return total
 
 
-def ours(name, duration, **options):
+def ours(name, duration, is_timed, **options):
     jax.config.update("jax_num_cpu_devices", 2)
     build, clock = importlib.import_module(SCRIPTS[name]).build, CompilerClock()
     jax.devices()
     began = time.perf_counter()
     network = build(**options)
     settings = {"record_spikes": ["cell"], "dt": 0.5} if name == "song" else {}
-    network.simulate(duration, **settings)
+    if is_timed:
+        network.simulate(duration, **settings)
     again, compiling = time.perf_counter(), clock.seconds
     activity = network.simulate(duration, **settings)
     running = time.perf_counter() - again
@@ -97,12 +100,14 @@ def measures(cells, times, size, duration):
         "rate": spikes.mean_rate(start),
         "cv": irregularity,
         "rhythm": frequencies[np.argmax(power)],
+        "alpha": frequencies[np.argmax(power * (frequencies < BETWEEN_RHYTHMS))],
+        "gamma": frequencies[np.argmax(power * (frequencies > BETWEEN_RHYTHMS))],
     }
 
 
-def measure_here(simulator, name, duration, options):
+def measure_here(simulator, name, duration, is_timed, options):
     if simulator == "jaxneuron":
-        result = ours(name, duration, **options)
+        result = ours(name, duration, is_timed, **options)
     else:
         result = getattr(importlib.import_module(f"peers.gallery_{simulator}"), name)(
             duration, **options
@@ -116,8 +121,10 @@ def measure_here(simulator, name, duration, options):
     return {"peak": peak_bytes()} | result
 
 
-def measure(simulator, name, duration, **options):
-    command = [sys.executable, __file__, "--here", json.dumps([simulator, name, duration, options])]
+def measure(simulator, name, duration, is_timed=True, **options):
+    """To be timed without its compilation, jaxneuron's run is made twice."""
+    job = json.dumps([simulator, name, duration, is_timed, options])
+    command = [sys.executable, __file__, "--here", job]
     return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
@@ -133,8 +140,10 @@ def main(name, duration, *rest):
         )
         print(f"{simulator}: {times}; {result.pop('peak') / 1e9:.2f} GB")
         for population, own in result.pop("spikes").items():
-            rate, cv, rhythm = own["rate"], own["cv"] or np.nan, own["rhythm"]
-            print(f"  {population}: {rate:.2f} Hz, CV {cv:.2f}, rhythm {rhythm:.0f} Hz")
+            rate, cv = own["rate"], own["cv"] or np.nan
+            peaks = ("alpha", "gamma") if name == "izhikevich" else ("rhythm",)
+            rhythms = ", ".join(f"{peak} {own[peak]:.0f} Hz" for peak in peaks)
+            print(f"  {population}: {rate:.2f} Hz, CV {cv:.2f}, {rhythms}")
         print(*(f"  {key}: {value}\n" for key, value in result.items()), sep="", end="", flush=True)
 
 

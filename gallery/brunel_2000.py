@@ -40,9 +40,9 @@ def build(g=5.0, eta=2.0, excitatory=10_000, inputs=1000, seed=0):
 # %%
 if __name__ == "__main__":
     for regime, (g, eta) in REGIMES.items():
-        spikes = build(g, eta).simulate(500.0, record_spikes=["E"]).spikes["E"]
+        spikes = build(g, eta).simulate(300.0, record_spikes=["E"]).spikes["E"]
         print(f"{regime}: {spikes.mean_rate(100.0):.1f} Hz, CV {spikes.irregularity(100.0):.2f}")
         figure = spikes.plot()
         figure.suptitle(regime)
-        figure.axes[0].set_xlim(300, 500)
+        figure.axes[0].set_xlim(100, 300)
         figure.savefig(f"brunel_2000_{regime.replace(' ', '_')}.png")

@@ -34,8 +34,11 @@ batched = jax.jit(jax.vmap(run, (None, 0)))
 
 
 # Their gradients take long to compile, and those of the second kind add little to the first's.
-LARGE = ("huguenard", "pospischil:lts", "adex:", "gif:learned", "wang-buzsaki:")
-ALIKE = ("mainen", "huguenard-mccormick:delta", "pospischil:ib", "pospischil:fs", "hodgkin-huxley:")
+LARGE = ("adex:", "gif:learned", "wang-buzsaki:")
+ALIKE = (
+    "mainen", "huguenard", "pospischil:ib", "pospischil:fs", "pospischil:lts", "hodgkin-huxley:",
+    "traub",
+)  # fmt: skip
 
 
 def marks(name):

@@ -15,11 +15,14 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.py"), *ROOT.glob("gallery/*.py")])
+MOSTLY_COMPILING = ("1_build_a_neuron", "2_gallery")
 pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples(page, tmp_path):
+def test_examples(page, tmp_path, monkeypatch):
+    # Their runs are so short that optimising the code costs more than it saves.
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
@@ -28,8 +31,10 @@ def test_examples(page, tmp_path):
 
 
 @pytest.mark.parametrize("source", NOTEBOOKS, ids=lambda source: source.stem)
-def test_notebooks(source, tmp_path):
+def test_notebooks(source, tmp_path, monkeypatch):
     """Each run is kept for the manual's site, with any figures that it saved."""
+    if source.stem in MOSTLY_COMPILING:
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     notebook, nbformat = (
         pytest.importorskip("jupytext").read(source),
         pytest.importorskip("nbformat"),

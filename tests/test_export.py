@@ -123,11 +123,11 @@ def lems_simulation(cell, current):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(n, marks=pytest.mark.slow)
-        for n in ("izhikevich-standard", "adex-standard", "extended")
-    ]
-    + [pytest.param(n, marks=pytest.mark.long) for n in ("izhikevich", "mat", "wilson")],
+    [pytest.param(n, marks=pytest.mark.slow) for n in ("izhikevich-standard", "extended")]
+    + [
+        pytest.param(n, marks=pytest.mark.long)
+        for n in ("adex-standard", "izhikevich", "mat", "wilson")
+    ],
 )
 def test_neuroml_validates_and_reproduces_our_spikes(name, tmp_path):
     validate = pytest.importorskip("neuroml.utils").validate_neuroml2

@@ -168,7 +168,7 @@ def test_half_activation_is_recovered_from_clamp_currents():
         jn.fit(jn.model("lif"), clamp)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fitted_map_gains_no_drift_that_its_training_could_not_show():
     only_mu = {"freeze": "*", "free": "mu", "effort": jn.Effort(64, 16, rounds=0, polish=0)}
     truth = jn.Rulkov(mu=0.0)
@@ -201,7 +201,7 @@ def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_added_terms_are_freed_after_the_cell_s_own_parameters():
     truth = TRUTH.with_currents(after=jn.channels.SpikeTriggered(30.0, threshold=6.0))
     start = truth.with_parameters({"after.tau": 15.0, "after.threshold": 0.0})

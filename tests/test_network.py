@@ -285,7 +285,7 @@ def test_a_netlet_of_the_reference_s_own_cells_finds_its_synapse(tmp_path):
     assert "Trust it for wave speed" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_run_goes_on_on_other_devices():
     network, options = mixed_network(), {"dt": 0.05, "record_voltage": {"hh": slice(None)}}
     whole = network.simulate(42.0, **options)

@@ -167,7 +167,8 @@ def assert_goes_on(second, whole, cut):
     [
         (balanced, 2),
         (plastic, 1),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(balanced, 1), (plastic, 2)]),
+        pytest.param(plastic, 2, marks=pytest.mark.slow),
+        pytest.param(balanced, 1, marks=pytest.mark.long),
     ],
 )
 def test_halves_equal_the_unbroken_run_also_through_a_file(build, devices, tmp_path):

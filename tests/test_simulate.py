@@ -33,7 +33,7 @@ def test_fixed_steps_converge_at_second_order(name, level):
     assert np.log(coarse / fine) / np.log(4) == approx(2, abs=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_stiff_soma_is_stable_at_a_usual_step_and_converges():
     cell = jn.model("mainen-sejnowski")
     exact, usual, fine = (
