@@ -73,4 +73,6 @@ axes.loglog(
     label="jaxneuron",
 )
 axes.set(xlabel="step (ms)", ylabel="error of the fourth spike (ms)")
+axes.set_xticks(steps, [f"{dt:g}" for dt in steps])
+axes.set_xticks([], minor=True)
 axes.legend()
