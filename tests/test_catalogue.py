@@ -34,7 +34,7 @@ batched = jax.jit(jax.vmap(run, (None, 0)))
 
 
 # Their gradients take long to compile, and those of the second kind add little to the first's.
-LARGE = ("adex:", "gif:learned", "wang-buzsaki:")
+LARGE = ("adex:", "gif:learned", "ncs", "pospischil:rs", "wang-buzsaki:")
 ALIKE = (
     "mainen", "huguenard", "pospischil:ib", "pospischil:fs", "pospischil:lts", "hodgkin-huxley:",
     "traub",

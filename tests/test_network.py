@@ -8,6 +8,8 @@ from scipy.integrate import solve_ivp
 
 import jaxneuron as jn
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 net, syn = jn.network, jn.synapses
 
 

@@ -190,6 +190,7 @@ def test_vmap_over_seeds_inputs_and_weights_equals_a_loop():
         np.testing.assert_allclose(row, spikes(*case), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_reach_each_of_several_merged_populations():
     def voltage(network):
         return network.simulate(30.0, record_voltage={"p3": [0]}).voltage["p3"][0, -1]

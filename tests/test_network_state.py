@@ -166,7 +166,7 @@ def assert_goes_on(second, whole, cut):
     ("build", "devices"),
     [
         (balanced, 2),
-        (plastic, 1),
+        pytest.param(plastic, 1, marks=pytest.mark.slow),
         pytest.param(plastic, 2, marks=pytest.mark.slow),
         pytest.param(balanced, 1, marks=pytest.mark.long),
     ],

@@ -10,6 +10,8 @@ from helpers import approx
 import jaxneuron as jn
 from jaxneuron.neurons.patterns import PATTERN_NAMES
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 # Hodgkin-Huxley is NEURON's under CVODE; other ODEs are SciPy's DOP853; Rulkov is the map.
 RESPONSES = json.loads((Path(__file__).parent / "samples/step_responses.json").read_text())
 
