@@ -25,6 +25,7 @@ def test_wang_buzsaki_starts_firing_at_a_fold():
     assert found.cycle_folds == []
 
 
+@pytest.mark.slow
 def test_rulkov_s_threshold_and_regions():
     threshold = 2 - np.sqrt(3.65 / (1 - 5e-4)) - 0.06
     assert analysis.bifurcations(jn.model("rulkov")).hopfs == approx([threshold], rel=1e-4)

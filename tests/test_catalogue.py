@@ -33,8 +33,9 @@ gradient = jax.jit(jax.grad(summary, (0, 1)))
 batched = jax.jit(jax.vmap(run, (None, 0)))
 
 
-# Their gradients take long to compile, and those of the second kind add little to the first's.
-LARGE = ("adex:", "gif:learned", "ncs", "pospischil:rs", "wang-buzsaki:")
+# Gradients take long to compile, so the quick tests have one model of each kind.
+QUICK = ("hodgkin-huxley", "izhikevich", "rulkov:rs", "gif:classic")
+# These add little to the others.
 ALIKE = (
     "mainen", "huguenard", "pospischil:ib", "pospischil:fs", "pospischil:lts", "hodgkin-huxley:",
     "traub",
@@ -44,7 +45,7 @@ ALIKE = (
 def marks(name):
     if name.startswith(ALIKE):
         return [pytest.mark.long]
-    return [pytest.mark.slow] if name.startswith(LARGE) else []
+    return [] if name.startswith(QUICK) else [pytest.mark.slow]
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in jn.models()])

@@ -109,6 +109,7 @@ def test_latency_dates_a_spike_later_and_delays_what_it_causes(cell):
     assert alone.spikes[0] == approx(run(1.3)[0])
 
 
+@pytest.mark.slow
 def test_a_network_built_under_grad_keeps_its_latency():
     def arrival(latency):
         groups = {"a": net.Population(jn.LIF(latency=latency), 1, jn.Step(900.0))}

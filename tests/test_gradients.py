@@ -60,6 +60,7 @@ def test_diffrax_adjoints(adjoint):
         ("izhikevich", 10.0, ["a", "b", "c", "d", "gain"]),
     ],
 )
+@pytest.mark.slow
 def test_spike_times_under_the_adaptive_solver(name, level, names):
     model = jn.model(name)
 

@@ -185,6 +185,7 @@ def mixed_network():
     )
 
 
+@pytest.mark.slow
 def test_a_mixed_network_is_the_same_on_any_number_of_devices():
     shares = []
     options = {"dt": 0.05, "record_voltage": {"hh": slice(None), "maps": [5]}, "sample_every": 1.0}

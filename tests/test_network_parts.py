@@ -169,6 +169,7 @@ def test_36_projections_run_as_one_and_give_its_spikes(monkeypatch):
     assert np.concatenate(trains) == approx(np.concatenate(whole["p0"].trains()), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_recorded_synapse_is_not_merged_and_a_late_split_is_told():
     network, record = blocks(6), {"p1": {"p0p1.current": slice(None)}}
     silent = network.with_weights(p0p1=0.0).simulate(60.0, record=record)

@@ -87,6 +87,7 @@ def test_a_rule_of_one_s_own():
 
 
 @pytest.mark.parametrize("delay", [0.0, 0.3])
+@pytest.mark.slow
 def test_a_rule_that_changes_nothing_transmits_as_no_rule_does(delay):
     def voltage(rule):
         groups = {
@@ -165,8 +166,8 @@ def assert_goes_on(second, whole, cut):
 @pytest.mark.parametrize(
     ("build", "devices"),
     [
-        (balanced, 2),
-        pytest.param(plastic, 1, marks=pytest.mark.slow),
+        (plastic, 1),
+        pytest.param(balanced, 2, marks=pytest.mark.slow),
         pytest.param(plastic, 2, marks=pytest.mark.slow),
         pytest.param(balanced, 1, marks=pytest.mark.long),
     ],

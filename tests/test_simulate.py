@@ -20,7 +20,7 @@ CAPACITOR = jn.Membrane(capacitance=100.0, currents={"leak": jn.channels.Leak(1e
         pytest.param("wang-buzsaki", 200.0, marks=pytest.mark.slow),
         pytest.param("wilson", 800.0, marks=pytest.mark.slow),
         pytest.param("pospischil:lts", 900.0, marks=pytest.mark.long),
-        ("izhikevich:ch", 10.0),
+        pytest.param("izhikevich:ch", 10.0, marks=pytest.mark.slow),
     ],
 )
 def test_fixed_steps_converge_at_second_order(name, level):
@@ -230,6 +230,7 @@ class SlowPotassium(jn.channels.AbstractGatedChannel):
         return state["p"]
 
 
+@pytest.mark.slow
 def test_a_channel_defined_outside_the_package(tmp_path):
     cell = jn.model("wang-buzsaki").with_currents(slow=SlowPotassium())
 
