@@ -18,7 +18,7 @@ def test_hodgkin_huxley_s_bifurcations():
     assert found.plot().axes[0].get_xlabel() == "current (pA)"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_wang_buzsaki_starts_firing_at_a_fold():
     found = analysis.bifurcations(jn.model("wang-buzsaki"))
     assert max(found.folds) == approx(16.01, rel=0.005)

@@ -37,8 +37,8 @@ batched = jax.jit(jax.vmap(run, (None, 0)))
 QUICK = ("hodgkin-huxley", "izhikevich", "rulkov:rs", "gif:classic")
 # These add little to the others.
 ALIKE = (
-    "mainen", "huguenard", "pospischil:ib", "pospischil:fs", "pospischil:lts", "hodgkin-huxley:",
-    "traub",
+    "mainen", "huguenard", "pospischil", "hodgkin-huxley:", "traub", "wang-buzsaki:", "ncs",
+    "rulkov:ib", "rulkov:fs", "adex:", "morris-lecar", "hindmarsh-rose",
 )  # fmt: skip
 
 

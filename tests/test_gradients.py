@@ -112,7 +112,7 @@ def test_linoid_is_accurate_around_its_seam():
     np.testing.assert_allclose(jn.channels.linoid(z), z / np.expm1(z), rtol=1e-13)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cell_driven_far_below_minus_200():
     def last(level):
         return jn.simulate(jn.model("hodgkin-huxley"), jn.Step(level), 30.0).voltage[-1]

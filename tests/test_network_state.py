@@ -87,7 +87,7 @@ def test_a_rule_of_one_s_own():
 
 
 @pytest.mark.parametrize("delay", [0.0, 0.3])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_rule_that_changes_nothing_transmits_as_no_rule_does(delay):
     def voltage(rule):
         groups = {
@@ -167,7 +167,7 @@ def assert_goes_on(second, whole, cut):
     ("build", "devices"),
     [
         (plastic, 1),
-        pytest.param(balanced, 2, marks=pytest.mark.slow),
+        pytest.param(balanced, 2, marks=pytest.mark.long),
         pytest.param(plastic, 2, marks=pytest.mark.slow),
         pytest.param(balanced, 1, marks=pytest.mark.long),
     ],

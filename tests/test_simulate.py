@@ -17,8 +17,8 @@ CAPACITOR = jn.Membrane(capacitance=100.0, currents={"leak": jn.channels.Leak(1e
     ("name", "level"),
     [
         ("hodgkin-huxley", 1000.0),
-        pytest.param("wang-buzsaki", 200.0, marks=pytest.mark.slow),
-        pytest.param("wilson", 800.0, marks=pytest.mark.slow),
+        pytest.param("wang-buzsaki", 200.0, marks=pytest.mark.long),
+        pytest.param("wilson", 800.0, marks=pytest.mark.long),
         pytest.param("pospischil:lts", 900.0, marks=pytest.mark.long),
         pytest.param("izhikevich:ch", 10.0, marks=pytest.mark.slow),
     ],
