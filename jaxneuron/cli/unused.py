@@ -6,6 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..core.errors import InputError
+from ..recordings.readers.options import ignored
 from .opening import NEUROML, named_script, names_a_model, reading_options
 
 
@@ -35,4 +36,4 @@ def check_unused(options: Namespace) -> None:
     if has_window and options.current:
         reasons["start" if options.start else "stop"] = "--current plays the whole file"
     for name, reason in reasons.items():
-        print(f"Warning: --{name.replace('_', '-')} was ignored, since {reason}.", file=sys.stderr)
+        print(f"Warning: {ignored(name, reason)}", file=sys.stderr)

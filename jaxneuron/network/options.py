@@ -13,10 +13,7 @@ from ..core.numerics import as_array
 from ..solve.given import recordable
 from .engine.groups import whole_model
 from .engine.request import Blueprint, Watch
-from .parts import (
-    Chosen,
-    chosen_cells,
-)
+from .parts import Chosen, chosen_cells
 
 # The default room for spikes: a high rate (kHz) plus some to spare while that costs little, then
 # a lower rate, up to a number that takes 240 MB.

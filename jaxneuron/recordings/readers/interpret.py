@@ -15,7 +15,7 @@ from ..spikes import Detection, detect_in_sweeps, detect_spikes, without_glitche
 from .channels import Channels, choose_voltage
 from .currents import Played, Response, choose_sources, given_steps, played_currents
 from .modes import follows, is_imposed
-from .options import Options
+from .options import Options, ignored
 from .raw import RawSweep
 from .selection import of_one_electrode, of_one_mode, pass_over, without_gaps
 from .stored import stored_sweep
@@ -277,8 +277,7 @@ def _no_voltage(channels: Channels) -> InputError:
 
 
 def _unused(options: Options, names: tuple[str, ...], reason: str) -> list[str]:
-    flags = [f"--{name.replace('_', '-')}" for name in options.given() if name in names]
-    return [f"{flag} was ignored, since {reason}." for flag in flags]
+    return [ignored(name, reason) for name in options.given() if name in names]
 
 
 def interpret(raw: list[RawSweep], options: Options, name: str, is_acquired: bool) -> Reading:

@@ -7,6 +7,11 @@ from ...core.errors import InputError
 from .raw import Channel, unit_of
 
 
+def ignored(option: str, reason: str) -> str:
+    """The warning for an option that changed nothing, which it names by its flag."""
+    return f"--{option.replace('_', '-')} was ignored, since {reason}."
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """See `read`."""
