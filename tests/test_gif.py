@@ -37,6 +37,20 @@ def test_escape_noise_fires_at_its_stated_rate():
     assert cell.without_noise().v_threshold == approx(-52 + 2 * np.log(60))
 
 
+def test_a_prediction_with_memory_fires_once_its_rate_has_added_up():
+    cell = jn.GIF(v_rest=-44.0, v_reset=-44.0, delta_v=2.0, refractory=5.0, prediction_memory=20.0)
+    asked = np.array([500.0, 1500.0, 2400.0])
+    cells = cell.with_parameters(prediction_rate=asked).without_noise()
+    some, few, none = jn.simulate(cells, None, 200.0, sample_every=200.0).spike_times()
+    # A geometric series of 54.6 Hz for each iteration, which tends to 2,211 Hz.
+    terms = np.log(1 + asked[:2] / np.exp(4) * np.expm1(-0.5 / 20)) / (-0.5 / 20)
+    for spikes, wait in zip((some, few), 0.5 * (np.ceil(terms) - 1), strict=True):
+        assert spikes[:3] == approx(wait + (5 + wait) * np.arange(3))
+    assert len(none) == 0
+    with pytest.raises(jn.InputError, match="softness"):
+        jn.GIF(prediction_memory=20.0)
+
+
 def test_a_threshold_below_the_reset_cannot_fire_a_cell_under_its_floor():
     cell = jn.GIF(v_threshold=-90.0, v_reset=-70.0, v_floor=-52.0)
     spikes = jn.simulate(cell, jn.Step(300.0), 60.0).spike_times()

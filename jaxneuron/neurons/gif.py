@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..core.component import Parameter, Scalar, is_traced, parameter
 from ..core.currents import State, settled, shared_signals, total_current
+from ..core.errors import InputError
 from ..core.numerics import stable_root, value_and_slope
 from ..core.search import Range, Scales
 from ..core.types import Flag
@@ -38,6 +39,9 @@ class GIF(AbstractMapNeuron):
     Attributes:
         delta_v: The softness of the threshold. Without it the cell fires when `V` reaches `V_T`.
         prediction_rate: Without its noise, the cell fires where its rate would reach this.
+        prediction_memory: If given, the rates of earlier iterations since the last spike count
+            towards that, fading with this time constant. A long, weak input then fires it too.
+        softness: What `without_noise` keeps of `delta_v`, for a cell with such a memory.
         v_peak: If given, the cell also fires here, whatever its threshold.
         v_floor: If given, the cell never fires below this.
         reset_resistance: If given, the input moves the reset by this much.
@@ -58,7 +62,16 @@ class GIF(AbstractMapNeuron):
     electrode: Parameter = parameter(None, "MOhm")
     spike_shape: Parameter = parameter(None, "mV", ndim=1)
     v_floor: Parameter = parameter(None, "mV")
+    prediction_memory: Parameter = parameter(None, "ms", sign="positive")
+    softness: Parameter = parameter(None, "mV", sign="positive")
     has_moving_threshold: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        is_needed = self.prediction_memory is not None and self.delta_v is None
+        if is_needed != (self.softness is not None):
+            raise InputError(
+                "A GIF has a softness if, and only if, it has a prediction_memory and no delta_v."
+            )
 
     @property
     def is_stochastic(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -111,7 +124,17 @@ class GIF(AbstractMapNeuron):
             return self
         log = jnp.log if is_traced(self.prediction_rate) else np.log
         shift = self.delta_v * log(self.prediction_rate / 1000 / HAZARD_AT_THRESHOLD)
-        return dataclasses.replace(self, v_threshold=self.v_threshold + shift, delta_v=None)
+        softness = None if self.prediction_memory is None else self.delta_v
+        return dataclasses.replace(
+            self, v_threshold=self.v_threshold + shift, delta_v=None, softness=softness
+        )
+
+    def _lowered(self, noise: Scalar, past_threshold: Scalar) -> Scalar:
+        """The `noise` of the next iteration: the threshold falls by the rate that has added up."""
+        missing = jnp.exp(noise / self.softness)
+        missing -= jnp.exp(jnp.minimum(past_threshold, noise) / self.softness)
+        kept = jnp.exp(-self.period / self.prediction_memory)
+        return self.softness * jnp.log(1 - kept * (1 - missing))
 
     def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
         def from_outside(v: Scalar) -> Scalar:
@@ -129,7 +152,8 @@ class GIF(AbstractMapNeuron):
         # `outside` is the injected and synaptic part of `current`, and has this `conductance`.
         v, left = state["v"], state[REFRACTORY_LEFT]
         is_held = left > SLIVER * self.period
-        fires = self.past_threshold(state) >= state["noise"]
+        past_threshold, noise = self.past_threshold(state), state["noise"]
+        fires = past_threshold >= noise
         if self.v_peak is not None:
             fires |= v >= self.v_peak
         if self.v_floor is not None:
@@ -145,7 +169,9 @@ class GIF(AbstractMapNeuron):
             reset = reset + resistance * at_reset / (1 + resistance * conductance)
         left = jnp.where(fired, self.left_after_spike, jnp.maximum(left - self.period, 0.0))
         after = jnp.where(fired | is_held, reset, free)
-        return {"v": after, "noise": state["noise"], REFRACTORY_LEFT: left}, fired
+        if self.softness is not None:
+            noise = jnp.where(fired | is_held, 0.0, self._lowered(noise, past_threshold))
+        return {"v": after, "noise": noise, REFRACTORY_LEFT: left}, fired
 
     def recorded_voltage(self, state: State, drive: Drive) -> Scalar:
         v = self.voltage(state)

@@ -14,6 +14,8 @@ from ...scoring.ranking import standing
 # The hazard of one iteration: from a cell that fires at a small chance to one that waits until
 # it is nearly certain.
 _HAZARDS = np.geomspace(0.004, 4.0, 16)
+# Added up over iterations, it lies around ln 2, by which half of all trials have fired.
+_SUMMED_HAZARDS = np.geomspace(0.06, 4.0, 16)
 # Neighbours are averaged, since one spike more or less moves a score by chance.
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9
 
@@ -25,7 +27,8 @@ class Prediction(NamedTuple):
 
 
 def best_prediction(model: GIF, sweeps: Sequence[Sweep], window: float) -> Prediction:
-    rates = 1000 * _HAZARDS / float(model.dt)
+    hazards = _HAZARDS if model.prediction_memory is None else _SUMMED_HAZARDS
+    rates = 1000 * hazards / float(model.dt)
     tried = model.with_parameters(prediction_rate=rates[:, None]).without_noise()
     matches, counts = np.zeros((2, len(sweeps), len(rates)))
     for k, (sweep, trains) in enumerate(

@@ -65,7 +65,9 @@ def _loss(moves: Weights, pupil: _Pupil, problem: _Problem, batch: _Batch) -> Ar
     def step(state: State, tick: Ticks) -> tuple[State, tuple[Array, Array]]:
         return forced_step(model, state, tick), (state["v"], jnp.asarray(model.log_hazard(state)))
 
-    _, (voltage, log_hazard) = jax.lax.scan(jax.vmap(step), batch.starts, ticks)
+    # Working a step out again is quicker than storing all that its gradient needs.
+    each_tick = jax.checkpoint(jax.vmap(step), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    _, (voltage, log_hazard) = jax.lax.scan(each_tick, batch.starts, ticks)
     miss = jnp.log1p(((voltage - ticks.behind(model.electrode)) / problem.tolerance) ** 2)
     each = miss * (1 - ticks.fires) + problem.spike_weight * surprise(log_hazard, ticks.fires)
     return jnp.mean(each * ticks.is_free * ticks.is_scored)

@@ -27,6 +27,8 @@ from .base import AbstractMethod, Fitted
 _EXACT_ENOUGH = 0.85
 # In mV, below the lowest voltage at which the cell began a spike.
 _FLOOR_MARGIN = 2.0
+# In windows. A chance of firing that lies further back than this would predict another spike.
+_MEMORY = 5.0
 # A draft has two networks, and this many steps, which is enough to be ranked by.
 _DRAFT_STARTS, _DRAFT_STEPS = 2, 300
 _WEIGHTS = "The weights of a learned current are not determined one by one, so none is listed."
@@ -77,7 +79,9 @@ class Learning(AbstractMethod):
                 )
             cell = jax.tree.map(lambda leaf: np.asarray(leaf, float), blank.filled(weights))
             _, highest = blank.learned.v_range
-            if not design.is_noisy:
+            if design.is_noisy:
+                cell = cell.with_parameters(prediction_memory=_MEMORY * self.settings.window)
+            else:
                 # Under input that it never saw, its threshold could fall to the reset, and then
                 # each spike would cause the next.
                 cell = cell.with_parameters(

@@ -131,6 +131,7 @@ def _gif(cell: GIF) -> NestModel:
         len(terms) < len(cell.currents)
         or cell.v_peak is not None
         or cell.v_floor is not None
+        or cell.prediction_memory is not None
         or cell.reset_resistance is not None
     ):
         raise InputError(f"NEST has only the classic form. {_USE_NESTML}")
