@@ -30,7 +30,8 @@ class Rulkov(AbstractMapNeuron):
     Attributes:
         mu: The rate of `y`. At 0, `y` stays where it rests without input.
         y_fixed: If given, `y` stays at this value, as in the fast-spiking cell.
-        g_hp: Size of the hyperpolarising term `H` after a spike; 0 turns it off.
+        g_hp: Size of the hyperpolarising term `H` after a spike; 0 turns it off, and a
+            negative one depolarises.
         rho: If given, the decay of the refractory variable `q`, which weakens the slow input.
         synaptic_floor: `beta` times the summed input of Rulkov synapses is held above this.
         synaptic_ceiling: And below this. Neither limit applies to injected current.
@@ -151,13 +152,14 @@ class Rulkov(AbstractMapNeuron):
             "beta": Range(0.01, 10.0, log=True),
         }
         return {
-            "alpha": Range(1.05, 7.0),
+            "alpha": Range(1.03, 7.0, log=True),
             **(slow if self.y_fixed is None else {}),
-            "g_hp": Range(0.003, 10.0, log=True),
+            # From -1.5 to 11, finely near 0. Only this term can make the reset shallower.
+            "g_hp": Range(-5.0, 7.0, convert=lambda _, place: 0.02 * jnp.sinh(place)),
             "gamma_hp": Range(0.002, 0.8, log=True, convert=lambda _, loss: 1 - loss),
             "time_scale": Range(0.25, 5.0, log=True),
             "refractory": scales.refractory(),
-            "gain": Range(0.01 / scales.current, 5 / scales.current, log=True),
+            "gain": Range(0.003 / scales.current, 5 / scales.current, log=True),
             "offset": scales.rheobase(offset),
             **latency_space(),
             **read_out_space(scales),
