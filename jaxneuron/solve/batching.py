@@ -23,7 +23,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Blocks of this many cells keep a step's working set in a CPU's first-level cache.
-CPU_BLOCK = 512
+CPU_BLOCK = 256
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it is faster, but corrupts spike logs.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

@@ -19,12 +19,13 @@ from ..stepping.cell import Cell, Clock
 from ..stepping.choose import stepper_for
 from ..stepping.inputs import Input, prepare
 from ..stepping.maps import MOST_ITERATIONS
+from ..stepping.ode import COARSE_STEP
 from ..stepping.recorder import Sample
 from ..stepping.start import starting_state
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.formulas import Step
 from .adaptive import run_adaptive
-from .batching import map_blocks, split_batch, tuned_jit
+from .batching import map_blocks, on_cpu, split_batch, tuned_jit
 from .failures import Status, is_invalid
 from .given import unwrapped
 from .grid import Grid, run_grid
@@ -77,7 +78,9 @@ def run_cell(
     setup: Setup, earlier: Cell | None, number: Count, span: Span, method: Method, plan: Plan
 ) -> Outcome:
     """The run of cell `number` of a batch, from its start or from where it was `earlier`."""
-    model, stepper = setup.model, stepper_for(setup.model, method.solver)
+    # Most short steps hold no spike of a CPU's block of cells. An accelerator would wait to branch.
+    is_rare = on_cpu() and plan.dt is not None and plan.dt <= COARSE_STEP
+    model, stepper = setup.model, stepper_for(setup.model, method.solver, spikes_are_rare=is_rare)
     stimulus = setup.stimulus if setup.holding is None else setup.stimulus + setup.holding
     waveforms, trains = prepare(model, stimulus, plan.until)
     cell = _first_cell(setup, stepper, Input(waveforms), earlier, number)

@@ -21,12 +21,15 @@ def period_of(model: AbstractNeuron) -> Scalar | None:
 
 
 def stepper_for(
-    model: AbstractNeuron, solver: diffrax.AbstractSolver | None = None, reversible: bool = True
+    model: AbstractNeuron,
+    solver: diffrax.AbstractSolver | None = None,
+    reversible: bool = True,
+    spikes_are_rare: bool = False,
 ) -> AbstractStepper:
     """Pass `reversible=False` where no reverse-mode gradient will be taken."""
     if isinstance(model, AbstractMapNeuron):
         return MapStepper(reversible)
-    return ODEStepper(solver or default_solver(model))
+    return ODEStepper(solver or default_solver(model), spikes_are_rare)
 
 
 def usual_step(model: AbstractNeuron) -> float:

@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..core.component import Scalar
 from ..core.currents import State, advanced
+from ..core.loops import any_cell
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Flag
 from ..neurons.base import REFRACTORY_LEFT, SLIVER, AbstractODENeuron, free_share
@@ -26,8 +28,7 @@ CLOSEST_SPIKES = 1.5
 """In steps. A step places one reset, so a cell that fires faster than this loses spikes."""
 
 
-class _FreeStep(NamedTuple):
-    cell: Cell
+class _Firing(NamedTuple):
     fired: Flag
     when: Scalar
     """The share of the step at which it fired."""
@@ -35,6 +36,8 @@ class _FreeStep(NamedTuple):
 
 class ODEStepper(AbstractStepper[AbstractODENeuron]):
     solver: diffrax.AbstractSolver
+    spikes_are_rare: bool = eqx.field(static=True, default=False)
+    """If so, a step in which no cell of a batch fires skips the reset, which is half its work."""
     has_own_clock: ClassVar[bool] = False
 
     def start(self, model: AbstractODENeuron, state: State, given: State, drive: Drive) -> Cell:
@@ -46,31 +49,14 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
     def whole_state(self, model: AbstractODENeuron, cell: Cell, time: Scalar) -> State:
         return cell.state | {REFRACTORY_LEFT: cell.refractory_left}
 
-    def _free_step(
-        self, model: AbstractODENeuron, cell: Cell, drive: Drive, h: Scalar
-    ) -> _FreeStep:
+    def _free_step(self, model: AbstractODENeuron, cell: Cell, drive: Drive, h: Scalar) -> Cell:
         """A step without its reset."""
         assert cell.refractory_left is not None
         free, left = free_share(cell.refractory_left, h)
         field = NeuronField(model, drive, free if model.resets else None)
         state = solver_step(self.solver, field, cell.state, h).state
-        moved, after = (
-            cell._replace(state=state, refractory_left=left),
-            model.spike_condition(state, drive),
-        )
-        before, is_over = cell.condition, after >= 0
-        if before is None or model.takes_jumps:
-            before = model.spike_condition(cell.state, drive)
-        if model.takes_jumps:
-            # It may have jumped over threshold, and leaked back by the end of the step.
-            is_over |= before >= 0
-        when = crossing(before, after)
-        if cell.condition is None:
-            # A threshold passed during the refractory time fires when that ends.
-            when = jnp.where(when < 1 - free, 1 - free, when)
-            return _FreeStep(moved, jnp.greater(free, 0) & is_over, when)
-        fired = (cell.condition < 0) & is_over & (when >= 1 - free)
-        return _FreeStep(moved._replace(condition=after), fired, when)
+        condition = None if cell.condition is None else model.spike_condition(state, drive)
+        return cell._replace(state=state, refractory_left=left, condition=condition)
 
     def step(
         self,
@@ -83,22 +69,31 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
     ) -> tuple[Cell, SpikeBin]:
         h = clock.dt
         cell, drive = inputs.over_step(model, with_chance(model, cell, clock.step, h), clock)
-        moved, fired, when = self._free_step(model, cell, drive, h)
-        rest_of_step = (1 - when) * h
-        beyond = jnp.where(model.refractory > rest_of_step, model.refractory - rest_of_step, 0.0)
-        moved = moved._replace(refractory_left=select(fired, beyond, moved.refractory_left))
-        if model.resets or model.spike_followers:
-            at_spike = _own_variables_at(model, cell.state, moved.state, when)
-            restarted = _after_spike(model, at_spike, drive, rest_of_step, h)
-            own = select(fired, restarted, {name: moved.state[name] for name in restarted})
-            moved = moved._replace(state=moved.state | own)
-        return moved, spikes.add(fired, date + when * h)
+        moved = self._free_step(model, cell, drive, h)
+
+        def with_spike(moved: Cell, spikes: SpikeBin) -> tuple[Cell, SpikeBin]:
+            fired, when = _firing(model, cell, moved, drive, h)
+            rest = (1 - when) * h
+            beyond = jnp.where(model.refractory > rest, model.refractory - rest, 0.0)
+            moved = moved._replace(refractory_left=select(fired, beyond, moved.refractory_left))
+            if model.resets or model.spike_followers:
+                at_spike = _own_variables_at(model, cell.state, moved.state, when)
+                restarted = _after_spike(model, at_spike, drive, rest, h)
+                own = select(fired, restarted, {name: moved.state[name] for name in restarted})
+                moved = moved._replace(state=moved.state | own)
+            return moved, spikes.add(fired, date + when * h)
+
+        if not (self.spikes_are_rare and model.resets):
+            return with_spike(moved, spikes)
+        any_fired = any_cell(_firing(model, cell, moved, drive, h).fired)
+        return jax.lax.cond(any_fired, with_spike, lambda *same: same, moved, spikes)
 
     def approach(
         self, model: AbstractODENeuron, now: Approach, inputs: Input, clock: Clock
     ) -> Approach:
         cell, drive = inputs.over_step(model, now.cell, clock)
-        moved, fired, when = self._free_step(model, cell, drive, clock.dt)
+        moved = self._free_step(model, cell, drive, clock.dt)
+        fired, when = _firing(model, cell, moved, drive, clock.dt)
         state = _own_variables_at(model, cell.state, moved.state, jnp.where(fired, when, 1.0))
         later = Approach(moved._replace(state=state), fired, clock.start + when * clock.dt)
         return select(now.reached, now, later)
@@ -142,6 +137,24 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
 
     def usual_step(self, model: AbstractODENeuron) -> float:
         return FINE_STEP if model.physiological else COARSE_STEP
+
+
+def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar) -> _Firing:
+    """Whether and when the free step from `cell` to `moved` holds a spike."""
+    assert cell.refractory_left is not None
+    free, _ = free_share(cell.refractory_left, h)
+    before, after = cell.condition, model.spike_condition(moved.state, drive)
+    is_over = after >= 0
+    if before is None or model.takes_jumps:
+        before = model.spike_condition(cell.state, drive)
+    if model.takes_jumps:
+        # It may have jumped over threshold, and leaked back by the end of the step.
+        is_over |= before >= 0
+    when = crossing(before, after)
+    if cell.condition is None:
+        # A threshold passed during the refractory time fires when that ends.
+        return _Firing(jnp.greater(free, 0) & is_over, jnp.where(when < 1 - free, 1 - free, when))
+    return _Firing((cell.condition < 0) & is_over & (when >= 1 - free), when)
 
 
 def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:
