@@ -30,6 +30,8 @@ class Design(NamedTuple):
     """The error in mV beyond which a sample starts to count as an outlier."""
     spike_weight: float
     """Of one spike's log likelihood, beside the mean voltage error over an interval."""
+    memory: float | None = None
+    """In windows: for how long the best prediction adds up its chance of firing."""
 
 
 EXACT = Design(
@@ -74,6 +76,23 @@ NOISY = Design(
     rise_scale=0.1,
     tolerance=3.0,
     spike_weight=0.3,
+    memory=5.0,
 )
 """For a real cell, or one with a dendrite that the soma does not show. The regression explains
 noise by feedback that can run away, so it is half believed, and the training does the work."""
+
+# Training for longer than a step to this many ms of data learns that data by heart.
+_MS_PER_STEP, _FEWEST_STEPS, _MOST_STARTS = 60.0, 250, 6
+STEPS_PER_CALL = 25
+"""Steps are compiled this many to a call."""
+
+
+def designs_for(data_ms: float, is_simulated: bool) -> list[Design]:
+    """In the order in which they are tried."""
+    steps = STEPS_PER_CALL * round(data_ms / _MS_PER_STEP / STEPS_PER_CALL)
+    steps = min(max(steps, _FEWEST_STEPS), NOISY.steps)
+    # The time that is saved goes to more networks, which are trained in pairs.
+    starts = min(NOISY.starts * NOISY.steps // steps // 2 * 2, _MOST_STARTS)
+    noisy = NOISY._replace(steps=steps, starts=starts)
+    # A simulated cell takes no chances, so waiting near threshold brings its spike no nearer.
+    return [EXACT, noisy._replace(memory=None)] if is_simulated else [noisy]

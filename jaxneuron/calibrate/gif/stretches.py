@@ -18,12 +18,10 @@ from ...core.component import Scalar
 from ...core.currents import State
 from ...core.numerics import Tree, as_array
 from ...solve.batching import map_blocks, mesh_of, tuned_jit
-from .designs import Design
+from .designs import STEPS_PER_CALL, Design
 from .features import Blank, Weights
 from .ticks import Ticks, forced_step, surprise
 
-# Steps are compiled this many to a call.
-_STEPS_PER_CALL = 25
 # The learning rate rises over this share of the steps, while Adam learns its scales.
 _WARM_UP = 0.05
 # A unit step changes the response to the current by this share.
@@ -151,11 +149,11 @@ def trained(
         _stacked([pupil(first) for first in starts[k : k + 2]]) for k in range(0, len(starts), 2)
     ]
     mesh = mesh_of(jax.local_devices()[:2])
-    for done in range(0, design.steps, _STEPS_PER_CALL):
+    for done in range(0, design.steps, STEPS_PER_CALL):
         report(done / design.steps)
         for k, pair in enumerate(pairs):
             own = _stacked(
-                [batches(rates[done : done + _STEPS_PER_CALL]) for _ in pair.first.response]
+                [batches(rates[done : done + STEPS_PER_CALL]) for _ in pair.first.response]
             )
             pairs[k] = jax.device_get(_descend(problem, optimiser, pair, own, mesh))
     pupils = [

@@ -14,7 +14,7 @@ from ...core.numerics import private_copy
 from ...core.types import Progress
 from ...neurons.gif import GIF
 from ...recordings.recording import Sweep
-from ..gif.designs import EXACT, NOISY, Design
+from ..gif.designs import Design, designs_for
 from ..gif.features import Weights, averaged, blank_for
 from ..gif.one_step import regressed, towards_passive, with_hazard
 from ..gif.outline import Steps, check_neutral, electrode_notes, on_clock_of, outlined
@@ -27,8 +27,6 @@ from .base import AbstractMethod, Fitted
 _EXACT_ENOUGH = 0.85
 # In mV, below the lowest voltage at which the cell began a spike.
 _FLOOR_MARGIN = 2.0
-# In windows. A chance of firing that lies further back than this would predict another spike.
-_MEMORY = 5.0
 # A draft has two networks, and this many steps, which is enough to be ranked by.
 _DRAFT_STARTS, _DRAFT_STEPS = 2, 300
 _WEIGHTS = "The weights of a learned current are not determined one by one, so none is listed."
@@ -79,9 +77,9 @@ class Learning(AbstractMethod):
                 )
             cell = jax.tree.map(lambda leaf: np.asarray(leaf, float), blank.filled(weights))
             _, highest = blank.learned.v_range
-            if design.is_noisy:
-                cell = cell.with_parameters(prediction_memory=_MEMORY * self.settings.window)
-            else:
+            if design.memory is not None:
+                cell = cell.with_parameters(prediction_memory=design.memory * self.settings.window)
+            if not design.is_noisy:
                 # Under input that it never saw, its threshold could fall to the reset, and then
                 # each spike would cause the next.
                 cell = cell.with_parameters(
@@ -111,10 +109,13 @@ class Learning(AbstractMethod):
 
     def _fit(self, training: Sequence[Sweep], is_draft: bool, report: Progress) -> Fitted:
         candidates, interrupted = [], False
+        data_ms = sum(sweep.scored_duration for sweep in training)
         try:
-            for design in (EXACT, NOISY) if is_simulated(training) else (NOISY,):
+            for design in designs_for(data_ms, is_simulated(training)):
                 if is_draft:
-                    design = design._replace(starts=_DRAFT_STARTS, steps=_DRAFT_STEPS)
+                    design = design._replace(
+                        starts=_DRAFT_STARTS, steps=min(design.steps, _DRAFT_STEPS)
+                    )
                 if effort := self.settings.effort:
                     design = design._replace(starts=min(design.starts, effort.starts))
                 with jax.enable_x64(False):
