@@ -48,7 +48,7 @@ def test_a_prediction_with_memory_fires_once_its_rate_has_added_up():
         assert spikes[:3] == approx(wait + (5 + wait) * np.arange(3))
     assert len(none) == 0
     with pytest.raises(jn.InputError, match="softness"):
-        jn.GIF(prediction_memory=20.0)
+        jn.GIF(softness=2.0)
 
 
 def test_a_threshold_below_the_reset_cannot_fire_a_cell_under_its_floor():

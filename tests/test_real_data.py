@@ -130,9 +130,10 @@ def test_our_cells_predict_brian2_s_under_noise(data, name):
 @pytest.mark.long
 def test_a_real_cell_under_noise(data):
     training, test = (read(data, f"raphe/DRN158*{part}.abf") for part in ("training", "test"))
-    scores = jn.fit("auto", training, test=test, window=4).scores
+    result = jn.fit("auto", training, test=test, window=4)
+    scores = result.scores
     assert scores["model"] == "gif:learned" and scores["md_star"] >= 0.7
-    assert scores["coincidence"] >= 0.48
+    assert scores["coincidence"] >= 0.54 and result.model.prediction_memory == 20
 
 
 @pytest.mark.long

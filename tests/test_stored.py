@@ -39,6 +39,12 @@ def test_version_1_models_with_tables_and_formulas():
     assert (gif.delta_v, gif.latency, gif.spike_shape[1]) == (1.5, 0.75, 20)
     # The leak and the learned current balance at 10 (-70 - V) + (V + 100) / 2 = 0.
     assert gif.initial_state()["v"] == pytest.approx(-650 / 9.5)
+    prediction = jn.load(SAMPLES / "model-v1-gif-prediction.json")
+    assert (gif.prediction_memory, prediction.prediction_memory, prediction.softness) == (
+        None,
+        20,
+        2,
+    )
     cell = jn.load(SAMPLES / "model-v1-formulas.json")
     assert cell.steady_current(-70.0) == pytest.approx(2 * 10 * 0.25 * -20 + 4 * 0.25 * 70)
 

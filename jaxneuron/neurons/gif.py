@@ -67,11 +67,8 @@ class GIF(AbstractMapNeuron):
     has_moving_threshold: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        is_needed = self.prediction_memory is not None and self.delta_v is None
-        if is_needed != (self.softness is not None):
-            raise InputError(
-                "A GIF has a softness if, and only if, it has a prediction_memory and no delta_v."
-            )
+        if self.softness is not None and self.prediction_memory is None:
+            raise InputError("A GIF's softness does nothing without a prediction_memory.")
 
     @property
     def is_stochastic(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
