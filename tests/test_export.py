@@ -18,6 +18,7 @@ LEARNED = ch.LearnedCurrent(
     filter_knees=(-90.0, -65.0),
     filter_taus=(3.0, 20.0),
     most_traces=(1.5,),
+    trace_jumps=[[0.02, -0.05, 0.6]],
     centre=(25.0, 0.0, 25.0, 0.0, 0.0, 0.0),
     unit_weights=0.1 * _WEIGHTS[:2],
     unit_biases=(0.3, -0.2),

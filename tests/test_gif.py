@@ -57,6 +57,27 @@ def test_a_threshold_below_the_reset_cannot_fire_a_cell_under_its_floor():
     assert np.diff(spikes) == approx([19.0, 19.0])
 
 
+def test_a_learned_trace_can_jump_by_the_voltage_before_the_spike():
+    # The filter is too slow to leave the 30 mV above its knee at which it starts.
+    learned = ch.LearnedCurrent(filter_taus=[1e9], trace_jumps=[[-0.1, 1.0]], most_traces=[1.5])
+    cell = jn.GIF(refractory=50.0, currents={"own": learned})
+    trace = jn.simulate(cell, jn.Step(300.0), 40.0, sample_every=0.5, record_states=True)
+    since = 40.0 - trace.spikes[0] - 0.5
+    assert trace.states["own"]["traces"][-1] == approx([-2 * np.exp(-since / 10)])
+    state = {"filters": np.zeros(1), "traces": np.array([-2.0])}
+    assert learned.features(state, -100.0)[2] == -1.5
+
+
+def test_a_gif_with_two_rests_starts_at_the_one_it_is_told():
+    # Between -80 and -75 mV an inward current grows to 200 pA, which is worth 20 mV.
+    learned = ch.LearnedCurrent(
+        v_range=(-80.0, -75.0), bends=[-80.0], current_weights=[40.0, 0.0, 0.0, 0.0, 0.0]
+    )
+    cell = jn.GIF(v_rest=-85.0, currents={"own": learned})
+    rests = [cell.with_parameters(v_start=v).initial_state()["v"] for v in (None, -70.0)]
+    assert rests == approx([-85, -65])
+
+
 def test_no_conductance_makes_a_gif_unstable():
     cell = jn.GIF(dt=1.0, reset_resistance=20.0)
     trace = jn.simulate(cell, jn.Conductance(jn.Step(2000.0), -80.0), 100.0, sample_every=100.0)

@@ -45,6 +45,8 @@ def test_version_1_models_with_tables_and_formulas():
         20,
         2,
     )
+    recalling = jn.load(SAMPLES / "model-v1-gif-recalling.json")
+    assert (recalling.v_start, recalling.currents["own"].trace_jumps[0, 0]) == (-68, 0.25)
     cell = jn.load(SAMPLES / "model-v1-formulas.json")
     assert cell.steady_current(-70.0) == pytest.approx(2 * 10 * 0.25 * -20 + 4 * 0.25 * 70)
 

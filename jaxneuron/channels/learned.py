@@ -20,7 +20,9 @@ class LearnedCurrent(AbstractCurrent):
     Attributes:
         v_range: The voltage is clipped to this, the range that the fit saw.
         filter_knees: Each filter follows the mV above its knee, with its time constant.
-        most_traces: Each trace jumps by 1 at a spike, and is read up to this value.
+        most_traces: Each trace jumps by 1 at a spike, and is read up to this size.
+        trace_jumps: If given, a trace jumps by its row's weighted sum of the filters and 1. So
+            a spike can leave more behind after a deep rest, as when it lets in more calcium.
     """
 
     v_range: Parameter = parameter((-100.0, 0.0), "mV", ndim=1)
@@ -34,6 +36,7 @@ class LearnedCurrent(AbstractCurrent):
     unit_biases: Parameter = parameter((0.0,), ndim=1)
     current_weights: Parameter = parameter((0.0,) * 5, "pA", ndim=1)
     threshold_weights: Parameter = parameter((0.0,) * 5, "mV", ndim=1)
+    trace_jumps: Parameter = parameter(None, ndim=2)
     follows_spikes: ClassVar[bool] = True
     physiological: ClassVar[bool] = False
 
@@ -49,6 +52,8 @@ class LearnedCurrent(AbstractCurrent):
             "current_weights": (features + units,),
             "threshold_weights": (features + units,),
         }
+        if self.trace_jumps is not None:
+            wanted["trace_jumps"] = (traces, filters + 1)
         for name, shape in wanted.items():
             if (found := getattr(self, name).shape[-len(shape) :]) != shape:
                 raise InputError(f"LearnedCurrent.{name} needs the shape {shape}, not {found}.")
@@ -58,7 +63,8 @@ class LearnedCurrent(AbstractCurrent):
         return jnp.maximum(jnp.clip(v, lowest, highest) - knees, 0.0)
 
     def features(self, state: State, v: Scalar) -> Float[Array, " features"]:
-        bent, traces = self._above(self.bends, v), jnp.minimum(state["traces"], self.most_traces)
+        bent = self._above(self.bends, v)
+        traces = jnp.clip(state["traces"], -self.most_traces, self.most_traces)
         return jnp.concatenate([bent, state["filters"], traces, traces * bent[0]]) - self.centre
 
     def _weighted(self, weights: Parameter, state: State, v: Scalar) -> Scalar:
@@ -77,7 +83,10 @@ class LearnedCurrent(AbstractCurrent):
         }
 
     def after_spike(self, state: State) -> State:
-        return state | {"traces": state["traces"] + 1}
+        jumps = 1.0
+        if self.trace_jumps is not None:
+            jumps = jnp.dot(self.trace_jumps[:, :-1], state["filters"]) + self.trace_jumps[:, -1]
+        return state | {"traces": state["traces"] + jumps}
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return self._weighted(self.current_weights, state, v)

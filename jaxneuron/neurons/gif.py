@@ -44,6 +44,8 @@ class GIF(AbstractMapNeuron):
         softness: What `without_noise` keeps of `delta_v`, for a cell with such a memory.
         v_peak: If given, the cell also fires here, whatever its threshold.
         v_floor: If given, the cell never fires below this.
+        v_start: If given, a run starts at the rest that the cell reaches from here. Otherwise it
+            starts at the lowest, where there are several.
         reset_resistance: If given, the input moves the reset by this much.
         electrode: If given, injected current adds this much to the voltage of a trace.
         spike_shape: If given, a trace shows these voltages, spread over the refractory time.
@@ -64,6 +66,7 @@ class GIF(AbstractMapNeuron):
     v_floor: Parameter = parameter(None, "mV")
     prediction_memory: Parameter = parameter(None, "ms", sign="positive")
     softness: Parameter = parameter(None, "mV", sign="positive")
+    v_start: Parameter = parameter(None, "mV")
     has_moving_threshold: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -92,7 +95,7 @@ class GIF(AbstractMapNeuron):
             return self.g_leak * (self.v_rest - v) + own + current
 
         lowest = jnp.minimum(self.v_reset, self.v_threshold) - _BELOW_THRESHOLD
-        v = stable_root(total, lowest, _STRIDE)
+        v = stable_root(total, lowest if self.v_start is None else self.v_start, _STRIDE)
         state = {"v": v} | settled(self.currents, self.voltage({"v": v}))
         noise_free = self.without_noise()
         return {"v": jnp.where(noise_free.past_threshold(state) < 0, v, self.v_reset), "noise": 0.0}

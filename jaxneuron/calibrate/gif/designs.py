@@ -1,6 +1,9 @@
-"""The two forms of learned GIF, and how each is trained. Times are in ms."""
+"""The forms of learned GIF, and how each is trained. Times are in ms."""
 
 from typing import NamedTuple
+
+RECALLED = 15.0
+"""The time constant of the filter that tells how high the voltage was before a spike."""
 
 
 class Design(NamedTuple):
@@ -30,6 +33,8 @@ class Design(NamedTuple):
     """The error in mV beyond which a sample starts to count as an outlier."""
     spike_weight: float
     """Of one spike's log likelihood, beside the mean voltage error over an interval."""
+    recalling_taus: tuple[float, ...] = ()
+    """Of further traces, which jump by how high the voltage was before the spike."""
     memory: float | None = None
     """In windows: for how long the best prediction adds up its chance of firing."""
 
@@ -57,6 +62,14 @@ EXACT = Design(
 """For a simulated cell whose voltage tells its state. It follows the spike up its first few mV,
 the regression does nearly all, and the training only takes out a drift."""
 
+RECALLING = EXACT._replace(
+    filter_taus=(0.4, 1.2, 4.0, RECALLED, 50.0),
+    gate_taus=(0.8, 3.0, 12.0, 50.0),
+    recalling_taus=(200.0, 600.0),
+)
+"""For a simulated cell whose spikes differ in what they leave behind, as where low-threshold
+calcium channels feed a slow potassium current."""
+
 NOISY = Design(
     dt=1.0,
     onset=5.0,
@@ -75,7 +88,7 @@ NOISY = Design(
     learning_rate=1e-2,
     rise_scale=0.1,
     tolerance=3.0,
-    spike_weight=0.3,
+    spike_weight=0.15,
     memory=5.0,
 )
 """For a real cell, or one with a dendrite that the soma does not show. The regression explains
@@ -95,4 +108,4 @@ def designs_for(data_ms: float, is_simulated: bool) -> list[Design]:
     starts = min(NOISY.starts * NOISY.steps // steps // 2 * 2, _MOST_STARTS)
     noisy = NOISY._replace(steps=steps, starts=starts)
     # A simulated cell takes no chances, so waiting near threshold brings its spike no nearer.
-    return [EXACT, noisy._replace(memory=None)] if is_simulated else [noisy]
+    return [EXACT, RECALLING, noisy._replace(memory=None)] if is_simulated else [noisy]

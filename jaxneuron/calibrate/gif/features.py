@@ -14,11 +14,13 @@ from ...channels.learned import LearnedCurrent
 from ...core.component import Parameter
 from ...core.currents import State
 from ...neurons.gif import GIF, HAZARD_AT_THRESHOLD
-from .designs import Design
+from .designs import RECALLED, Design
 from .ticks import Ticks, forced_states
 
 # The quantiles of the voltage at which the current may bend, and at which slow currents open.
 _BENDS, _KNEES = (0.1, 0.35, 0.65, 0.85, 0.95, 0.985), (0.4, 0.85)
+# The quantile of the voltage around which it lies in the time before a spike.
+_BEFORE_SPIKES = 0.7
 # The features are read this many mV, and this many times, beyond the most that the data held.
 _VOLTAGE_MARGIN, _TRACE_MARGIN = 2.0, 1.2
 # A combination of features that varies less than this share of a typical one is not blown up.
@@ -116,19 +118,32 @@ def _features(learned: LearnedCurrent, states: State, name: str) -> Float[np.nda
     return np.concatenate(parts, dtype=float)[:count]
 
 
+def _trace_jumps(design: Design, filters: int, usual: float) -> Float[np.ndarray, "traces n"]:
+    """1 for the plain traces, and for the others a filter's distance from its `usual` value."""
+    plain = len(design.trace_taus)
+    jumps = np.zeros((plain + len(design.recalling_taus), filters + 1))
+    jumps[:plain, -1] = 1.0
+    jumps[plain:, design.filter_taus.index(RECALLED)] = 1.0
+    jumps[plain:, -1] = -usual
+    return jumps
+
+
 def _untrained(design: Design, voltage: Float[np.ndarray, " ticks"], top: float) -> LearnedCurrent:
     lowest, highest = voltage.min() - _VOLTAGE_MARGIN, top + _VOLTAGE_MARGIN
     bends = np.append(lowest, np.quantile(voltage, _BENDS))
     knees = np.repeat(np.quantile(voltage, _KNEES), len(design.gate_taus))
     taus = design.filter_taus + design.gate_taus * len(_KNEES)
-    count = len(bends) + len(taus) + 2 * len(design.trace_taus)
+    trace_taus = design.trace_taus + design.recalling_taus
+    usual = float(np.quantile(voltage, _BEFORE_SPIKES)) - lowest
+    count = len(bends) + len(taus) + 2 * len(trace_taus)
     return LearnedCurrent(
         v_range=(lowest, highest),
         bends=bends,
         filter_knees=np.append(np.full(len(design.filter_taus), lowest), knees),
         filter_taus=taus,
-        trace_taus=design.trace_taus,
-        most_traces=np.full(len(design.trace_taus), 1e6),
+        trace_taus=trace_taus,
+        trace_jumps=_trace_jumps(design, len(taus), usual) if design.recalling_taus else None,
+        most_traces=np.full(len(trace_taus), 1e6),
         centre=np.zeros(count),
         unit_weights=np.zeros((design.units, count)),
         unit_biases=np.zeros(design.units),
@@ -153,7 +168,7 @@ def blank_for(
     learned = dataclasses.replace(
         learned,
         centre=features.mean(axis=0),
-        most_traces=_TRACE_MARGIN * states[name]["traces"].max(axis=0),
+        most_traces=_TRACE_MARGIN * np.abs(states[name]["traces"]).max(axis=0),
     )
     whitening = axes / np.sqrt(np.maximum(variances, 0) + _WHITENING_FLOOR) / spread[:, None]
     return Blank(model.with_currents(**{name: learned}), whitening, name), states

@@ -23,13 +23,18 @@ from ..gif.stretches import trained
 from ..gif.ticks import Ticks, check_data, forced_states, is_simulated
 from .base import AbstractMethod, Fitted
 
-# Below this standing on its own training data, the exact form does not suit a cell.
+# Below this standing on its own training data, a design does not suit a cell.
 _EXACT_ENOUGH = 0.85
 # In mV, below the lowest voltage at which the cell began a spike.
 _FLOOR_MARGIN = 2.0
 # A draft has two networks, and this many steps, which is enough to be ranked by.
 _DRAFT_STARTS, _DRAFT_STEPS = 2, 300
 _WEIGHTS = "The weights of a learned current are not determined one by one, so none is listed."
+
+
+def _first_voltage(training: Sequence[Sweep]) -> float:
+    """The lowest with which a sweep begins, since one cut from a longer may begin in a spike."""
+    return min(float(sweep.voltage[0]) for sweep in training if sweep.voltage is not None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +84,10 @@ class Learning(AbstractMethod):
             _, highest = blank.learned.v_range
             if design.memory is not None:
                 cell = cell.with_parameters(prediction_memory=design.memory * self.settings.window)
-            if not design.is_noisy:
+            if design.is_noisy:
+                # Far below its rest, where the data never lingered, it may have a second one.
+                cell = cell.with_parameters(v_start=_first_voltage(training))
+            else:
                 # Under input that it never saw, its threshold could fall to the reset, and then
                 # each spike would cause the next.
                 cell = cell.with_parameters(
