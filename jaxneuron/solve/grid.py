@@ -14,6 +14,7 @@ from ..stepping.cell import Cell, Clock, SpikeBin
 from ..stepping.inputs import Input
 from ..stepping.recorder import Recorder, Sample
 from .plan import Plan
+from .spike_log import SpikeLog
 
 # The longest step of a cell with its own clock, in ms. It bounds the iterations in one step.
 _LONGEST_STEP = 1.0
@@ -48,12 +49,18 @@ class Grid(NamedTuple):
         return self.steps_per_interval * self.intervals
 
 
+class _Carry(NamedTuple):
+    cell: Cell
+    log: SpikeLog | None
+
+
 class GridRun(NamedTuple):
     cell: Cell
     samples: Sample
     """At the start, and after each interval."""
     spikes: SpikeBin
-    """Of shape (intervals, bins)."""
+    """Of shape (intervals, bins). The compiler drops them where only the log is read."""
+    log: SpikeLog | None
 
 
 def run_grid(
@@ -64,8 +71,9 @@ def run_grid(
     grid: Grid,
     recorder: Recorder,
     first: Count,
+    log: SpikeLog | None = None,
 ) -> GridRun:
-    """Run `cell` from the step numbered `first`."""
+    """Run `cell` from the step numbered `first`, and give any `log` its spikes."""
 
     def sample(cell: Cell, number: Count) -> Sample:
         time = Clock(number, grid.dt).start
@@ -82,19 +90,21 @@ def run_grid(
     if not stepper.has_own_clock:
         step = jax.checkpoint(step)  # pyright: ignore[reportPrivateImportUsage, reportAssignmentType]
 
-    def run_bin(cell: Cell, number: Count) -> tuple[Cell, SpikeBin]:
-        start = (number, cell, SpikeBin.empty())
+    def run_bin(now: _Carry, number: Count) -> tuple[_Carry, SpikeBin]:
+        start = (number, now.cell, SpikeBin.empty())
         (_, cell, spikes), _ = jax.lax.scan(step, start, length=grid.steps_per_bin)
-        return cell, spikes
+        return _Carry(cell, now.log and now.log.taking(spikes)), spikes
 
-    def run_interval(cell: Cell, index: Count) -> tuple[Cell, tuple[Sample, SpikeBin]]:
+    def run_interval(now: _Carry, index: Count) -> tuple[_Carry, tuple[Sample, SpikeBin]]:
         number = first + index * grid.steps_per_interval
         starts = number + jnp.arange(grid.bins_per_interval) * grid.steps_per_bin
-        cell, spikes = jax.lax.scan(run_bin, cell, starts)
-        return cell, (sample(cell, number + grid.steps_per_interval), spikes)
+        now, spikes = jax.lax.scan(run_bin, now, starts)
+        return now, (sample(now.cell, number + grid.steps_per_interval), spikes)
 
-    end, (later, spikes) = long_scan(run_interval, cell, grid.intervals, grid.steps_per_interval)
+    end, (later, spikes) = long_scan(
+        run_interval, _Carry(cell, log), grid.intervals, grid.steps_per_interval
+    )
     samples = jax.tree.map(
         lambda x, rest: jnp.concatenate([x[None], rest]), sample(cell, first), later
     )
-    return GridRun(end, samples, spikes)
+    return GridRun(end.cell, samples, spikes, end.log)

@@ -31,7 +31,7 @@ from .given import unwrapped
 from .grid import Grid, run_grid
 from .methods import Method
 from .plan import Plan
-from .spike_log import compact, from_bins, outruns_step
+from .spike_log import SpikeLog, compact
 
 
 class Setup(NamedTuple):
@@ -94,22 +94,22 @@ def run_cell(
         inputs = Input(
             waveforms, tuple(stepper.schedule(t, cell, first, grid.steps) for t in trains)
         )
-        cell, samples, bins = run_grid(
-            model, stepper, cell, inputs, grid, plan.recorder, first.step
+        log = SpikeLog.empty(after, span.end, plan.max_spikes)
+        cell, samples, _, log = run_grid(
+            model, stepper, cell, inputs, grid, plan.recorder, first.step, log
         )
-        last = stepper.unreported(model, cell, inputs).first
-        log = from_bins(bins, last, after, span.end, plan.max_spikes)
-        status = jnp.where(bins.overflowed(), Status.TOO_MANY_SPIKES, Status.OK)
+        assert log is not None
+        log = log.completed(stepper.unreported(model, cell, inputs))
+        spikes, total, status = log.times, log.total, Status.OK
+        if model.resets and not stepper.has_own_clock:
+            status = jnp.where(log.outruns_step(grid.dt), Status.STEP_TOO_LONG, status)
     else:
         assert isinstance(model, AbstractODENeuron)
         cell, samples, times, status = run_adaptive(
             model, cell, waveforms, trains, plan, method, span.begin, span.end
         )
-        log = compact(times, after, span.end, plan.max_spikes)
-    if method.is_on_grid and model.resets and not stepper.has_own_clock:
-        assert plan.dt is not None
-        status = jnp.where(outruns_step(log, plan.dt), Status.STEP_TOO_LONG, status)
-    status = jnp.where(log.total > plan.max_spikes, Status.TOO_MANY_SPIKES, status)
+        spikes, total = compact(times, after, span.end, plan.max_spikes)
+    status = jnp.where(total > plan.max_spikes, Status.TOO_MANY_SPIKES, status)
     # NaN and infinity never heal, so the last sample tells.
     status = jnp.where(jnp.isfinite(samples.voltage[-1]), status, Status.DIVERGED)
     if cell.clock is not None:
@@ -118,7 +118,7 @@ def run_cell(
     status = jnp.where(is_invalid(setup), Status.INVALID_INPUT, status).astype(jnp.int32)
     samples = jax.tree.map(lambda x: x[: plan.samples], samples)
     voltage = jnp.where(status == Status.OK, samples.voltage, jnp.nan)
-    return Outcome(samples._replace(voltage=voltage), log.times + model.latency, status, cell)
+    return Outcome(samples._replace(voltage=voltage), spikes + model.latency, status, cell)
 
 
 @tuned_jit

@@ -66,8 +66,12 @@ class SpikeBin(NamedTuple):
     @property
     def total(self) -> Float[Array, "..."]:
         """The number of spikes, up to three."""
-        taken = (self.first < jnp.inf, self.second < jnp.inf, self.second == -jnp.inf)
+        taken = (self.first < jnp.inf, self.second < jnp.inf, self.is_overfull)
         return jnp.sum(jnp.stack(taken), axis=0, dtype=float)
+
+    @property
+    def is_overfull(self) -> Flag:
+        return self.second == -jnp.inf
 
     def add(self, fired: Flag, time: Scalar) -> "SpikeBin":
         vacant = self.first == jnp.inf
@@ -76,10 +80,3 @@ class SpikeBin(NamedTuple):
             jnp.where(fired & vacant, time, self.first),
             jnp.where(fired & ~vacant, later, self.second),
         )
-
-    def times(self) -> Float[Array, " slots"]:
-        """From stacked bins: the times in order, among infinities."""
-        return jnp.stack([self.first, jnp.abs(self.second)], axis=-1).ravel()
-
-    def overflowed(self) -> Flag:
-        return jnp.any(self.second == -jnp.inf)
