@@ -185,3 +185,21 @@ def test_the_same_spikes_everywhere(kind, case):
         early = replayed.spikes[replayed.spikes < DURATION - 1]
         assert len(early) >= 2
         np.testing.assert_allclose(fitted, early, atol=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["reset", "map"])
+def test_padding_a_criterion_to_share_compiled_code_leaves_its_value(kind):
+    def criterion(*durations):
+        sweeps = [
+            jn.Sweep(0.1, np.full(10 * ms, 500.0), np.full(10 * ms, -60.0), np.arange(9.0, ms, 11))
+            for ms in durations
+        ]
+        return FreeRun.of(CELLS[kind], sweeps, 0.1 if kind == "reset" else 2.0, window=2.0)
+
+    small, large = criterion(60), criterion(40, 400)
+    padded = small.shaped_like(large)
+    assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, large)
+    assert large.shaped_like(small).segments is large.segments
+    place = (Space.of(CELLS[kind], {"offset": jn.Range(-1, 1)}), np.array([[0.5]]))
+    value = eqx.filter_jit(FreeRun.__call__)
+    np.testing.assert_allclose(value(padded, *place), value(small, *place), rtol=1e-5)

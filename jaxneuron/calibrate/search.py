@@ -273,7 +273,8 @@ class Search:
             if validation is not None or gain > training.chance_gain():
                 finalists = np.concatenate([polished, finalists])
         if validation is not None:
-            finalists = finalists[np.argsort(-self._judge(validation, finalists), kind="stable")]
+            scores = self._judge(validation.shaped_like(training), finalists)
+            finalists = finalists[np.argsort(-scores, kind="stable")]
         self.points = finalists[:1]
 
     def covariance(self) -> Float[np.ndarray, "parameters parameters"] | None:

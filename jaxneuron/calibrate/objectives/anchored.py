@@ -158,7 +158,8 @@ def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> 
     if window >= _WIDE_WINDOW:
         # The time that longer steps save goes to the search.
         return _Budget(4, 2, Effort(screened=1024, rounds=5, polish=50))
-    return _Budget(2, 1, Effort(screened=1024, rounds=4, polish=20))
+    # The descent has only to find the valley, in which the polish takes finer steps.
+    return _Budget(5, 2, Effort(screened=1024, rounds=4, polish=20))
 
 
 def require_spikes(training: Sequence[Sweep]) -> None:

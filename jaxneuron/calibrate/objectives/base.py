@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -68,6 +68,10 @@ class AbstractCriterion(eqx.Module):
     @abc.abstractmethod
     def chance_gain(self) -> float:
         """The gain that chance alone could give on this much data."""
+
+    def shaped_like(self, other: Self) -> Self:
+        """The same criterion, in a form that shares the compiled code of `other` if it can."""
+        return self
 
 
 class Task(NamedTuple):

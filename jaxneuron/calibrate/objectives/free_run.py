@@ -1,6 +1,8 @@
 """Judging models by how they do when left to run on their own."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -48,6 +50,9 @@ class FreeRun(AbstractCriterion):
     def chance_gain(self) -> float:
         targets = self.segments.targets
         return float(1 / np.sqrt(np.sum(targets.weight * targets.is_spike)))
+
+    def shaped_like(self, other: Self) -> Self:
+        return dataclasses.replace(self, segments=self.segments.padded_like(other.segments))
 
     def _run(
         self, model: AbstractNeuron, numbered: tuple[Count, Segments]

@@ -102,6 +102,21 @@ class Segments(NamedTuple):
     bins: Bins
     targets: Targets
 
+    def padded_like(self, other: "Segments") -> "Segments":
+        """As large as `other`, if that is larger in every way, by adding what has no weight."""
+        if jax.tree.structure(self) != jax.tree.structure(other):
+            return self
+        pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True)
+        if any(np.any(np.greater(ours.shape, theirs.shape)) for ours, theirs in pairs):
+            return self
+
+        def padded(ours: Array, theirs: Array) -> np.ndarray:
+            widths = [(0, more) for more in np.subtract(theirs.shape, ours.shape)]
+            is_divisor = ours is self.targets.tolerance or ours is self.stimulus.dt
+            return np.pad(ours, widths, "edge" if is_divisor else "constant")
+
+        return jax.tree.map(padded, self, other)
+
 
 def first_cell(model: AbstractNeuron, stepper: AbstractStepper, holding: Scalar | None) -> Cell:
     """As `simulate` starts it for a sweep with this holding current."""
