@@ -63,8 +63,10 @@ class LearnedCurrent(AbstractCurrent):
         return jnp.maximum(jnp.clip(v, lowest, highest) - knees, 0.0)
 
     def features(self, state: State, v: Scalar) -> Float[Array, " features"]:
-        bent = self._above(self.bends, v)
-        traces = jnp.clip(state["traces"], -self.most_traces, self.most_traces)
+        bent, traces = self._above(self.bends, v), jnp.minimum(state["traces"], self.most_traces)
+        if self.trace_jumps is not None:
+            # Only then can a trace be negative, and the test slows a step by more than half.
+            traces = jnp.maximum(traces, -self.most_traces)
         return jnp.concatenate([bent, state["filters"], traces, traces * bent[0]]) - self.centre
 
     def _weighted(self, weights: Parameter, state: State, v: Scalar) -> Scalar:
