@@ -35,6 +35,12 @@ class Packed(NamedTuple):
     def total(self) -> Count:
         return self.running[-1]
 
+    def set_up_to(self, places: Int[Array, " k"]) -> Int[Array, " k"]:
+        """The number of set bits up to and including each of these."""
+        index, bit = jnp.divmod(places, 32)
+        beyond = self.words[index] >> bit.astype(jnp.uint32) >> 1
+        return self.running[index] - jax.lax.population_count(beyond).astype(jnp.int32)
+
 
 def packed(flags: Bool[Array, " n"]) -> Packed:
     bits = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32).astype(jnp.uint32)

@@ -79,15 +79,17 @@ class _Found(NamedTuple):
 def exchanged(old: Volley, when: Output, layout: Layout, dt: float) -> Volley:
     """The whole group's volley, from each device's output. It is written over the `old` one."""
     (steps, share), room = when.shape, len(old.codes)
+    fired = when >= 0
     if layout.padding:
-        when = jnp.where(layout.first + jnp.arange(share) < layout.size, when, SILENT)
-    flags = packed(when.ravel() >= 0)
+        fired &= layout.first + jnp.arange(share) < layout.size
+    flags = packed(fired.ravel())
     shifts, total, most = None, flags.total, flags.total
     if layout.devices > 1:
-        own = jnp.sum(when >= 0, axis=1, dtype=jnp.int32)
+        so_far = flags.set_up_to(jnp.arange(1, steps + 1) * share - 1)
+        own = jnp.diff(so_far, prepend=0)
         counts = jax.lax.all_gather(own, AXIS, axis=1)
         starts = jnp.cumsum(counts).reshape(counts.shape) - counts
-        shifts = starts[:, layout.device] - (jnp.cumsum(own) - own)
+        shifts = starts[:, layout.device] - (so_far - own)
         total, most = counts.sum(dtype=jnp.int32), counts.sum(axis=0, dtype=jnp.int32).max()
 
     def append(buffers: tuple[Array, Array], found: _Found, ranks: Array) -> tuple[Array, Array]:
