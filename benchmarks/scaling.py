@@ -21,8 +21,9 @@ HH = jn.model("hodgkin-huxley")
 
 
 def seconds(function, *arguments, **options):
+    """The least of three calls or more, so that a short run too has time to find a lull in."""
     times = []
-    for _ in range(3):
+    while len(times) < 3 or sum(times[1:]) < 1.5:
         began = time.perf_counter()
         jax.block_until_ready(function(*arguments, **options))
         times.append(time.perf_counter() - began)
