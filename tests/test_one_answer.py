@@ -196,7 +196,7 @@ def test_padding_a_criterion_to_share_compiled_code_leaves_its_value(kind):
         ]
         return FreeRun.of(CELLS[kind], sweeps, 0.1 if kind == "reset" else 2.0, window=2.0)
 
-    small, large = criterion(60), criterion(40, 400)
+    small, large = criterion(60, 25), criterion(40, 400, 30)
     padded = small.shaped_like(large)
     assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, large)
     assert large.shaped_like(small).segments is large.segments
