@@ -82,8 +82,14 @@ def assert_same_spikes(name, current, theirs):
     assert jn.coincidence_factor(ours, theirs, duration * len(current), 0.5) >= 0.95
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["izhikevich", "extended", "wilson", "rulkov", "gif", "learned"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow)
+        for name in ("izhikevich", "wilson", "rulkov", "gif", "learned")
+    ]
+    + [pytest.param("extended", marks=pytest.mark.long)],
+)
 def test_brian2_reproduces_our_spikes(name, tmp_path):
     pytest.importorskip("brian2").prefs.codegen.target = "numpy"
     jn.export(CELLS[name][0], "brian2", tmp_path / "cell.py")

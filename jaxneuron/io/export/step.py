@@ -7,7 +7,8 @@ from ...neurons.base import AbstractNeuron
 from ...neurons.membrane import Compartment, Membrane
 
 # In ms. Other simulators fire on their grid, and at this step that keeps our spikes under noise.
-_LONGEST = 0.005
+# A reset on the grid delays all that follows it, so it needs a finer one.
+_LONGEST, _WITH_RESET = 0.005, 0.002
 # An explicit method is stable for steps under twice the fastest time constant, and at the height
 # of a spike under half of a cell's channels are open.
 _STABLE = 4.0
@@ -25,7 +26,7 @@ def _shortest_time(cell: Membrane, coupling: float = 0.0) -> float:
 def needed_step(model: AbstractNeuron) -> float:
     """For equations in continuous time: 1, 2 or 5 times a power of ten."""
     if not isinstance(model, Membrane):
-        return _LONGEST
+        return _WITH_RESET if model.resets else _LONGEST
     step = min(_LONGEST, _STABLE * _shortest_time(model))
     decade = 10.0 ** np.floor(np.log10(step))
     return float(f"{max(x for x in (1, 2, 5) if x * decade <= step * 1.0001) * decade:.1g}")
