@@ -40,6 +40,9 @@ _UNSEEN = 1e-6
 # The polish starts well inside the valley that the curvature shows; the ridge keeps a flat
 # direction within the box.
 _POLISH_VARIANCE, _POLISH_RIDGE = 1 / 50, 3
+# Exploring sets out from this many points in turn, since one in four ends in a poor valley. Each
+# begins with this share of the starts' variance, and at least this spread along every axis.
+_EXPLORED, _EXPLORING_VARIANCE, _LEAST_SPREAD = 3, 0.3, 0.02
 
 
 def _blockwise(
@@ -58,13 +61,14 @@ def _worst_if_nan(values: Values) -> Values:
 
 @tuned_jit
 def _values(
-    objective: AbstractObjective, space: Space, points: Points, mesh: Mesh | None
+    objective: AbstractObjective, space: Space, points: Points, progress: Scalar, mesh: Mesh | None
 ) -> Values:
-    def block(points: Points, shared: tuple[AbstractObjective, Space]) -> Values:
-        objective, space = shared
-        return objective.values(space, points, jnp.zeros(()))
+    def block(points: Points, shared: tuple[AbstractObjective, Space, Scalar]) -> Values:
+        objective, space, progress = shared
+        return objective.values(space, points, progress)
 
-    return _worst_if_nan(_blockwise(block, points, (objective, space), mesh, 4 * _BLOCK))
+    shared = (objective, space, progress)
+    return _worst_if_nan(_blockwise(block, points, shared, mesh, 4 * _BLOCK))
 
 
 @tuned_jit
@@ -156,6 +160,11 @@ class Search:
     def best(self) -> Point:
         return self.points[np.argmin(self.values)].astype(float)
 
+    def _values_at(self, points: Candidates, progress: float) -> Float[np.ndarray, " points"]:
+        return np.asarray(
+            _values(self.objective, self.space, as_array(points), as_array(progress), self.mesh)
+        )
+
     def screen(self) -> None:
         from scipy.stats import qmc
 
@@ -163,7 +172,7 @@ class Search:
         count = max(self.effort.screened, self.effort.starts)
         points = qmc.LatinHypercube(len(self.space.axes), rng=self.rng).random(count)
         points[0] = self.points[0]
-        values = np.asarray(_values(self.objective, self.space, as_array(points), self.mesh))
+        values = self._values_at(points, 0.0)
         if not np.isfinite(values).any():
             raise SimulationError("The model diverged at every starting point. Narrow its bounds.")
         best = np.argsort(values, kind="stable")[: self.effort.starts]
@@ -180,6 +189,24 @@ class Search:
 
         self.rounds = [_Round(lifted(points), values) for points, values in self.rounds]
         self.points, self.space, self.curvature = lifted(self.points), _on_device(space), None
+
+    def explore(self) -> Candidates:
+        """Where a gradient-free search leads from the best starts. It steps over small ridges."""
+        order = np.argsort(self.values, kind="stable")
+        covariance = _EXPLORING_VARIANCE * np.cov(self.points.T, ddof=0)
+        covariance = covariance + _LEAST_SPREAD**2 * np.eye(len(self.space.axes))
+
+        def fitness(points: Candidates) -> Float[np.ndarray, " points"]:
+            self.report("exploring", 0.1)
+            return -self._values_at(points, 1.0)
+
+        generations = self.effort.polish // 2
+        return np.array(
+            [
+                evolve(fitness, start, covariance, generations, _JUDGED_AT_ONCE, self.rng)
+                for start in self.points[order[:_EXPLORED]]
+            ]
+        )
 
     def add_starts(self, points: Candidates) -> None:
         """Put these in the place of the worst starts, up to half of them."""

@@ -70,10 +70,7 @@ class Searching(AbstractMethod):
             )
             try:
                 search.screen()
-                if len(every.axes) > len(first.axes):
-                    self._descend_twice(search, private_copy(every), training)
-                else:
-                    search.descend()
+                self._descend(search, private_copy(every), training, task.is_rough)
                 if (criterion := task.criterion) is not None:
                     search.select(
                         criterion(training), criterion(validation) if validation else None
@@ -84,10 +81,21 @@ class Searching(AbstractMethod):
                 interrupted = True
             return found_by(search, self.model, interrupted)
 
-    def _descend_twice(self, search: Search, every: Space, training: Sequence[Sweep]) -> None:
-        rounds = math.ceil(_FIRST_SHARE * search.effort.rounds)
+    def _descend(
+        self, search: Search, every: Space, training: Sequence[Sweep], is_rough: bool
+    ) -> None:
+        rounds, has_more = search.effort.rounds, len(every.axes) > len(search.space.axes)
+        explores = is_rough and search.effort.polish > 0
+        if has_more and not explores:
+            early = math.ceil(_FIRST_SHARE * rounds)
+            search.descend(early)
+            rounds -= early
+        starts = []
+        if has_more:
+            search.widen(every)
+            starts = [every.point_of(private_copy(m)) for m in wilson_starts(self.model, training)]
+        if explores:
+            starts = [*search.explore(), *starts]
+        if starts:
+            search.add_starts(np.array(starts))
         search.descend(rounds)
-        search.widen(every)
-        if starts := wilson_starts(self.model, training):
-            search.add_starts(np.array([every.point_of(private_copy(start)) for start in starts]))
-        search.descend(search.effort.rounds - rounds)

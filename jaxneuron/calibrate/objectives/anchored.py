@@ -148,8 +148,7 @@ def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> 
     is_short = sum(sweep.duration for sweep in training) <= _SHORT_MS
     if model.shapes_own_spike:
         # A spike that the equations must shape themselves makes a far rougher landscape.
-        longer = Effort(screened=4096, starts=24, rounds=18, patience=6, polish=100)
-        return _Budget(1, 1, longer if is_short else Effort(starts=16, rounds=12, polish=40))
+        return _Budget(1, 1, Effort(starts=16, rounds=8 if is_short else 4, polish=100))
     if is_short:
         return _Budget(1, 1, Effort())
     if stepper_for(model).has_own_clock and window < _WIDE_WINDOW:
@@ -185,4 +184,5 @@ def anchored_task(model: AbstractNeuron, training: Sequence[Sweep], window: floa
     if stepper_for(model).has_own_clock:
         descending = free = BIN_MS
     objective = AnchoredObjective.of(model, training, descending, window)
-    return Task(objective, budget.effort, partial(FreeRun.of, model, step=free, window=window))
+    criterion = partial(FreeRun.of, model, step=free, window=window)
+    return Task(objective, budget.effort, criterion, is_rough=model.shapes_own_spike)

@@ -80,6 +80,8 @@ class Task(NamedTuple):
     objective: AbstractObjective
     effort: Effort
     criterion: Callable[[Sequence[Sweep]], AbstractCriterion] | None = None
+    is_rough: bool = False
+    """Whether the objective has so many small ridges that slopes alone do not cross it."""
 
 
 def scatter_of(terms: Float[Array, "parameters terms starts"]) -> Array:
