@@ -1,4 +1,4 @@
-"""What every neuron has in common, and the two kinds: differential equations and maps."""
+"""What every neuron has in common."""
 
 import abc
 import dataclasses
@@ -15,16 +15,14 @@ from ..core.currents import (
     Laws,
     Signals,
     State,
-    advanced,
     all_kinetics,
     averaged,
-    derivatives,
     merged,
     settled,
     shared_signals,
 )
 from ..core.errors import InputError, unknown
-from ..core.numerics import as_floats, select, value_and_slope
+from ..core.numerics import as_floats, value_and_slope
 from ..core.search import Range, Scales, around
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Drive
@@ -52,8 +50,6 @@ REST_LEEWAY = 25.0
 LONGEST_LATENCY = 4.0
 # With nothing known of a parameter, a fit looks this many times above and below its value.
 _BLIND_FACTOR = 4.0
-# How far over threshold an imposed spike starts: enough to be past it in float32.
-_JUST_OVER = 1e-3
 # Less than this share of a step or an iteration is rounding.
 SLIVER = 1e-3
 
@@ -327,116 +323,6 @@ class AbstractNeuron(Component):
         from ..report.pages import parameter_table
 
         return parameter_table(self)
-
-
-class AbstractODENeuron(AbstractNeuron):
-    """A neuron given by differential equations, with or without a reset.
-
-    Subclass it, declare parameters as fields, and write `start`, `equations`, `threshold` and,
-    if it has one, `reset`.
-    """
-
-    holds_voltage: ClassVar[bool] = True
-    """Whether `"v"` stands still for the refractory time after a reset."""
-
-    @abc.abstractmethod
-    def equations(self, state: State, current: Scalar) -> State:
-        """The time derivative of each of the model's own variables."""
-
-    @property
-    def shapes_own_spike(self) -> bool:
-        return not self.resets
-
-    def is_held(self, state: State, is_refractory: Flag | bool) -> Flag | bool:
-        return is_refractory if self.resets and self.holds_voltage else False
-
-    def own_derivative(self, state: State, drive: Drive, mobility: Scalar | None = None) -> State:
-        """`equations` in real time. `mobility` scales the voltage's: 0 while it is held."""
-        rates = self.equations(state, self.received(state, drive))
-        rates = {name: rate * (1 / self.time_scale) for name, rate in rates.items()}
-        if mobility is not None and self.holds_voltage:
-            rates["v"] = rates["v"] * mobility
-        return rates
-
-    def derivative(self, state: State, drive: Drive, mobility: Scalar | None = None) -> State:
-        """The time derivative of the whole state, per ms."""
-        own = self.own_derivative(state, drive, mobility)
-        return as_floats(own | derivatives(self.kinetics(state, drive), state))
-
-    def forced_spike(self, state: State) -> State:
-        if self.resets:
-            return super().forced_spike(state)
-        # Just over threshold, from where the equations finish the spike themselves.
-        over = state["v"] - self.past_threshold(state) + _JUST_OVER
-        return state | {"v": over} | self.triggered(state)
-
-    def spike_condition(self, state: State, drive: Drive) -> Scalar:
-        return self.past_threshold(state)
-
-
-class AbstractMapNeuron(AbstractNeuron):
-    """A neuron that moves in iterations of its own clock, which no solver setting changes."""
-
-    fires_after_threshold: ClassVar[bool] = False
-    """Whether `threshold` turns positive one or two iterations before the spike."""
-    refractory_variable: ClassVar[str] = REFRACTORY_LEFT
-    has_moving_threshold: ClassVar[bool] = False
-    """Whether `update` heeds the currents that shift its threshold."""
-
-    @property
-    @abc.abstractmethod
-    def tick(self) -> Scalar:
-        """The length of one iteration in ms, before `time_scale`."""
-
-    @abc.abstractmethod
-    def update(self, state: State, current: Scalar) -> tuple[State, Flag]:
-        """The model's own variables one iteration on, and whether this iteration is a spike."""
-
-    @property
-    def period(self) -> Scalar:
-        """The length of one iteration in ms."""
-        return self.tick * self.time_scale
-
-    def initial_state(self, holding: Scalar | None = None) -> State:
-        return as_floats({self.refractory_variable: 0.0}) | super().initial_state(holding)
-
-    def forced_spike(self, state: State) -> State:
-        return super().forced_spike(state) | {self.refractory_variable: self.left_after_spike}
-
-    def is_held(self, state: State, is_refractory: Flag | bool) -> Flag | bool:
-        return self.resets and state[self.refractory_variable] > SLIVER * self.period
-
-    @property
-    def left_after_spike(self) -> Scalar:
-        # A spike is dated to the start of its iteration, which so uses up some refractory time.
-        return jnp.maximum(self.refractory - self.period, 0.0)
-
-    def iterate(self, state: State, drive: Drive) -> tuple[State, Flag]:
-        means = self.synaptic_means(state, drive, self.period)
-        sampled = [n for n, c in self.synapses.items() if getattr(c, "sampled_by_maps", False)]
-        felt = merged(state, {name: part for name, part in means.items() if name not in sampled})
-        own, fired = self.update_under(felt, drive)
-        if not self.has_moving_threshold and self.threshold_shift(state) is not None:
-            raise InputError(f"The threshold of a {type(self).__name__} cannot be moved.")
-        after = advanced(self.kinetics(felt, drive), state, self.period) | own
-        followers = {name: after[name] for name in self.spike_followers}
-        return as_floats(after | select(fired, self.triggered(after), followers)), fired
-
-    def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
-        # `update` with the input converted, and with the refractory time that it knows nothing of.
-        own, fired = self.update(state, self.received(state, drive))
-        left = state[self.refractory_variable]
-        is_refractory = left > SLIVER * self.period
-        own = select(is_refractory, self.while_refractory(state, own, fired), own)
-        fired = fired & ~is_refractory
-        left = jnp.where(fired, self.left_after_spike, jnp.maximum(left - self.period, 0.0))
-        return own | {self.refractory_variable: left}, fired
-
-    def while_refractory(self, before: State, after: State, fired: Flag) -> State:
-        # A map with a reset holds its voltage, and takes back an iteration that would fire.
-        if not self.resets:
-            return after
-        return select(fired, {name: before[name] for name in after}, after | {"v": before["v"]})
 
 
 def single(model: AbstractNeuron) -> AbstractNeuron:

@@ -15,7 +15,8 @@ from ..core.numerics import stable_root, value_and_slope
 from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import Drive
-from .base import REFRACTORY_LEFT, SINCE_ITERATION, SLIVER, AbstractMapNeuron
+from .base import REFRACTORY_LEFT, SINCE_ITERATION, SLIVER
+from .maps import AbstractMapNeuron
 
 HAZARD_AT_THRESHOLD = 1e-3
 """Per ms: 1 Hz, as in the papers and in NEST."""

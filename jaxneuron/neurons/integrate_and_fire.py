@@ -8,7 +8,8 @@ from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import stable_root
 from ..core.search import Range, Scales
-from .base import REST_LEEWAY, AbstractODENeuron, latency_space
+from .base import REST_LEEWAY, latency_space
+from .differential import AbstractODENeuron
 
 
 def _passive_space(scales: Scales) -> dict[str, Range]:

@@ -6,7 +6,8 @@ from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import sqrt_or_zero
 from ..core.search import Range, Scales
-from .base import AbstractODENeuron, latency_space, read_out_space
+from .base import latency_space, read_out_space
+from .differential import AbstractODENeuron
 
 
 class Izhikevich(AbstractODENeuron):

@@ -22,7 +22,8 @@ from ..core.numerics import stable_root
 from ..core.search import Range, Scales, around
 from ..stimuli.base import Drive
 from ..synapses import GapJunction
-from .base import USUAL_REST, AbstractODENeuron, read_out_space
+from .base import USUAL_REST, read_out_space
+from .differential import AbstractODENeuron
 
 # The search for rest climbs from below any cell's, in strides too short to pass one (mV).
 _BELOW_REST, _STRIDE = -85.0, 6.0

@@ -11,7 +11,8 @@ from ..core.currents import Signals, State, all_kinetics, shared_signals, total_
 from ..core.numerics import select
 from ..core.search import Range, Scales, around
 from ..core.types import Flag
-from .base import REST_LEEWAY, AbstractMapNeuron
+from .base import REST_LEEWAY
+from .maps import AbstractMapNeuron
 
 # NCS lets no voltage fall below this.
 _FLOOR_MV = -80.0

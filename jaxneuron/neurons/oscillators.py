@@ -3,7 +3,7 @@
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import stable_root
-from .base import AbstractODENeuron
+from .differential import AbstractODENeuron
 
 
 class FitzHughNagumo(AbstractODENeuron):

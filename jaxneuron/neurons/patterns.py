@@ -11,8 +11,8 @@ from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Ramp, Step
-from .base import AbstractMapNeuron
 from .izhikevich import Izhikevich
+from .maps import AbstractMapNeuron
 
 
 class SteppedIzhikevich(AbstractMapNeuron):

@@ -12,7 +12,8 @@ from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
 from ..synapses.decaying import RULKOV_MV_AT_ZERO, RULKOV_MV_PER_UNIT, RULKOV_TICK
-from .base import SLIVER, AbstractMapNeuron, free_share, latency_space, read_out_space
+from .base import SLIVER, free_share, latency_space, read_out_space
+from .maps import AbstractMapNeuron
 
 # A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
 _SLOWEST_FITTED_MU = 3e-4

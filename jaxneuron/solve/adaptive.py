@@ -19,7 +19,8 @@ from ..core.currents import State
 from ..core.loops import any_cell, bounded_while, long_scan
 from ..core.numerics import as_floats, select, value_and_slope
 from ..core.types import Count, Flag
-from ..neurons.base import REFRACTORY_LEFT, AbstractODENeuron
+from ..neurons.base import REFRACTORY_LEFT
+from ..neurons.differential import AbstractODENeuron
 from ..stepping.cell import Cell
 from ..stepping.inputs import Input, Train, total
 from ..stepping.recorder import Sample

@@ -13,7 +13,8 @@ from ..core.component import Scalar
 from ..core.currents import State
 from ..core.numerics import as_floats
 from ..core.types import Count
-from ..neurons.base import AbstractNeuron, AbstractODENeuron
+from ..neurons.base import AbstractNeuron
+from ..neurons.differential import AbstractODENeuron
 from ..stepping.base import AbstractStepper, seeded
 from ..stepping.cell import Cell, Clock
 from ..stepping.choose import stepper_for

@@ -3,7 +3,8 @@
 import diffrax
 
 from ..core.component import Scalar
-from ..neurons.base import AbstractMapNeuron, AbstractNeuron
+from ..neurons.base import AbstractNeuron
+from ..neurons.maps import AbstractMapNeuron
 from ..neurons.membrane import Membrane
 from .base import AbstractStepper
 from .maps import MapStepper

@@ -18,7 +18,8 @@ from ..core.currents import State
 from ..core.loops import bounded_while
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Count, Flag
-from ..neurons.base import SINCE_ITERATION, SLIVER, AbstractMapNeuron
+from ..neurons.base import SINCE_ITERATION, SLIVER
+from ..neurons.maps import AbstractMapNeuron
 from ..stimuli.base import Drive
 from .base import AbstractStepper, Approach, Share, with_chance
 from .cell import Cell, Clock, SpikeBin

@@ -14,7 +14,8 @@ from ..core.currents import State, advanced
 from ..core.loops import any_cell
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Flag
-from ..neurons.base import REFRACTORY_LEFT, SLIVER, AbstractODENeuron, free_share
+from ..neurons.base import REFRACTORY_LEFT, SLIVER, free_share
+from ..neurons.differential import AbstractODENeuron
 from ..stimuli.base import Drive
 from .base import AbstractStepper, Approach, Share, with_chance
 from .cell import Cell, Clock, SpikeBin

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ..core.component import Scalar
 from ..core.currents import State, advanced, merged
 from ..core.numerics import value_and_slope
-from ..neurons.base import AbstractODENeuron
+from ..neurons.differential import AbstractODENeuron
 from ..stimuli.base import Drive
 
 

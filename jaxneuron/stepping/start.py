@@ -11,7 +11,8 @@ from ..core.errors import InputError, unknown
 from ..core.numerics import select
 from ..core.precision import exact_products
 from ..core.types import Flag
-from ..neurons.base import AbstractNeuron, AbstractODENeuron
+from ..neurons.base import AbstractNeuron
+from ..neurons.differential import AbstractODENeuron
 from ..neurons.membrane import Membrane
 from ..stimuli.base import Drive
 

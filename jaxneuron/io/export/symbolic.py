@@ -15,8 +15,9 @@ from ...core.errors import InputError
 from ...core.numerics import as_floats
 from ...core.precision import double_precision
 from ...core.tracing import Expression, Node, as_expressions, evaluate
-from ...neurons.base import AbstractMapNeuron, AbstractNeuron
+from ...neurons.base import AbstractNeuron
 from ...neurons.gif import GIF
+from ...neurons.maps import AbstractMapNeuron
 from ...stepping.choose import period_of, stepper_for
 from ...stimuli.base import Drive
 
