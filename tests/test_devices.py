@@ -16,6 +16,8 @@ from test_network import delayed_network
 
 import jaxneuron as jn
 from jaxneuron.calibrate.effort import widened
+from jaxneuron.solve import spike_log
+from jaxneuron.stepping.cell import SpikeBin
 
 
 @pytest.mark.parametrize("dt", [None, 0.1])
@@ -55,9 +57,9 @@ def test_two_processes_give_the_one_process_result():
 
 
 def fit_step(points):
+    from jaxneuron.calibrate.evaluation import descent_step
     from jaxneuron.calibrate.objectives.anchored import AnchoredObjective
     from jaxneuron.calibrate.optimisers import levenberg_marquardt
-    from jaxneuron.calibrate.search import descent_step
     from jaxneuron.calibrate.space import Space
 
     sweep = jn.Sweep(0.1, np.full(500, 10.0), spikes=np.array([4.0, 25.0]))
@@ -112,3 +114,17 @@ def test_a_search_is_as_wide_as_an_accelerator_s_cores_and_memory_allow():
     assert width(device("gpu", 60, core_count=128)) == (8000, 128)
     assert width(device("gpu", 7, core_count=128)) == (4000, 64)
     assert width(*[device("tpu", 16)] * 8) == (16_000, 256)
+
+
+@pytest.mark.parametrize("is_cpu", [True, False])
+def test_the_spike_log_keeps_the_same_spikes_on_any_device(is_cpu, monkeypatch):
+    monkeypatch.setattr(spike_log, "on_cpu", lambda: is_cpu)
+    log = spike_log.SpikeLog.empty(after=1.0, until=8.0, room=5)
+    for times in [(0.5,), (), (2.0, 2.5), (4.0,), (), (7.0,), (9.0,)]:
+        spikes = SpikeBin.empty()
+        for time in times:
+            spikes = spikes.add(True, time)
+        log = log.taking(spikes)
+    log = log.completed(SpikeBin.empty())
+    assert log.times.tolist() == [2.0, 2.5, 4.0, 7.0, np.inf]
+    assert (log.total, log.shortest_interval) == (4, 0.5)

@@ -158,3 +158,24 @@ def test_a_map_faster_than_the_usual_step_is_fitted_at_its_own_speed():
     )
     assert fitted.scores["coincidence"] > 0.95
     assert fitted.model.v_threshold == approx(-40, abs=0.5)
+
+
+class Terraces(Bowl):
+    """The bowl in flat steps, on which a slope says nothing."""
+
+    def residuals(self, space, points, progress):
+        errors, weights = super().residuals(space, points, progress)
+        return Residuals(jnp.round(20 * errors) / 20, weights)
+
+
+def test_exploring_finds_the_valley_that_slopes_do_not_show():
+    space = Space.of(jn.LIF(), {"gain": jn.Range(0, 1), "offset": jn.Range(0, 1)})
+    effort = jn.Effort(screened=8, starts=4, rounds=1, steps=5, polish=30)
+    search = Search(Terraces(), space, effort, None, 0, lambda stage, share: None)
+    search.screen()
+    search.descend()
+    assert search.best != approx((0.3, 0.6), abs=0.005)
+    # Only two of these have room, and the worst come first.
+    search.add_starts(np.array([(1.0, 0.0), (0.9, 0.0), *search.explore()]))
+    search.descend()
+    assert search.best == approx((0.3, 0.6), abs=0.005)

@@ -140,3 +140,11 @@ def test_a_real_cell_under_noise(data):
 def test_a_real_cell_under_steps(data):
     scores = jn.fit(jn.model("adex"), read(data, "abf/171116sh_0018.abf")).scores
     np.testing.assert_allclose(scores["model_counts"], scores["reference_counts"], atol=2)
+
+
+@pytest.mark.long
+def test_wilson_s_search_gets_past_the_ridges_of_wang_buzsaki(data):
+    training, test = (
+        jn.read(data / "simulated" / f"wang_buzsaki_{part}.npz") for part in ("train", "test")
+    )
+    assert jn.fit(jn.model("wilson"), training, test=test).scores["coincidence"] >= 0.74

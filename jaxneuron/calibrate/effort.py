@@ -18,7 +18,8 @@ class Effort:
         starts: Descents that run as one batch.
         rounds: Between rounds the worse starts are replaced by variations of the better.
         steps: Optimiser steps per round.
-        polish: Generations of a last gradient-free search on the free-running model.
+        polish: Generations of a last gradient-free search on the free-running model. A model
+            without a reset also gets three such searches, half as long, before its descent.
         patience: Rounds without progress after which the descent ends early.
     """
 

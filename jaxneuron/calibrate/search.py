@@ -1,34 +1,35 @@
 """The search: screen many points, descend from the best in one batch, keep what runs best."""
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
-from ..core.component import Scalar
 from ..core.errors import SimulationError
 from ..core.numerics import Tree, as_array
 from ..core.types import Progress
-from ..solve.batching import Result, map_blocks, mesh_of, on_cpu, tuned_jit
+from ..solve.batching import mesh_of
 from .effort import Effort
-from .objectives.base import AbstractCriterion, AbstractObjective, Points, Slope, Values
+from .evaluation import (
+    AT_ONCE,
+    Candidates,
+    Descent,
+    descent_step,
+    in_batches,
+    judgements,
+    values_of,
+)
+from .objectives.base import AbstractCriterion, AbstractObjective, Points
 from .optimisers import evolve
 from .space import Space
 
 Point: TypeAlias = Float[np.ndarray, " parameters"]
-Candidates: TypeAlias = Float[np.ndarray, "points parameters"]
 
-# One AVX-512 register of float32: a block's whole state then stays in cache. Without slopes to
-# carry, several fit.
-_BLOCK = 16
-# Candidates are judged this many at a time, so that judging compiles once.
-_JUDGED_AT_ONCE = 8 * _BLOCK
+# The shares of a search that are reported as done.
+_BEFORE_DESCENT, _AFTER_DESCENT = 0.1, 0.8
 # So few go on to the validation data that choosing among them cannot overfit it.
 _FINALISTS = 16
 # A descent has stalled if its best value stays above this share of what it was.
@@ -40,90 +41,9 @@ _UNSEEN = 1e-6
 # The polish starts well inside the valley that the curvature shows; the ridge keeps a flat
 # direction within the box.
 _POLISH_VARIANCE, _POLISH_RIDGE = 1 / 50, 3
-# Exploring sets out from this many points in turn, since one in four ends in a poor valley. Each
+# Exploring sets out from this many points in turn, since any one may end in a poor valley. Each
 # begins with this share of the starts' variance, and at least this spread along every axis.
 _EXPLORED, _EXPLORING_VARIANCE, _LEAST_SPREAD = 3, 0.3, 0.02
-
-
-def _blockwise(
-    function: Callable[[Points, PyTree], Result],
-    points: Points,
-    shared: PyTree,
-    mesh: Mesh | None,
-    block: int,
-) -> Result:
-    return map_blocks(function, points, shared, mesh, block if on_cpu() else None)
-
-
-def _worst_if_nan(values: Values) -> Values:
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
-
-
-@tuned_jit
-def _values(
-    objective: AbstractObjective, space: Space, points: Points, progress: Scalar, mesh: Mesh | None
-) -> Values:
-    def block(points: Points, shared: tuple[AbstractObjective, Space, Scalar]) -> Values:
-        objective, space, progress = shared
-        return objective.values(space, points, progress)
-
-    shared = (objective, space, progress)
-    return _worst_if_nan(_blockwise(block, points, shared, mesh, 4 * _BLOCK))
-
-
-@tuned_jit
-def _judged(
-    criterion: AbstractCriterion, space: Space, points: Points, mesh: Mesh | None
-) -> Values:
-    def block(points: Points, shared: tuple[AbstractCriterion, Space]) -> Values:
-        criterion, space = shared
-        return criterion(space, points)
-
-    values = _blockwise(block, points, (criterion, space), mesh, 2 * _BLOCK)
-    return jnp.where(jnp.isfinite(values), values, -jnp.inf)
-
-
-class Descent(NamedTuple):
-    points: Points
-    optimiser_state: PyTree
-    slope: Slope
-    """At the points before the step."""
-
-
-@tuned_jit
-def descent_step(
-    objective: AbstractObjective,
-    space: Space,
-    optimiser: optax.GradientTransformationExtraArgs,
-    points: Points,
-    state: PyTree,
-    progress: Scalar,
-    mesh: Mesh | None,
-) -> Descent:
-    """One Optax step of every start."""
-
-    def block(points: Points, shared: tuple[AbstractObjective, Space, Scalar]) -> Slope:
-        objective, space, progress = shared
-        return objective.slopes(space, points, progress)
-
-    def value_at(point: Array) -> Array:
-        return _worst_if_nan(objective.values(space, point[None], progress)).squeeze()
-
-    def update(point: Array, state: PyTree, slope: Slope) -> tuple[Array, PyTree]:
-        move, state = optimiser.update(
-            slope.gradient,
-            state,
-            point,
-            value=slope.value,
-            curvature=slope.curvature,
-            grad=slope.gradient,
-            value_fn=value_at,
-        )
-        return jnp.clip(point + jnp.nan_to_num(move), 0.0, 1.0), state  # pyright: ignore[reportArgumentType]
-
-    slope = _blockwise(block, points, (objective, space, progress), mesh, _BLOCK)
-    slope = slope._replace(value=_worst_if_nan(slope.value))
-    return Descent(*jax.vmap(update)(points, state, slope), slope)
 
 
 def _on_device(tree: Tree) -> Tree:
@@ -162,7 +82,7 @@ class Search:
 
     def _values_at(self, points: Candidates, progress: float) -> Float[np.ndarray, " points"]:
         return np.asarray(
-            _values(self.objective, self.space, as_array(points), as_array(progress), self.mesh)
+            values_of(self.objective, self.space, as_array(points), as_array(progress), self.mesh)
         )
 
     def screen(self) -> None:
@@ -190,30 +110,27 @@ class Search:
         self.rounds = [_Round(lifted(points), values) for points, values in self.rounds]
         self.points, self.space, self.curvature = lifted(self.points), _on_device(space), None
 
-    def explore(self) -> Candidates:
-        """Where a gradient-free search leads from the best starts. It steps over small ridges."""
-        order = np.argsort(self.values, kind="stable")
+    def explore(self) -> list[Point]:
+        """Where a gradient-free search, which steps over small ridges, leads the best starts."""
         covariance = _EXPLORING_VARIANCE * np.cov(self.points.T, ddof=0)
         covariance = covariance + _LEAST_SPREAD**2 * np.eye(len(self.space.axes))
+        generations, ends = self.effort.polish // 2, []
 
         def fitness(points: Candidates) -> Float[np.ndarray, " points"]:
-            self.report("exploring", 0.1)
+            self.report("exploring", _BEFORE_DESCENT * len(ends) / _EXPLORED)
             return -self._values_at(points, 1.0)
 
-        generations = self.effort.polish // 2
-        return np.array(
-            [
-                evolve(fitness, start, covariance, generations, _JUDGED_AT_ONCE, self.rng)
-                for start in self.points[order[:_EXPLORED]]
-            ]
-        )
+        for start in self.points[np.argsort(self.values, kind="stable")[:_EXPLORED]]:
+            ends.append(evolve(fitness, start, covariance, generations, AT_ONCE, self.rng))
+        return ends
 
     def add_starts(self, points: Candidates) -> None:
-        """Put these in the place of the worst starts, up to half of them."""
-        points = points[: max(len(self.points) // 2, 1)]
-        kept = np.argsort(self.values, kind="stable")[: len(self.points) - len(points)]
-        self.points = np.concatenate([self.points[kept], points])
-        self.values = np.append(self.values[kept], np.full(len(points), np.inf))
+        """Put the best of these in the place of the worst starts, up to half of them."""
+        values = in_batches(lambda batch: self._values_at(batch, 1.0), points)
+        best = np.argsort(values, kind="stable")[: max(len(self.points) // 2, 1)]
+        kept = np.argsort(self.values, kind="stable")[: len(self.points) - len(best)]
+        self.points = np.concatenate([self.points[kept], points[best]])
+        self.values = np.append(self.values[kept], values[best])
 
     def descend(self, rounds: int | None = None) -> None:
         rounds = self.effort.rounds if rounds is None else rounds
@@ -247,7 +164,8 @@ class Search:
         steps, points = self.effort.steps, as_array(self.points)
         state, values = self._fresh_state(points), np.full(len(points), np.inf)
         for step in range(steps):
-            self.report("descending", 0.1 + 0.7 * (number * steps + step) / (rounds * steps))
+            done = (number * steps + step) / (rounds * steps)
+            self.report("descending", _BEFORE_DESCENT + (_AFTER_DESCENT - _BEFORE_DESCENT) * done)
             moved, state, slope = self._step(points, state, (number + 1) / rounds)
             better = slope.value < values
             values = np.where(better, slope.value, values)
@@ -272,14 +190,13 @@ class Search:
     def _judge(
         self, criterion: AbstractCriterion, points: Candidates
     ) -> Float[np.ndarray, " points"]:
-        batches = -(-len(points) // _JUDGED_AT_ONCE)
-        padded = np.resize(points, (batches, _JUDGED_AT_ONCE, points.shape[1]))
-        parts = [_judged(criterion, self.space, as_array(part), self.mesh) for part in padded]
-        return np.concatenate(parts)[: len(points)]
+        return in_batches(
+            lambda batch: judgements(criterion, self.space, as_array(batch), self.mesh), points
+        )
 
     def select(self, training: AbstractCriterion, validation: AbstractCriterion | None) -> None:
         """Keep the point that the criterion likes best, after any polish."""
-        self.report("selecting", 0.8)
+        self.report("selecting", _AFTER_DESCENT)
         training = _on_device(training)
         candidates = np.concatenate([self.points, *(past.points for past in self.rounds)])
         scores = self._judge(training, candidates)
@@ -292,7 +209,7 @@ class Search:
                 self.best,
                 np.linalg.inv(ridged) * _POLISH_VARIANCE,
                 self.effort.polish,
-                _JUDGED_AT_ONCE,
+                AT_ONCE,
                 self.rng,
             )[None]
             gain = self._judge(training, polished).item() - scores.max()

@@ -111,11 +111,19 @@ class Segments(NamedTuple):
             return self
 
         def padded(ours: Array, theirs: Array) -> np.ndarray:
-            widths = [(0, more) for more in np.subtract(theirs.shape, ours.shape)]
-            is_divisor = ours is self.targets.tolerance or ours is self.stimulus.dt
-            return np.pad(ours, widths, "edge" if is_divisor else "constant")
+            return np.pad(ours, [(0, more) for more in np.subtract(theirs.shape, ours.shape)])
 
-        return jax.tree.map(padded, self, other)
+        return jax.tree.map(padded, self, other).without_zero_divisors()
+
+    def without_zero_divisors(self) -> "Segments":
+        """Padding has no weight, but is still divided by its tolerance and sampling interval."""
+        tolerance, dt = jax.tree.map(
+            lambda divisor: np.where(divisor > 0, divisor, np.float32(1)),
+            (self.targets.tolerance, self.stimulus.dt),
+        )
+        return Segments(
+            self.stimulus._replace(dt=dt), self.bins, self.targets._replace(tolerance=tolerance)
+        )
 
 
 def first_cell(model: AbstractNeuron, stepper: AbstractStepper, holding: Scalar | None) -> Cell:
@@ -252,8 +260,5 @@ def segments_of(
     starts = [np.add.outer(bins.start, offsets) for bins, _ in each]
     stimulus = stimulus_of(segments, starts, None if stepper.has_own_clock else step)
     bins, targets = jax.tree.map(stacked, *each)
-    # Padding has no weight, but is still divided by its tolerance.
-    tolerance = np.where(targets.tolerance > 0, targets.tolerance, np.float32(1))
-    return Segments(
-        stimulus, bins, targets._replace(bin=targets.bin.astype(np.int32), tolerance=tolerance)
-    )
+    targets = targets._replace(bin=targets.bin.astype(np.int32))
+    return Segments(stimulus, bins, targets).without_zero_divisors()
