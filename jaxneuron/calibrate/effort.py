@@ -19,7 +19,7 @@ class Effort:
         rounds: Between rounds the worse starts are replaced by variations of the better.
         steps: Optimiser steps per round.
         polish: Generations of a last gradient-free search on the free-running model. A model
-            without a reset also gets three such searches, half as long, before its descent.
+            without a reset also explores in this way before its descent, for about twice as many.
         patience: Rounds without progress after which the descent ends early.
     """
 

@@ -70,15 +70,22 @@ def levenberg_marquardt(damping: float = 3.0) -> optax.GradientTransformationExt
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
+class Cloud(NamedTuple):
+    """The normal distribution from which a generation is drawn."""
+
+    mean: Float[np.ndarray, " parameters"]
+    covariance: Float[np.ndarray, "parameters parameters"]
+
+
 def evolve(
     fitness: Callable[[Float[np.ndarray, "points parameters"]], Float[np.ndarray, " points"]],
-    mean: Float[np.ndarray, " parameters"],
-    covariance: Float[np.ndarray, "parameters parameters"],
+    cloud: Cloud,
     generations: int,
     population: int,
     rng: np.random.Generator,
-) -> Float[np.ndarray, " parameters"]:
-    """Climb `fitness` in the unit box by rank-mu covariance adaptation. Returns the last mean."""
+) -> Cloud:
+    """Climb `fitness` in the unit box by rank-mu covariance adaptation."""
+    mean, covariance = cloud
     elite = population // _ELITE
     weights = np.log(elite + 0.5) - np.log(np.arange(1, elite + 1))
     weights /= weights.sum()
@@ -89,4 +96,4 @@ def evolve(
         moves = draws[np.argsort(-fitness(draws), kind="stable")[:elite]] - mean
         covariance = (1 - learning) * covariance + learning * (weights * moves.T) @ moves
         mean = mean + weights @ moves
-    return mean
+    return Cloud(mean, covariance)

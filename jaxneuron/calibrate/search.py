@@ -23,7 +23,7 @@ from .evaluation import (
     values_of,
 )
 from .objectives.base import AbstractCriterion, AbstractObjective, Points
-from .optimisers import evolve
+from .optimisers import Cloud, evolve
 from .space import Space
 
 Point: TypeAlias = Float[np.ndarray, " parameters"]
@@ -41,9 +41,11 @@ _UNSEEN = 1e-6
 # The polish starts well inside the valley that the curvature shows; the ridge keeps a flat
 # direction within the box.
 _POLISH_VARIANCE, _POLISH_RIDGE = 1 / 50, 3
-# Exploring sets out from this many points in turn, since any one may end in a poor valley. Each
-# begins with this share of the starts' variance, and at least this spread along every axis.
-_EXPLORED, _EXPLORING_VARIANCE, _LEAST_SPREAD = 3, 0.3, 0.02
+# Exploring begins with this share of the starts' variance, and at least this spread on every axis.
+_EXPLORING_VARIANCE, _LEAST_SPREAD = 0.3, 0.02
+# Many of its searches end in a poor valley, and soon show it. So each stage takes up this many of
+# the best, for this share of the polish's generations.
+_EXPLORING_STAGES = ((6, 0.2), (2, 0.5))
 
 
 def _on_device(tree: Tree) -> Tree:
@@ -85,6 +87,10 @@ class Search:
             values_of(self.objective, self.space, as_array(points), as_array(progress), self.mesh)
         )
 
+    def _losses(self, points: Candidates) -> Float[np.ndarray, " points"]:
+        """The objective as it is at the end of a descent, at any number of points."""
+        return in_batches(lambda batch: self._values_at(batch, 1.0), points)
+
     def screen(self) -> None:
         from scipy.stats import qmc
 
@@ -114,19 +120,22 @@ class Search:
         """Where a gradient-free search, which steps over small ridges, leads the best starts."""
         covariance = _EXPLORING_VARIANCE * np.cov(self.points.T, ddof=0)
         covariance = covariance + _LEAST_SPREAD**2 * np.eye(len(self.space.axes))
-        generations, ends = self.effort.polish // 2, []
+        clouds, values = [Cloud(point, covariance) for point in self.points], self.values
 
         def fitness(points: Candidates) -> Float[np.ndarray, " points"]:
-            self.report("exploring", _BEFORE_DESCENT * len(ends) / _EXPLORED)
-            return -self._values_at(points, 1.0)
+            self.report("exploring", _BEFORE_DESCENT)
+            return -self._losses(points)
 
-        for start in self.points[np.argsort(self.values, kind="stable")[:_EXPLORED]]:
-            ends.append(evolve(fitness, start, covariance, generations, AT_ONCE, self.rng))
-        return ends
+        for count, share in _EXPLORING_STAGES:
+            generations = round(share * self.effort.polish)
+            best = [clouds[k] for k in np.argsort(values, kind="stable")[:count]]
+            clouds = [evolve(fitness, cloud, generations, AT_ONCE, self.rng) for cloud in best]
+            values = self._losses(np.array([cloud.mean for cloud in clouds]))
+        return [cloud.mean for cloud in clouds]
 
     def add_starts(self, points: Candidates) -> None:
         """Put the best of these in the place of the worst starts, up to half of them."""
-        values = in_batches(lambda batch: self._values_at(batch, 1.0), points)
+        values = self._losses(points)
         best = np.argsort(values, kind="stable")[: max(len(self.points) // 2, 1)]
         kept = np.argsort(self.values, kind="stable")[: len(self.points) - len(best)]
         self.points = np.concatenate([self.points[kept], points[best]])
@@ -206,12 +215,11 @@ class Search:
             ridged = self.curvature + _POLISH_RIDGE * np.eye(len(self.best))
             polished = evolve(
                 lambda points: self._judge(training, points),
-                self.best,
-                np.linalg.inv(ridged) * _POLISH_VARIANCE,
+                Cloud(self.best, np.linalg.inv(ridged) * _POLISH_VARIANCE),
                 self.effort.polish,
                 AT_ONCE,
                 self.rng,
-            )[None]
+            ).mean[None]
             gain = self._judge(training, polished).item() - scores.max()
             # A gain that chance could give does not carry over to new input.
             if validation is not None or gain > training.chance_gain():

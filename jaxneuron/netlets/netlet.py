@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..analysis.excitability import current_scale
 from ..calibrate.fit import fit
-from ..calibrate.optimisers import evolve
+from ..calibrate.optimisers import Cloud, evolve
 from ..core.errors import InputError
 from ..core.types import Progress
 from ..neurons import catalogue
@@ -122,7 +122,8 @@ def _fit_coupling(
         return value
 
     rng = np.random.default_rng(seed)
-    evolve(fitness, np.full(4, 0.5), _FIRST_VARIANCE * np.eye(4), _GENERATIONS, _CANDIDATES, rng)
+    first = Cloud(np.full(4, 0.5), _FIRST_VARIANCE * np.eye(4))
+    evolve(fitness, first, _GENERATIONS, _CANDIDATES, rng)
     return _coupling_at(tried[np.argmax(values)])
 
 
