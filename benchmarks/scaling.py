@@ -11,10 +11,11 @@ import time
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxneuron as jn
+from jaxneuron.core.numerics import select
+from jaxneuron.stimuli.base import Drive
 
 jax.config.update("jax_num_cpu_devices", 2)
 HH = jn.model("hodgkin-huxley")
@@ -46,20 +47,20 @@ def gradient_of_a_minute():
 
 
 def arithmetic_alone(model, level, cells, duration, dt):
-    """Euler steps of the equations, or a map's iterations, with no spike located or kept."""
+    """Euler steps of the equations, or a map's iterations, with no noise and no spike kept."""
 
     def cell(current):
         def step(state, _):
             if isinstance(model, jn.AbstractMapNeuron):
-                return model.update(state, current)[0], None
-            slopes = model.equations(state, current)
-            state = {name: value + dt * slopes[name] for name, value in state.items()}
-            fires, reset = model.threshold(state) > 0, state | model.reset(state)
-            return {name: jnp.where(fires, reset[name], state[name]) for name in state}, None
+                return model.iterate(state, Drive(current))[0], None
+            slopes = model.derivative(state, Drive(current))
+            state = jax.tree.map(lambda value, slope: value + dt * slope, state, slopes)
+            reset = state | model.reset(state) | model.triggered(state)
+            return select(model.past_threshold(state) > 0, reset, state), None
 
         return jax.lax.scan(step, start, length=round(duration / dt))[0]
 
-    start = {name: jnp.float32(value) for name, value in model.start(0.0).items()}
+    start = model.initial_state()
     currents = level * np.linspace(1, 2, cells).reshape(2, -1, 512)
     return seconds(jax.pmap(lambda blocks: jax.lax.map(jax.vmap(cell), blocks)), currents)
 
@@ -83,10 +84,8 @@ def model_costs():
         model = learned if name == "gif:learned" else jn.model(name)
         job, scale = (model, level, 4096, 1000.0), 1e6 / 4096
         cost = batch(*job, None if isinstance(model, jn.AbstractMapNeuron) else dt)
-        bare = ""
-        if name in ("izhikevich", "rulkov"):
-            bare = f"{arithmetic_alone(*job, dt) * scale:.1f}"
-        print(f"| {name} | {dt} | {cost * scale:.1f} | {bare} |", flush=True)
+        bare = arithmetic_alone(*job, dt)
+        print(f"| {name} | {dt} | {cost * scale:.1f} | {bare * scale:.1f} |", flush=True)
 
 
 def growth(scratch):

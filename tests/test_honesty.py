@@ -127,6 +127,14 @@ class Hill(AbstractCriterion):
         return self.chance
 
 
+def screened(objective):
+    space = Space.of(jn.LIF(), {"gain": jn.Range(0, 1), "offset": jn.Range(0, 1)})
+    effort = jn.Effort(screened=16, starts=4, rounds=1, steps=100, polish=30)
+    search = Search(objective, space, effort, None, 0, lambda stage, share: None)
+    search.screen()
+    return search
+
+
 @pytest.mark.parametrize(
     ("training", "validation", "expected"),
     [
@@ -137,10 +145,7 @@ class Hill(AbstractCriterion):
     ids=["polished", "a gain that chance could give", "overruled by validation"],
 )
 def test_the_descent_goes_down_and_the_polish_up(training, validation, expected):
-    space = Space.of(jn.LIF(), {"gain": jn.Range(0, 1), "offset": jn.Range(0, 1)})
-    effort = jn.Effort(screened=16, starts=4, rounds=1, steps=100, polish=30)
-    search = Search(Bowl(), space, effort, None, 0, lambda stage, share: None)
-    search.screen()
+    search = screened(Bowl())
     search.descend()
     search.select(training, validation)
     assert search.best == approx(expected, abs=0.01)
@@ -169,13 +174,18 @@ class Terraces(Bowl):
 
 
 def test_exploring_finds_the_valley_that_slopes_do_not_show():
-    space = Space.of(jn.LIF(), {"gain": jn.Range(0, 1), "offset": jn.Range(0, 1)})
-    effort = jn.Effort(screened=8, starts=4, rounds=1, steps=5, polish=30)
-    search = Search(Terraces(), space, effort, None, 0, lambda stage, share: None)
-    search.screen()
+    search = screened(Terraces())
     search.descend()
     assert search.best != approx((0.3, 0.6), abs=0.005)
     # Only two of these have room, and the worst come first.
     search.add_starts(np.array([(1.0, 0.0), (0.9, 0.0), *search.explore()]))
     search.descend()
     assert search.best == approx((0.3, 0.6), abs=0.005)
+
+
+def test_after_exploring_a_polish_that_raises_the_loss_is_dropped():
+    search = screened(Bowl())
+    search.add_starts(np.array(search.explore()))
+    search.descend()
+    search.select(Hill((0.35, 0.55)), None)
+    assert search.best == approx((0.3, 0.6), abs=0.01)

@@ -77,6 +77,7 @@ class Search:
         self.values = np.array([np.inf])
         self.curvature: Float[np.ndarray, "parameters parameters"] | None = None
         self.rounds: list[_Round] = []
+        self.has_explored = False
 
     @property
     def best(self) -> Point:
@@ -131,6 +132,7 @@ class Search:
             best = [clouds[k] for k in np.argsort(values, kind="stable")[:count]]
             clouds = [evolve(fitness, cloud, generations, AT_ONCE, self.rng) for cloud in best]
             values = self._losses(np.array([cloud.mean for cloud in clouds]))
+        self.has_explored = True
         return [cloud.mean for cloud in clouds]
 
     def add_starts(self, points: Candidates) -> None:
@@ -221,6 +223,9 @@ class Search:
                 self.rng,
             ).mean[None]
             gain = self._judge(training, polished).item() - scores.max()
+            if self.has_explored and validation is None:
+                # So supple a model can learn a few spikes by heart, but its loss then rises.
+                gain -= (self._losses(polished) - self._losses(self.points)).item()
             # A gain that chance could give does not carry over to new input.
             if validation is not None or gain > training.chance_gain():
                 finalists = np.concatenate([polished, finalists])
