@@ -63,7 +63,7 @@ def ours(name, duration, is_timed, **options):
     jax.devices()
     began = time.perf_counter()
     network = build(**options)
-    settings = {"record_spikes": ["cell"], "dt": 0.5} if name == "song" else {}
+    settings = {"record_spikes": ["cell"], "dt": 0.1} if name == "song" else {}
     if is_timed:
         network.simulate(duration, **settings)
     again, compiling = time.perf_counter(), clock.seconds
