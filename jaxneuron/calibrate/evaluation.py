@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from ..core.component import Scalar
-from ..solve.batching import Result, map_blocks, on_cpu, tuned_jit
+from ..core.fusion import on_cpu
+from ..solve.batching import Result, map_blocks, tuned_jit
 from .objectives.base import AbstractCriterion, AbstractObjective, Points, Slope, Values
 from .space import Space
 

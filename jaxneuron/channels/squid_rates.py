@@ -5,17 +5,35 @@ for a whole membrane. Exponentials are most of a step's cost.
 """
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 
 from ..core.component import Scalar
-from ..core.numerics import bounded_exp, linoid
+from ..core.fusion import computed_once
+from ..core.numerics import linoid
+
+# In mV. Beyond this the rates are held constant, so that quotients of them stay finite.
+_FARTHEST = 400.0
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _falling(v: Scalar, scale: int) -> Scalar:
+    """`exp(-v / scale)`, whose slope takes one product where JAX's own would take a dozen."""
+    base = scale if 80 % scale else 80
+    return computed_once(jnp.exp(jnp.clip(v, -_FARTHEST, _FARTHEST) / -base)) ** (base // scale)
+
+
+@_falling.defjvp
+def _(scale: int, primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Scalar, Scalar]:
+    (v,), (dv,) = primals, tangents
+    value = _falling(v, scale)
+    return value, value * jnp.where(jnp.abs(v) < _FARTHEST, dv / -scale, 0.0)
 
 
 def exponential(v: Scalar, half: float, scale: int) -> Scalar:
-    if 80 % scale:
-        return bounded_exp((half - v) / scale)
-    return math.exp(half / scale) * jnp.exp(jnp.clip(-v / 80, -5, 5)) ** (80 // scale)
+    return math.exp(half / scale) * _falling(v, scale)
 
 
 def logistic(v: Scalar, half: float, scale: int) -> Scalar:

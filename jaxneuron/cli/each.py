@@ -18,9 +18,9 @@ from ..calibrate.result import FitResult
 from ..core.checks import checked_seed, positive
 from ..core.errors import InputError
 from ..core.files import write_text
+from ..core.fusion import on_cpu
 from ..core.types import Document, Progress
 from ..core.workers import Failed, Workers, cores
-from ..solve.batching import on_cpu
 from .devices import configure_jax
 from .output import Output, progress, table
 

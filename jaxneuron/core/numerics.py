@@ -52,8 +52,11 @@ def linoid_fraction(z: Scalar, exp_z: Scalar) -> tuple[Float[Array, ""], Float[A
     # The series reaches far enough that `exp(z) - 1` never cancels; expm1 is much slower.
     near = jnp.abs(z) < _SERIES_REACH
     square = z * z
-    tail = 1 / 30240 - square * (1 / 1209600 - square * (1 / 47900160))
-    series = 1 - 0.5 * z + square * (1 / 12 - square * (1 / 720 - square * tail))
+    tail = 1 / 720
+    # Further terms are below the rounding of float32.
+    if jnp.result_type(z) == jnp.float64:
+        tail -= square * (1 / 30240 - square * (1 / 1209600 - square * (1 / 47900160)))
+    series = 1 - 0.5 * z + square * (1 / 12 - square * tail)
     return jnp.where(near, series, z), jnp.where(near, 1.0, exp_z - 1)
 
 

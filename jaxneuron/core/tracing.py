@@ -27,7 +27,7 @@ Expressions: TypeAlias = Shaped[np.ndarray, "..."]
 """An array of them."""
 
 _CALLS = ("jit", "pjit", "custom_jvp_call", "closed_call")
-_UNCHANGED = ("convert_element_type", "stop_gradient", "copy", "copy_p")
+_UNCHANGED = ("convert_element_type", "stop_gradient", "copy", "copy_p", "optimization_barrier")
 # These only move elements about.
 _MOVES = ("broadcast_in_dim", "concatenate", "reshape", "slice", "split", "squeeze", "unstack")
 _LOOK_UPS = ("gather", "dynamic_slice", "dynamic_update_slice", "pad", "rev", "cumsum", "sort")

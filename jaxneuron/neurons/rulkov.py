@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
+from ..core.fusion import computed_once
 from ..core.numerics import sqrt_or_zero
 from ..core.search import Range, Scales
 from ..core.types import Flag
@@ -106,7 +107,7 @@ class Rulkov(AbstractMapNeuron):
         x, y = state["v"], state["y"]
         u = y + self.beta * current + self.beta_hp * state["H"] - excess
         rising = x <= 0
-        fired = ~rising & ((x >= self.alpha + u) | (state["previous"] > 0))
+        fired = computed_once(~rising & ((x >= self.alpha + u) | (state["previous"] > 0)))
         # A share of an iteration can be held, so that a fit sees the refractory time smoothly.
         refractory_left = state[self.refractory_variable]
         free, later = free_share(refractory_left, self.period)

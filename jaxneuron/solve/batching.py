@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..core.component import is_traced, slots
+from ..core.fusion import on_cpu
 from ..core.numerics import Tree, numpy_for
 from ..core.precision import exact_products
 
@@ -27,13 +28,11 @@ CPU_BLOCK = 256
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it is faster, but corrupts spike logs.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # Higher levels take up to half as long again to compile, and run no faster.
+    "xla_backend_optimization_level": 1,
     # A step is too short to share among threads. Each device has a thread, and its own cells.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def is_outermost(tree: PyTree) -> bool:

@@ -7,18 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
+from ..core.fusion import stored
 from ..core.loops import Carry, Constants, any_cell
-from ..core.numerics import Tree
 from ..core.types import Count
 
 # Spikes are visited about as many at a time as one step brings at this rate, in kHz: fewer than
 # the least waste the loop's overhead, and more than the most fall out of the cache.
 _USUAL_RATE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 0.04, 8, 512
-
-
-def stored(tree: Tree) -> Tree:
-    """`tree`, worked out on its own. A look-up that is fused into arithmetic keeps that scalar."""
-    return jax.lax.optimization_barrier(tree)
 
 
 def looked_up(values: Array, indices: Int[Array, "..."]) -> Array:

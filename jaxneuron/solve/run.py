@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.component import Scalar
 from ..core.currents import State
+from ..core.fusion import on_cpu
 from ..core.numerics import as_floats
 from ..core.types import Count
 from ..neurons.base import AbstractNeuron
@@ -26,7 +27,7 @@ from ..stepping.start import starting_state
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.formulas import Step
 from .adaptive import run_adaptive
-from .batching import map_blocks, on_cpu, split_batch, tuned_jit
+from .batching import map_blocks, split_batch, tuned_jit
 from .failures import Status, is_invalid
 from .given import unwrapped
 from .grid import Grid, run_grid

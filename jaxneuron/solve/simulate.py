@@ -11,6 +11,7 @@ from ..core.checks import is_multiple, positive, whole_steps
 from ..core.component import Parameter, batch_shape, is_traced
 from ..core.currents import State, by_dotted_name
 from ..core.errors import InputError
+from ..core.fusion import on_cpu
 from ..core.numerics import as_array, as_count
 from ..neurons.base import AbstractNeuron
 from ..stepping.choose import default_solver, stepper_for
@@ -20,7 +21,7 @@ from ..stimuli.base import AbstractPieces, AbstractStimulus, Sum
 from ..stimuli.formulas import Step
 from ..stimuli.sampled import Sampled, at_step
 from ..stimuli.synaptic import SpikeTrain
-from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of, on_cpu
+from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of
 from .failures import failure_messages, raise_failures
 from .given import state_shapes, wrapped
 from .grid import Grid

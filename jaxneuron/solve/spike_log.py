@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.component import Scalar
+from ..core.fusion import on_cpu, stored
 from ..core.loops import any_cell
 from ..core.numerics import as_floats
 from ..core.types import Count, Flag
 from ..stepping.cell import SpikeBin
 from ..stepping.ode import CLOSEST_SPIKES
-from .batching import on_cpu
-from .events import stored
 
 
 def compact(

@@ -29,6 +29,15 @@ CLOSEST_SPIKES = 1.5
 """In steps. A step places one reset, so a cell that fires faster than this loses spikes."""
 
 
+class _Condition(NamedTuple):
+    """The spike condition at the two ends of a step."""
+
+    before: Scalar
+    after: Scalar
+    is_met: Flag
+    """Whether the cell fires, unless it is refractory."""
+
+
 class _Firing(NamedTuple):
     fired: Flag
     when: Scalar
@@ -84,10 +93,10 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
                 moved = moved._replace(state=moved.state | own)
             return moved, spikes.add(fired, date + when * h)
 
-        if not (self.spikes_are_rare and model.resets):
+        if not self.spikes_are_rare:
             return with_spike(moved, spikes)
-        any_fired = any_cell(_firing(model, cell, moved, drive, h).fired)
-        return jax.lax.cond(any_fired, with_spike, lambda *same: same, moved, spikes)
+        any_over = any_cell(_condition(model, cell, moved, drive).is_met)
+        return jax.lax.cond(any_over, with_spike, lambda *same: same, moved, spikes)
 
     def approach(
         self, model: AbstractODENeuron, now: Approach, inputs: Input, clock: Clock
@@ -140,10 +149,7 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
         return FINE_STEP if model.physiological else COARSE_STEP
 
 
-def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar) -> _Firing:
-    """Whether and when the free step from `cell` to `moved` holds a spike."""
-    assert cell.refractory_left is not None
-    free, _ = free_share(cell.refractory_left, h)
+def _condition(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive) -> _Condition:
     before, after = cell.condition, model.spike_condition(moved.state, drive)
     is_over = after >= 0
     if before is None or model.takes_jumps:
@@ -151,11 +157,20 @@ def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: 
     if model.takes_jumps:
         # It may have jumped over threshold, and leaked back by the end of the step.
         is_over |= before >= 0
+    is_met = is_over if cell.condition is None else is_over & (cell.condition < 0)
+    return _Condition(before, after, is_met)
+
+
+def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar) -> _Firing:
+    """Whether and when the free step from `cell` to `moved` holds a spike."""
+    assert cell.refractory_left is not None
+    free, _ = free_share(cell.refractory_left, h)
+    before, after, is_met = _condition(model, cell, moved, drive)
     when = crossing(before, after)
     if cell.condition is None:
         # A threshold passed during the refractory time fires when that ends.
-        return _Firing(jnp.greater(free, 0) & is_over, jnp.where(when < 1 - free, 1 - free, when))
-    return _Firing((cell.condition < 0) & is_over & (when >= 1 - free), when)
+        return _Firing(jnp.greater(free, 0) & is_met, jnp.where(when < 1 - free, 1 - free, when))
+    return _Firing(is_met & (when >= 1 - free), when)
 
 
 def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 from ...core.chance import folded, uniform
 from ...core.component import Parameter, Scalar
 from ...core.currents import State
+from ...core.fusion import stored
 from ...core.loops import Output as Result
 from ...neurons.base import AbstractNeuron
-from ...solve.events import stored
 from ...solve.given import unwrapped
 from ...stepping.base import AbstractStepper
 from ...stepping.cell import Cell, Clock, SpikeBin

@@ -13,10 +13,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...core.component import Slot, is_traced, slots
+from ...core.fusion import on_cpu, stored
 from ...core.numerics import Tree, numpy_for
 from ...core.types import Count
-from ...solve.batching import AXIS, Result, evenly_divisible, on_cpu
-from ...solve.events import stored
+from ...solve.batching import AXIS, Result, evenly_divisible
 
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 _BLOCK, _BLOCKS_IN_CACHE = 3840, 4

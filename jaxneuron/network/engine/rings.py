@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ...core.fusion import stored
 from ...core.numerics import numpy_for
 from ...core.types import Count
-from ...solve.events import stored
 from ...stepping.base import AbstractStepper
 from ...stepping.cell import Clock
 from .layout import Layout

@@ -13,9 +13,10 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Int, Shaped
 
 from ...core.component import Parameter
+from ...core.fusion import stored
 from ...core.loops import Carry, Constants
 from ...solve.batching import evenly_divisible
-from ...solve.events import in_batches, stored
+from ...solve.events import in_batches
 from .layout import SPLIT
 
 _WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
