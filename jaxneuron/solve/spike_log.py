@@ -47,14 +47,17 @@ class SpikeLog(NamedTuple):
         if not on_cpu():
             return self.completed(spikes)
         # Writing costs many steps, so it is put off until some cell has a second spike to keep.
-        has_two = jnp.maximum(self.waiting, spikes.first) < jnp.inf
+        later = jnp.where(self.waiting < jnp.inf, spikes.first, spikes.second)
         return jax.lax.cond(
-            any_cell(has_two | (spikes.second < jnp.inf)),
+            any_cell(later < jnp.inf),
             SpikeLog.completed,
-            lambda log, spikes: log._replace(waiting=jnp.minimum(log.waiting, spikes.first)),
+            SpikeLog._put_off,
             self,
             spikes,
         )
+
+    def _put_off(self, spikes: SpikeBin) -> "SpikeLog":
+        return self._replace(waiting=jnp.where(spikes.first < jnp.inf, spikes.first, self.waiting))
 
     def completed(self, spikes: SpikeBin) -> "SpikeLog":
         """With these spikes, and with none waiting."""

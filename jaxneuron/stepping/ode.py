@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..core.component import Scalar
 from ..core.currents import State, advanced
+from ..core.fusion import computed_once
 from ..core.loops import any_cell
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Flag
@@ -169,8 +170,10 @@ def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: 
     when = crossing(before, after)
     if cell.condition is None:
         # A threshold passed during the refractory time fires when that ends.
-        return _Firing(jnp.greater(free, 0) & is_met, jnp.where(when < 1 - free, 1 - free, when))
-    return _Firing(is_met & (when >= 1 - free), when)
+        fired, when = jnp.greater(free, 0) & is_met, jnp.where(when < 1 - free, 1 - free, when)
+    else:
+        fired = is_met & (when >= 1 - free)
+    return computed_once(_Firing(fired, when))
 
 
 def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:

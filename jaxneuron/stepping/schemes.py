@@ -123,7 +123,9 @@ class DampedMidpoint(_AbstractNeuronSolver):
         middle = merged(advanced(neuron.kinetics(felt, drive), state, 0.5 * h), synapses)
         for name, (rate, slope) in rates_and_decays(neuron, felt, drive, field.mobility).items():
             z = jnp.minimum(h * slope, 0.0)
-            middle[name] = state[name] + 0.5 * h * rate * (1 - z) / (1 - z * (1 - 0.5 * z))
+            # Where the decay is linear this is one number for a whole batch.
+            span = 0.5 * h * (1 - z) / (1 - z * (1 - 0.5 * z))
+            middle[name] = state[name] + span * rate
         rates = neuron.own_derivative(middle, drive, field.mobility)
         moved = {name: state[name] + h * rate for name, rate in rates.items()}
         return advanced(neuron.kinetics(middle, drive), state, h) | moved

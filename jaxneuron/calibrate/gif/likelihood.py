@@ -20,9 +20,9 @@ from ..objectives.base import (
     AbstractObjective,
     Points,
     Slope,
+    Sums,
     Values,
     along_each_axis,
-    scatter_of,
 )
 from ..objectives.segments import over_segments
 from ..space import Space
@@ -108,14 +108,9 @@ class LikelihoodObjective(AbstractObjective):
         on_hazard, stiffness = value_and_slope(pull, run.log_hazard)
         on_hazard, stiffness = (x * self.spike_weight[:, None] for x in (on_hazard, stiffness))
         say = 2 * self.voltage_weight[:, None] / (1 + run.miss**2)
-        terms = jacobian.miss * say * run.miss + jacobian.log_hazard * on_hazard
-        curvature = sum(
-            jnp.einsum("prs,qrs->spq", slopes * weights, slopes)
-            for slopes, weights in zip(jacobian, (say, stiffness), strict=True)
-        )
-        return Slope(
-            self._value(run), terms.sum(axis=1).T, jnp.asarray(curvature), scatter_of(terms)
-        )
+        of_voltage = Sums.of(jacobian.miss, say * run.miss, say)
+        of_spikes = Sums.of(jacobian.log_hazard, on_hazard, stiffness)
+        return jax.tree.map(jnp.add, of_voltage, of_spikes).slope(self._value(run))
 
     def default_optimiser(self) -> optax.GradientTransformation:
         return LEVENBERG_MARQUARDT

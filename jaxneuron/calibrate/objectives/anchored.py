@@ -7,7 +7,8 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from ...core.component import Scalar
 from ...core.errors import InputError
@@ -22,7 +23,16 @@ from ..effort import Effort
 from ..space import Space
 from .base import VOLTAGE_TOLERANCE, AbstractResidualObjective, Points, Residuals, Task
 from .free_run import FreeRun
-from .segments import BIN_MS, Bins, Segments, first_cell, over_segments, segments_of, steps_per_bin
+from .segments import (
+    BIN_MS,
+    Bins,
+    Stimulus,
+    Targets,
+    first_cell,
+    over_segments,
+    segments_of,
+    steps_per_bin,
+)
 
 # Fewer spikes than this cannot pin down even the cheapest model.
 _FEWEST_SPIKES = 6
@@ -41,13 +51,32 @@ _PESSIMISM = 4.0
 _IDLE_APPROACH, _RETREAT = 100.0, 100.0
 
 
-class _Timing(NamedTuple):
-    """At the end of each bin."""
+class _Goals(NamedTuple):
+    """What each bin is held to: an anchor to the time of its spike, any other to the voltage."""
 
-    error: Float[Array, "..."]
-    """Of the spike ahead, in ms: known once the model has fired, else an estimate."""
-    fired: Bool[Array, "..."]
-    voltage: Float[Array, "..."]
+    tolerance: Float[np.ndarray, "segments bins"]
+    is_spike: Float[np.ndarray, "segments bins"]
+    """0 at a segment's end, before which the model should merely stay silent."""
+    spike_weight: Float[np.ndarray, "segments bins"]
+    voltage_weight: Float[np.ndarray, "segments bins"]
+
+    @classmethod
+    def of(cls, bins: Bins, targets: Targets) -> "_Goals":
+        def in_bins(values: Array) -> np.ndarray:
+            laid_out = np.zeros_like(bins.start)
+            # Targets that only pad their rows have no weight.
+            rows, columns = np.nonzero(targets.weight)
+            laid_out[rows, targets.bin[rows, columns]] = values[rows, columns]
+            return laid_out
+
+        tolerance = in_bins(targets.tolerance)
+        voltage_weight = np.where(bins.is_anchor > 0, 0, bins.voltage_weight)
+        return cls(
+            np.where(tolerance > 0, tolerance, np.float32(VOLTAGE_TOLERANCE)),
+            in_bins(targets.is_spike),
+            in_bins(targets.weight / targets.weight.sum()),
+            voltage_weight / max(voltage_weight.sum(), 1),
+        )
 
 
 def _time_to_fire(before: Scalar, now: Scalar, depth: Scalar, elapsed: float) -> Scalar:
@@ -67,7 +96,9 @@ class AnchoredObjective(AbstractResidualObjective):
     time it still needs: unlike a distance between spike trains, that can create a spike.
     """
 
-    segments: Segments
+    stimulus: Stimulus
+    bins: Bins
+    goals: _Goals
     stepper: AbstractStepper
     step: float = eqx.field(static=True)
     is_stationary: ClassVar[bool] = True
@@ -77,22 +108,19 @@ class AnchoredObjective(AbstractResidualObjective):
         cls, model: AbstractNeuron, sweeps: Sequence[Sweep], step: float, window: float
     ) -> "AnchoredObjective":
         stepper = stepper_for(model, reversible=False)
-        return cls(segments_of(sweeps, stepper, step, window, anchored=True), stepper, step)
+        stimulus, bins, targets = segments_of(sweeps, stepper, step, window, anchored=True)
+        return cls(stimulus, bins, _Goals.of(bins, targets), stepper, step)
 
-    @property
-    def kinds_begin(self) -> list[int]:
-        return [self.segments.targets.weight.size]
-
-    def _run(self, model: AbstractNeuron, segment: Segments) -> _Timing:
+    def _errors(
+        self, model: AbstractNeuron, segment: tuple[Stimulus, Bins, _Goals]
+    ) -> Float[Array, " bins"]:
+        stimulus, bins, goals = segment
         stepper, steps = self.stepper, steps_per_bin(self.step)
-        rest, inputs = (
-            first_cell(model, stepper, segment.stimulus.holding),
-            segment.stimulus.as_input(),
-        )
+        rest, inputs = first_cell(model, stepper, stimulus.holding), stimulus.as_input()
         depth, length = jnp.abs(model.past_threshold(rest.state)), steps * self.step
 
-        def run_bin(now: Approach, row: tuple[Bins, PyTree]) -> tuple[Approach, _Timing]:
-            this, means = row
+        def run_bin(now: Approach, row: tuple[Bins, _Goals, PyTree]) -> tuple[Approach, Array]:
+            this, goal, means = row
             own = inputs._replace(
                 step_means=inputs.step_means and inputs.step_means._replace(**means)
             )
@@ -104,36 +132,29 @@ class AnchoredObjective(AbstractResidualObjective):
             now, _ = jax.lax.scan(step, now, jnp.arange(steps))
             waiting = _time_to_fire(before, model.past_threshold(now.cell.state), depth, length)
             crossed = jnp.where(now.reached, now.time, this.start + length + waiting)
-            error = crossed + model.latency - this.next_spike
+            lag = crossed + model.latency - this.next_spike
+            lag = jnp.where((goal.is_spike > 0) | now.reached, lag, 0.0)
+            miss = model.voltage(now.cell.state) - this.voltage
+            miss = jnp.where(now.reached, _MISS_ONCE_FIRED, miss)
             restarted = Approach(
                 stepper.impose_spike(model, now.cell, this.next_spike),
                 jnp.asarray(False),
                 jnp.zeros(()),
             )
-            timing = _Timing(error, now.reached, jnp.asarray(model.voltage(now.cell.state)))
-            return select(this.is_anchor > 0, restarted, now), timing
+            later, error = select(this.is_anchor > 0, (restarted, lag), (now, miss))
+            return later, error / goal.tolerance
 
         means = {} if inputs.step_means is None else inputs.step_means._asdict()
         by_bin = {name: values for name, values in means.items() if eqx.is_array(values)}
         start = Approach(rest, jnp.asarray(False), jnp.zeros(()))
-        _, timing = jax.lax.scan(run_bin, start, (segment.bins, by_bin))
-        return timing
+        _, errors = jax.lax.scan(run_bin, start, (bins, goals, by_bin))
+        return errors
 
     def residuals(self, space: Space, points: Points, progress: Scalar) -> Residuals:
-        _, bins, targets = self.segments
-        error, fired, voltage = over_segments(self._run, space, points, self.segments)
-        counts = (targets.is_spike[..., None] > 0) | targets.of_bins(fired)
-        timing = jnp.where(counts, targets.of_bins(error), 0.0) / targets.tolerance[..., None]
-        miss = (
-            jnp.where(fired, _MISS_ONCE_FIRED, voltage - bins.voltage[..., None])
-            / VOLTAGE_TOLERANCE
-        )
+        errors = over_segments(self._errors, space, points, (self.stimulus, self.bins, self.goals))
         # A point drawn at random has a meaningless read-out, so screening looks at spikes alone.
         share = jnp.where(progress > 0, _VOLTAGE_SHARE, 0.0)
-        return Residuals.joined(
-            (timing, targets.weight / targets.weight.sum()),
-            (miss, share * bins.voltage_weight / jnp.maximum(bins.voltage_weight.sum(), 1.0)),
-        )
+        return Residuals.of(errors, self.goals.spike_weight + share * self.goals.voltage_weight)
 
 
 class _Budget(NamedTuple):

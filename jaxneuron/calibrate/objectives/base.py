@@ -1,6 +1,7 @@
 """The contract of an objective, and the robust least squares that most of them are."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
@@ -11,6 +12,8 @@ import optax
 from jaxtyping import Array, Float
 
 from ...core.component import Scalar
+from ...core.fusion import stored
+from ...core.types import Count
 from ...recordings.recording import Sweep
 from ..effort import Effort
 from ..optimisers import levenberg_marquardt
@@ -24,7 +27,7 @@ VOLTAGE_TOLERANCE = 3.0
 # A residual whose slope is this many times the typical one is given less and less say.
 _GRAZING = 10
 # Errors that follow each other are alike, so the gradient's scatter is taken between this many
-# stretches of each kind of residual.
+# stretches of them.
 _STRETCHES = 40
 # The true curvature of a robust loss is taken to be at least this share of the reweighted one.
 _FLATTEST = 0.2
@@ -84,12 +87,44 @@ class Task(NamedTuple):
     """Whether the objective has so many small ridges that slopes alone do not cross it."""
 
 
-def scatter_of(terms: Float[Array, "parameters terms starts"]) -> Array:
-    """From the terms of a gradient, in order of time."""
-    parameters, count, starts = terms.shape
-    padded = jnp.pad(terms, ((0, 0), (0, -count % _STRETCHES), (0, 0)))
-    sums = padded.reshape(parameters, _STRETCHES, -1, starts).sum(axis=2)
-    return jnp.einsum("pbs,qbs->spq", sums, sums)
+class Sums(NamedTuple):
+    """Over the terms of a loss, taken in stretches of time."""
+
+    gradients: Float[Array, "stretches parameters starts"]
+    curvature: Float[Array, "starts parameters parameters"]
+
+    @classmethod
+    def of(
+        cls,
+        jacobian: Float[Array, "parameters terms starts"],
+        pull: Float[Array, "terms starts"],
+        stiffness: Float[Array, "terms starts"],
+    ) -> "Sums":
+        """`pull` and `stiffness` are a term's two derivatives. If both are 0, it is left out."""
+        length = math.ceil(len(pull) / _STRETCHES)
+
+        # A stretch fits in a CPU's cache, which makes this ten times faster than all at once.
+        def in_stretch(first: Count) -> "Sums":
+            # The last stretches are moved back to fit, and so overlap those before.
+            begin = jnp.minimum(first, len(pull) - length)
+            slopes, own_pull, own_stiffness = (
+                jax.lax.dynamic_slice_in_dim(values, begin, length, axis=-2)
+                for values in (jacobian, pull, stiffness)
+            )
+            is_new = begin + jnp.arange(length)[:, None] >= first
+            counts = is_new & ((own_pull != 0) | (own_stiffness != 0))
+            slopes = stored(jnp.where(counts, slopes, 0.0))
+            curvature = jnp.einsum("prs,qrs->spq", stored(slopes * own_stiffness), slopes)
+            return cls(jnp.sum(slopes * own_pull, axis=1), curvature)
+
+        gradients, curvatures = jax.lax.map(in_stretch, length * jnp.arange(_STRETCHES))
+        return cls(gradients, curvatures.sum(axis=0))
+
+    def slope(self, value: Values, flatness: Values | float = 1.0) -> Slope:
+        """`flatness` is the true curvature's share of this one."""
+        scaled = self.gradients / flatness
+        scatter = jnp.einsum("bps,bqs->spq", scaled, scaled)
+        return Slope(value, self.gradients.sum(axis=0).T, self.curvature, scatter)
 
 
 class Residuals(NamedTuple):
@@ -98,9 +133,8 @@ class Residuals(NamedTuple):
     weights: Float[Array, " residuals"]
 
     @classmethod
-    def joined(cls, *parts: tuple[Float[Array, "... starts"], Float[Array, "..."]]) -> "Residuals":
-        errors = jnp.concatenate([error.reshape(-1, error.shape[-1]) for error, _ in parts])
-        weights = jnp.concatenate([weight.ravel() for _, weight in parts])
+    def of(cls, errors: Float[Array, "... starts"], weights: Float[Array, "..."]) -> "Residuals":
+        errors, weights = errors.reshape(-1, errors.shape[-1]), weights.ravel()
         return cls(jnp.where(weights[:, None] > 0, errors, 0.0), weights)
 
     def cauchy_loss(self) -> Values:
@@ -126,11 +160,6 @@ class AbstractResidualObjective(AbstractObjective):
 
     suits_float32: ClassVar[bool] = True
 
-    @property
-    def kinds_begin(self) -> list[int]:
-        """Where each further kind of residual begins, if there are several."""
-        return []
-
     @abc.abstractmethod
     def residuals(self, space: Space, points: Points, progress: Scalar) -> Residuals: ...
 
@@ -139,26 +168,20 @@ class AbstractResidualObjective(AbstractObjective):
 
     def slopes(self, space: Space, points: Points, progress: Scalar) -> Slope:
         """The gradient and the Gauss-Newton curvature, by reweighted least squares."""
-        errors, jacobian, weights = along_each_axis(
-            lambda x: self.residuals(space, x, progress), points
+        errors, jacobian, weights = stored(
+            along_each_axis(lambda x: self.residuals(space, x, progress), points)
         )
         value = Residuals(errors, weights).cauchy_loss()
         size = jnp.sqrt(jnp.sum(jacobian**2, axis=0))
         usable = jnp.isfinite(size) & jnp.isfinite(errors)
-        size, errors, jacobian = (jnp.where(usable, x, 0.0) for x in (size, errors, jacobian))
+        size, errors = (jnp.where(usable, x, 0.0) for x in (size, errors))
         say = 2 * weights[:, None] / (1 + errors**2)
         # A spike that only grazes threshold has a huge slope that holds for no distance.
         typical = jnp.exp((say * jnp.log1p(size)).sum(axis=0) / say.sum(axis=0))
-        weighted = jacobian * (say / (1 + (size / (_GRAZING * typical)) ** 2))
-        terms = weighted * errors
-        flatter = jnp.sum(say * (1 - errors**2) / (1 + errors**2), axis=0) / say.sum(axis=0)
-        scatter = sum(map(scatter_of, jnp.split(terms, self.kinds_begin, axis=1)))
-        return Slope(
-            value,
-            terms.sum(axis=1).T,
-            jnp.einsum("prs,qrs->spq", weighted, jacobian),
-            scatter / jnp.maximum(flatter, _FLATTEST)[:, None, None] ** 2,
-        )
+        stiffness = jnp.where(usable, say / (1 + (size / (_GRAZING * typical)) ** 2), 0.0)
+        flatness = jnp.sum(say * (1 - errors**2) / (1 + errors**2), axis=0) / say.sum(axis=0)
+        sums = Sums.of(jacobian, stiffness * errors, stiffness)
+        return sums.slope(value, jnp.maximum(flatness, _FLATTEST))
 
     def default_optimiser(self) -> optax.GradientTransformation:
         return LEVENBERG_MARQUARDT

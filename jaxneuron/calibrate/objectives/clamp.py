@@ -52,4 +52,4 @@ class ClampObjective(AbstractResidualObjective):
             points, jnp.asarray(self.commands), jnp.asarray(self.dts)
         )
         errors = (predicted - self.measured[..., None]) / self.tolerance
-        return Residuals.joined((errors, jnp.asarray(self.weights / self.weights.sum())))
+        return Residuals.of(errors, jnp.asarray(self.weights / self.weights.sum()))

@@ -97,7 +97,7 @@ class VoltageObjective(AbstractResidualObjective):
 
         voltage = over_segments(run, space, points, (self.holding, self.steps))
         errors = (voltage - self.goal[..., None]) / VOLTAGE_TOLERANCE
-        return Residuals.joined((errors, jnp.asarray(self.weight / self.weight.sum())))
+        return Residuals.of(errors, jnp.asarray(self.weight / self.weight.sum()))
 
 
 def voltage_task(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> Task:
