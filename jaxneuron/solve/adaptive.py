@@ -29,8 +29,9 @@ from ..stimuli.base import AbstractPieces, Drive
 from .failures import Status
 from .methods import Method
 from .plan import Plan
+from .sampling import Samples
 
-# Every step interpolates all of its chunk's samples, so chunks hold few.
+# Every step passes over all of its chunk's samples, so chunks hold few.
 _CHUNK_MS, _MOST_SAMPLES_PER_CHUNK = 6.4, 64
 # A chunk has room for a burst of this many spikes beyond its share of `max_spikes`.
 _SPARE_SPIKES = 4
@@ -47,7 +48,6 @@ class _Chunk(eqx.Module):
     method: Method
     origin: Scalar
     length: Scalar
-    sample_times: Float[Array, " samples"]
     plan: Plan = eqx.field(static=True)
 
 
@@ -69,7 +69,7 @@ class _Position(NamedTuple):
 class _Progress(NamedTuple):
     t: Array
     position: _Position
-    samples: Sample
+    samples: Samples
     spikes: Float[Array, " room"]
     spike_count: Count
     steps: Count
@@ -135,13 +135,6 @@ def _locate(condition: Callable[[Array], Scalar], h: Array) -> Array:
     return jnp.where(condition(jnp.zeros_like(h)) >= 0, 0.0, located)
 
 
-def _filled(samples: Sample, where: Array, new: Sample) -> Sample:
-    def fill(new: Array, old: Array) -> Array:
-        return jnp.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-
-    return jax.tree.map(fill, new, samples)
-
-
 def _going(chunk: _Chunk, now: _Progress) -> Flag:
     return (now.t < chunk.length) & (now.position.status == Status.OK)
 
@@ -200,9 +193,6 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
         pairs = zip(numbers, flags, strict=True)
         return tuple(number + jnp.where(arrived & flag, 1, 0) for number, flag in pairs)
 
-    # Samples past this step get a passing value, which the steps that reach them overwrite.
-    within = chunk.sample_times - now.t
-    sampled = jax.vmap(sample)(jnp.where((within >= 0) & (within <= h), within, 0.0))
     slot = jnp.arange(len(now.spikes)) == now.spike_count
     moved = now._replace(
         t=jnp.where(arrived & (stop.time >= now.t), stop.time, now.t + taken),
@@ -211,11 +201,12 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
             pieces=passed(at.pieces, stop.ends_piece),
             arrivals=passed(at.arrivals, stop.brings_spike),
         ),
-        samples=_filled(now.samples, chunk.sample_times >= now.t, sampled),
         spikes=jnp.where(slot & fired, chunk.origin + (now.t + when), now.spikes),
         spike_count=now.spike_count + jnp.where(fired, 1, 0),
     )
     moved = select(keep, moved, now)
+    take = now.samples.all_within if differentiating else now.samples.each_within
+    samples = take(sample, now.t, moved.t)
     # A step cut short by a stop says little about how long the next may be.
     step_size = jnp.where(keep & reaches, jnp.maximum(proposal, at.step_size), proposal)
     status = jnp.where(now.steps + 1 >= chunk.plan.max_steps, Status.TOO_MANY_STEPS, Status.OK)
@@ -226,7 +217,7 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
         controller_state=memory,
         status=status.astype(at.status.dtype),
     )
-    return moved._replace(position=position, steps=now.steps + 1)
+    return moved._replace(position=position, samples=samples, steps=now.steps + 1)
 
 
 def run_adaptive(
@@ -247,7 +238,6 @@ def run_adaptive(
     chunks = steps_within(plan.duration, length) + 1
     last_length = max(plan.duration - (chunks - 1) * length, 0.0)
     room = _SPARE_SPIKES + math.ceil(2 * length / plan.longest_bin)
-    sample_times = jnp.arange(per_chunk, dtype=float) * spacing
     # A spike that arrives just as the run ends belongs to the run that goes on from there.
     trains = tuple(
         Train(t.site, jnp.where(t.times < end, t.times, jnp.inf), t.weights, t.is_whole)
@@ -261,14 +251,12 @@ def run_adaptive(
     def run_chunk(at: _Position, index: Count) -> tuple[_Position, tuple[Sample, Array]]:
         origin = begin + index.astype(float) * length
         own_length = jnp.where(index == chunks - 1, last_length, length)
-        chunk = _Chunk(neuron, waveforms, trains, method, origin, own_length, sample_times, plan)
-        blank = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (per_chunk, *x.shape)), sample(at.cell, origin)
-        )
+        chunk = _Chunk(neuron, waveforms, trains, method, origin, own_length, plan)
+        blank = Samples.blank(sample(at.cell, origin), per_chunk, spacing)
         zero = jnp.zeros((), int)
         now = _Progress(at.overshoot, at, blank, jnp.full(room, jnp.inf), zero, zero)
         now = bounded_while(_going, _step, chunk, now, plan.max_steps)
-        return now.position._replace(overshoot=now.t - own_length), (now.samples, now.spikes)
+        return now.position._replace(overshoot=now.t - own_length), (now.samples.values, now.spikes)
 
     step_size, memory = method.begin(NeuronField(neuron, Drive()), cell.state, plan.duration)
     start = _Position(
