@@ -3,7 +3,6 @@
 import dataclasses
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -12,8 +11,10 @@ from numpy.typing import ArrayLike
 from ..core.checks import positive
 from ..core.currents import State
 from ..core.errors import InputError
+from ..core.numerics import as_floats
 from ..core.types import SpikeTimes
 from ..neurons.base import AbstractNeuron, single
+from ..solve.batching import tuned_jit
 from ..solve.simulate import simulate
 from ..solve.trace import Trace
 from ..stepping.choose import period_of
@@ -44,12 +45,16 @@ _HYPERPOLARISED, _AFTER_RELEASE = 200.0, 300.0
 REBOUND_END = ONSET + _HYPERPOLARISED + _AFTER_RELEASE
 
 
+@tuned_jit
+def _at_rest(model: AbstractNeuron, holding: Float[np.ndarray, ""]) -> State:
+    state = model.initial_state(as_floats(holding))
+    return state | {"voltage": model.voltage(state)}
+
+
 def resting_state(model: AbstractNeuron, holding: float = 0.0) -> State:
     """Every variable at rest under `holding` pA, with the potential in mV under `"voltage"`."""
-    state = eqx.filter_jit(lambda cell, current: cell.initial_state(current))(
-        single(model), np.array(holding, float)
-    )
-    return jax.tree.map(lambda x: np.asarray(x)[()], state | {"voltage": model.voltage(state)})
+    state = _at_rest(single(model), np.array(holding, float))
+    return jax.tree.map(lambda x: np.asarray(x)[()], state)
 
 
 def rheobase(model: AbstractNeuron, spikes: int = 1, length: float = LENGTH) -> float | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -48,6 +49,8 @@ def by_trial(pulses: Sequence[Pulse]) -> Float[np.ndarray, "pulses 3 trials"]:
 def probe_of(model: AbstractNeuron, holding: float = 0.0) -> Probe:
     """A cell that diverges under an extreme probe counts as firing at once."""
     model = single(model).without_noise()
+    # Only a stated start differs from the rest under no current, whose test is slow to compile.
+    is_held = holding != 0 or jax.eval_shape(type(model).stated_start, model) is not None
 
     def probe(pulses: Sequence[Pulse], duration: float) -> list[SpikeTimes]:
         table = by_trial([*pulses, Pulse(0.0, 0.0, 0.0)][:2])
@@ -62,7 +65,7 @@ def probe_of(model: AbstractNeuron, holding: float = 0.0) -> Probe:
                 duration,
                 dt=FINE_STEP,
                 sample_every=duration,
-                holding=holding,
+                holding=holding if is_held else None,
                 throw=False,
             )
             outcomes = zip(trace.spike_times(), np.asarray(trace.status), first.start, strict=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +70,11 @@ def judgements(
 
     values = _blockwise(block, points, (criterion, space), mesh, 2 * _BLOCK)
     return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+
+
+@eqx.filter_jit
+def fresh_states(optimiser: optax.GradientTransformationExtraArgs, points: Points) -> PyTree:
+    return jax.vmap(optimiser.init)(points)
 
 
 class Descent(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import optax
 
+from ..core.ahead import rehearse, rehearsing
 from ..core.checks import checked_seed, positive
 from ..core.errors import InputError, JaxneuronError
 from ..core.search import Range
@@ -29,6 +30,7 @@ Candidate: TypeAlias = AbstractNeuron | Literal["auto"]
 Models: TypeAlias = Candidate | Sequence[Candidate] | Mapping[str, Candidate]
 
 
+@rehearsing()
 def fit(
     model: Models,
     to: AbstractNeuron | Recording | AbstractReference,
@@ -83,8 +85,13 @@ def fit(
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
     target.progress = _within(report, 0.0, 0.1, "reference: ")
-    data = target.divide(given, protocol, seed, ranked=is_auto or len(models) > 1)
     methods = {name: method_for(cell, settings) for name, cell in models.items()}
+    is_ranked = is_auto or len(models) > 1
+    foreseen = next((m.model for m in methods.values() if m.keeps_form and not is_ranked), None)
+    SideBySide.rehearse(foreseen, target)
+    data = target.divide(given, protocol, seed, is_ranked)
+    if foreseen is not None:
+        rehearse(lambda: judge(foreseen, data.test, window))
     for method in methods.values():
         method.check(data.training)
     if is_auto:

@@ -1,5 +1,6 @@
 """The search: screen many points, descend from the best in one batch, keep what runs best."""
 
+import copy
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
+from ..core.ahead import rehearse
 from ..core.errors import SimulationError
 from ..core.numerics import Tree, as_array
 from ..core.types import Progress
@@ -18,11 +20,12 @@ from .evaluation import (
     Candidates,
     Descent,
     descent_step,
+    fresh_states,
     in_batches,
     judgements,
     values_of,
 )
-from .objectives.base import AbstractCriterion, AbstractObjective, Points
+from .objectives.base import AbstractCriterion, AbstractObjective, Points, Slope
 from .optimisers import Cloud, evolve
 from .space import Space
 
@@ -50,6 +53,12 @@ _EXPLORING_STAGES = ((6, 0.2), (2, 0.5))
 
 def _on_device(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def _latin_hypercube(count: int, axes: int, rng: np.random.Generator) -> Candidates:
+    """One point in each of `count` equal parts of every axis. SciPy's is slow to import."""
+    parts = rng.permuted(np.tile(np.arange(count)[:, None], axes), axis=0)
+    return (parts + rng.random(parts.shape)) / count
 
 
 class _Round(NamedTuple):
@@ -92,12 +101,18 @@ class Search:
         """The objective as it is at the end of a descent, at any number of points."""
         return in_batches(lambda batch: self._values_at(batch, 1.0), points)
 
-    def screen(self) -> None:
-        from scipy.stats import qmc
+    def rehearse(self, space: Space, criterion: AbstractCriterion | None) -> None:
+        """Have the descent and the selection compiled for the `space` that the search ends in."""
+        later = copy.copy(self)
+        later.widen(space)
+        if criterion is not None:
+            rehearse(lambda: later._judge(_on_device(criterion), later.points))
+        rehearse(later._slope_at_best)
 
+    def screen(self) -> None:
         self.report("screening", 0.0)
         count = max(self.effort.screened, self.effort.starts)
-        points = qmc.LatinHypercube(len(self.space.axes), rng=self.rng).random(count)
+        points = _latin_hypercube(count, len(self.space.axes), self.rng)
         points[0] = self.points[0]
         values = self._values_at(points, 0.0)
         if not np.isfinite(values).any():
@@ -156,7 +171,7 @@ class Search:
                     break
 
     def _fresh_state(self, points: Points) -> PyTree:
-        return jax.tree.map(np.asarray, jax.vmap(self.optimiser.init)(points))
+        return jax.device_get(fresh_states(self.optimiser, points))
 
     def _step(self, points: Points, state: PyTree, progress: float) -> Descent:
         return jax.device_get(
@@ -234,13 +249,16 @@ class Search:
             finalists = finalists[np.argsort(-scores, kind="stable")]
         self.points = finalists[:1]
 
+    def _slope_at_best(self) -> Slope:
+        # A whole batch, so that the descent's compiled step serves.
+        points = as_array(np.tile(self.best, (self.effort.starts, 1)))
+        return self._step(points, self._fresh_state(points), 1.0).slope
+
     def covariance(self) -> Float[np.ndarray, "parameters parameters"] | None:
         """How the best point would vary over other data, by the sandwich estimate."""
         if self.curvature is None:
             return None
-        # A whole batch, so that the descent's compiled step serves.
-        points = as_array(np.tile(self.best, (self.effort.starts, 1)))
-        slope = self._step(points, self._fresh_state(points), 1.0).slope
+        slope = self._slope_at_best()
         if slope.curvature is None or slope.scatter is None:
             return None
         curvature, scatter = (np.asarray(x[0], float) for x in (slope.curvature, slope.scatter))

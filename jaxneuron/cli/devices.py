@@ -1,13 +1,15 @@
 """How the command line sets JAX up."""
 
+import atexit
 import gc
 import os
 
 
 def configure_jax(devices: int) -> None:
     """So many CPU devices, a cache of compiled code, and float64 where the device has it."""
-    # Importing and tracing make millions of lasting objects, which need not be walked often.
+    # Importing and tracing make millions of lasting objects, which need seldom be walked.
     gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)
     import jax
 
     from ..core.files import cache_folder

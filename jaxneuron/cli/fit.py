@@ -1,6 +1,7 @@
 """`jaxneuron fit`."""
 
 import dataclasses
+import importlib
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from ..calibrate.auto import AUTO
 from ..calibrate.fit import Candidate, fit
 from ..calibrate.result import FitResult
+from ..core.ahead import rehearse
 from ..core.errors import InputError
 from ..core.types import Progress
 from ..neurons.base import AbstractNeuron
@@ -63,6 +65,7 @@ def run(options: Namespace) -> Output:
     check_folder(options.out)
     if options.each:
         return fit_each(fit_to, options)
+    rehearse(lambda: importlib.import_module("..report.fits", __package__))
     with progress() as report:
         result = fit_to(options.to, options, report)
         report("writing the report", 0.98)

@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from ..analysis.excitability import pulse_width, resting_state
 from ..analysis.probes import Pulse, least_step, probe_of, scale_of
+from ..core.ahead import rehearse
 from ..core.checks import steps_to_cover
 from ..core.types import SpikeTimes
-from ..neurons.base import AbstractNeuron, single
+from ..neurons.base import USUAL_REST, AbstractNeuron, single
 from ..recordings.recording import Sweep
 from ..solve.simulate import LARGEST_SEED, simulate
 from ..stepping.choose import usual_step
@@ -21,8 +22,9 @@ from ..stimuli.base import AbstractStimulus
 from ..stimuli.sampled import Sampled
 from ..stimuli.synaptic import Conductance
 from .answering import CLASS_AT, STRONGEST, AbstractReference
+from .base import AnyProtocol, Division
 from .excitability import Excitability, probed
-from .protocol import PULSE_WIDTH, Trials
+from .protocol import PULSE_WIDTH, Sensitivity, Trials
 
 
 class _Batch(NamedTuple):
@@ -156,3 +158,20 @@ class ModelReference(AbstractReference):
     def excitability(self, typical: float) -> Excitability:
         scale, width = self._sensitivity.step, pulse_width(self.cell, 1.0)
         return probed(self._probe, STRONGEST * scale, CLASS_AT * scale, width)
+
+    def divide(
+        self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
+    ) -> Division:
+        if not callable(protocol):
+            divide = AbstractReference.divide
+            rehearse(lambda: divide(_Unscaled(self.cell), test, protocol, seed, ranked))
+        return super().divide(test, protocol, seed, ranked)
+
+
+class _Unscaled(ModelReference):
+    """Is given stimuli of the right shapes without being probed first."""
+
+    _sensitivity = Sensitivity(1.0, 1.0, USUAL_REST)  # pyright: ignore[reportAssignmentType]
+
+    def _spike_counts(self, stimuli: Sequence[Sweep]) -> list[int]:
+        return [0] * len(stimuli)

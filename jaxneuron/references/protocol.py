@@ -101,9 +101,12 @@ class Protocol:
 
 
 def filtered(events: Samples, tau: float) -> Samples:
-    from scipy.signal import lfilter
+    """Each event decays with the time constant `tau`."""
+    # `scipy.signal` would take a second to import.
+    from scipy.linalg import solve_banded
 
-    return np.asarray(lfilter([1.0], [1.0, -math.exp(-DT / tau)], events))
+    diagonals = np.outer([1.0, -math.exp(-DT / tau)], np.ones(len(events)))
+    return solve_banded((1, 0), diagonals, np.asarray(events, float))
 
 
 def _noise(mean: float, size: float, rng: np.random.Generator) -> Sweep:

@@ -1,9 +1,11 @@
 """What a report says about a fitted model besides its scores."""
 
 import dataclasses
+from functools import partial
 
 from ..analysis.excitability import RefractoryCurve, pulse_width
-from ..analysis.probes import probe_of
+from ..analysis.probes import least_step, probe_of
+from ..core.ahead import rehearse
 from ..core.files import json_numbers
 from ..core.types import Document
 from ..neurons.base import AbstractNeuron
@@ -26,6 +28,15 @@ class SideBySide:
         ours = probed(probe_of(model), theirs.strongest, theirs.class_at, pulse_width(model, 1.0))
         their_cost = target.cost if target.model is None else cost(target.model, typical)
         return cls(theirs, ours, their_cost, cost(model, typical))
+
+    @staticmethod
+    def rehearse(model: AbstractNeuron | None, target: AbstractTarget) -> None:
+        """`model` has the form of the one that will be fitted, if that is known."""
+        for cell in (target.model, model):
+            if cell is not None:
+                rehearse(partial(cost, cell, 1.0))
+        if model is not None:
+            rehearse(lambda: least_step(probe_of(model)))
 
     def as_json(self) -> Document:
         sides = {"reference": self.reference, "model": self.model}

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from ..core.ahead import await_rehearsals
 from ..neurons.base import AbstractNeuron
 from ..references.base import Cost
 from ..solve.simulate import simulate
@@ -17,6 +18,7 @@ _CELLS, _TIMED_MS, _RUNS = 512, 100.0, 4
 def cost(model: AbstractNeuron, current: float) -> Cost:
     """Measured at the model's usual step, under steps around `current` pA."""
     dt, drive, seconds = usual_step(model), Step(np.linspace(0.5, 1.5, _CELLS) * current), []
+    await_rehearsals()
     for _ in range(_RUNS):
         began = time.perf_counter()
         trace = simulate(model, drive, _TIMED_MS, dt=dt, sample_every=10.0, throw=False)

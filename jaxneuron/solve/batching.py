@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ..core.ahead import Rehearsed, is_rehearsing
 from ..core.component import is_traced, slots
 from ..core.fusion import on_cpu
 from ..core.numerics import Tree, numpy_for
@@ -68,8 +69,13 @@ def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         arrays, rest = eqx.partition((positional, named), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         # Only an outermost jit takes compiler options.
-        chosen = tuned if on_cpu() and is_outermost(arrays) else plain
-        return chosen(arrays, (tuple(leaves), structure))
+        is_whole_program = is_outermost(arrays)
+        chosen = tuned if on_cpu() and is_whole_program else plain
+        arguments = arrays, (tuple(leaves), structure)
+        if is_whole_program and is_rehearsing():
+            chosen.lower(*arguments).compile()
+            raise Rehearsed
+        return chosen(*arguments)
 
     return call
 
@@ -91,7 +97,9 @@ def map_blocks(
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def in_blocks(x: Array) -> Array:
-        x = jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]) if padding else x
+        if padding:
+            # Left to itself, XLA would pad each device's share and then shift them all along.
+            x = _on_every_device(jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]), mesh)
         return x.reshape(devices * blocks, width, *x.shape[1:])
 
     def on_device(varying: PyTree, arrays: PyTree) -> Result:
@@ -107,11 +115,15 @@ def map_blocks(
     return gathered(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], outputs), mesh)
 
 
-def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
-    """Across several processes, give every one the whole result."""
-    if mesh is None or jax.process_count() == 1:
+def _on_every_device(tree: Tree, mesh: Mesh | None) -> Tree:
+    if mesh is None:
         return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
+    """Across several processes, give every one the whole result."""
+    return tree if jax.process_count() == 1 else _on_every_device(tree, mesh)
 
 
 def split_batch(tree: Tree, shape: tuple[int, ...]) -> tuple[Tree, Tree]:

@@ -35,6 +35,7 @@ def found_by(search: Search, model: AbstractNeuron, interrupted: bool) -> Fitted
 
 class Searching(AbstractMethod):
     is_quick: ClassVar[bool] = False
+    keeps_form: ClassVar[bool] = True
 
     def _spaces(self, training: Sequence[Sweep]) -> tuple[Space, Space]:
         """The parameters that are searched from the start, and all that are in the end."""
@@ -68,13 +69,14 @@ class Searching(AbstractMethod):
                 settings.seed,
                 report,
             )
+            criterion_of = task.criterion or (lambda sweeps: None)
+            criterion = criterion_of(training)
+            search.rehearse(every := private_copy(every), criterion)
             try:
                 search.screen()
-                self._descend(search, private_copy(every), training, task.is_rough)
-                if (criterion := task.criterion) is not None:
-                    search.select(
-                        criterion(training), criterion(validation) if validation else None
-                    )
+                self._descend(search, every, training, task.is_rough)
+                if criterion is not None:
+                    search.select(criterion, criterion_of(validation) if validation else None)
             except KeyboardInterrupt:
                 if not np.isfinite(search.values).any():
                     raise

@@ -1,0 +1,65 @@
+"""Compiling in another thread what will be needed later, since compiling leaves cores idle.
+
+A rehearsal is the later call itself, with any values of the right shapes. It ends as soon as its
+first program is compiled, so it runs nothing, and no result can depend on it.
+"""
+
+import collections
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+
+
+class Rehearsed(Exception):
+    """Ends a rehearsal."""
+
+
+class _Rehearsal(NamedTuple):
+    call: Callable[[], object]
+    is_float64: bool
+    """A setting that each thread has for itself."""
+
+
+_THREAD = ThreadPoolExecutor(1, "jaxneuron-ahead")
+_waiting: collections.deque[_Rehearsal] = collections.deque()
+_own = threading.local()
+
+
+def is_rehearsing() -> bool:
+    return getattr(_own, "is_rehearsing", False)
+
+
+def _rehearse_latest() -> None:
+    _own.is_rehearsing = True
+    # Whatever else goes wrong will do so again in the real call, which reports it.
+    with contextlib.suppress(Exception):
+        call, is_float64 = _waiting.pop()
+        with jax.enable_x64(is_float64):
+            call()
+
+
+def rehearse(call: Callable[[], object]) -> None:
+    """The latest goes first, since what is only known late is needed soon."""
+    # Several processes have to compile in the same order.
+    if jax.process_count() == 1:
+        _waiting.append(_Rehearsal(call, jax.dtypes.canonicalize_dtype(float) == "float64"))
+        _THREAD.submit(_rehearse_latest)
+
+
+def await_rehearsals() -> None:
+    """For a caller that needs the cores to itself."""
+    if not is_rehearsing():
+        _THREAD.submit(lambda: None).result()
+
+
+@contextlib.contextmanager
+def rehearsing() -> Iterator[None]:
+    """Afterwards, rehearsals that have not begun are dropped."""
+    try:
+        yield
+    finally:
+        _waiting.clear()
