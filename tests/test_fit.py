@@ -189,8 +189,9 @@ def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
         AnchoredObjective.of(model, sweeps, 0.1, 2.0),
         Space.of(model, {"gain": jn.Range(0.5, 1.5)}),
     )
-    count = len(sweeps[0].spikes)
-    errors = jax.jit(lambda x: loss.residuals(space, x[None, None], 0.0)[0][:count, 0])
+    anchors = np.flatnonzero(loss.goals.is_spike)
+    assert len(anchors) == len(sweeps[0].spikes)
+    errors = jax.jit(lambda x: loss.residuals(space, x[None, None], 0.0).errors[anchors, 0])
     assert np.median(np.abs(errors(0.5))) < 0.3
     assert np.median(errors(0.3)) > 0.3 > -0.3 > np.median(errors(0.8))
     np.testing.assert_allclose(

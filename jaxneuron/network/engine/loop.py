@@ -185,6 +185,9 @@ def _run_group(
             rings[k], arrived = engine.spiking[k].inbox.collect(ring, count)
             arrivals |= {site: arrivals.get(site, 0.0) + weight for site, weight in arrived.items()}
         cells, when = group.advance(before.cells, fixed.keys[number], arrivals, coupling, clock)
+        for k, ring in rings.items():
+            # Rings that were given the same result would share their zeros, and copy them.
+            rings[k] = engine.spiking[k].inbox.cleared(ring, count, when[k % len(when)])
         since = None if before.since_spike is None else group.since_spike(before.since_spike, when)
         sample, past = jnp.divmod(count + 1 - fixed.first_step, engine.per_sample)
         for k, taken in before.samples.items():

@@ -46,14 +46,22 @@ class Inbox(eqx.Module):
         late = jnp.zeros(self.columns) if self.parts > 1 else None
         return Ring(jnp.zeros((self.slots * self.columns, self.parts)), late)
 
+    def _start(self, step: Count) -> Count:
+        return step % self.slots * self.columns
+
     def collect(self, ring: Ring, step: Count) -> tuple[Ring, dict[str, Float[Array, " share"]]]:
-        start = step % self.slots * self.columns
-        slot = stored(jax.lax.dynamic_slice_in_dim(ring.waiting, start, self.columns))
-        # Reading `slot` here orders the write after the read, so the ring is not copied.
-        waiting = jax.lax.dynamic_update_slice_in_dim(ring.waiting, 0 * slot, start, 0)
+        """What arrives at each site in this step. Its slot has yet to be `cleared`."""
+        slot = stored(jax.lax.dynamic_slice_in_dim(ring.waiting, self._start(step), self.columns))
         arrived = slot[:, 0] if ring.late is None else slot[:, 0] + ring.late
         by_site = dict(zip(self.sites, arrived.reshape(len(self.sites), -1), strict=True))
-        return stored((Ring(waiting, None if ring.late is None else slot[:, 1]), by_site))
+        late, by_site = stored((None if ring.late is None else slot[:, 1], by_site))
+        return ring._replace(late=late), by_site
+
+    def cleared(self, ring: Ring, step: Count, result: Float[Array, ""]) -> Ring:
+        """A finite `result` of the step orders this after every read, so the ring is not copied."""
+        zeros = jnp.full((self.columns, self.parts), 0 * jax.lax.stop_gradient(result))
+        waiting = jax.lax.dynamic_update_slice_in_dim(ring.waiting, zeros, self._start(step), 0)
+        return ring._replace(waiting=waiting)
 
     def deposit(
         self,
