@@ -95,7 +95,7 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
             return moved, spikes.add(fired, date + when * h)
 
         if not self.spikes_are_rare:
-            return with_spike(moved, spikes)
+            return with_spike(moved._replace(state=computed_once(moved.state)), spikes)
         any_over = any_cell(_condition(model, cell, moved, drive).is_met)
         return jax.lax.cond(any_over, with_spike, lambda *same: same, moved, spikes)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ..core.component import Scalar
 from ..core.currents import State, advanced, merged
+from ..core.fusion import computed_once
 from ..core.numerics import value_and_slope
 from ..neurons.differential import AbstractODENeuron
 from ..stimuli.base import Drive
@@ -126,6 +127,7 @@ class DampedMidpoint(_AbstractNeuronSolver):
             # Where the decay is linear this is one number for a whole batch.
             span = 0.5 * h * (1 - z) / (1 - z * (1 - 0.5 * z))
             middle[name] = state[name] + span * rate
+        middle = computed_once(middle)
         rates = neuron.own_derivative(middle, drive, field.mobility)
         moved = {name: state[name] + h * rate for name, rate in rates.items()}
         return advanced(neuron.kinetics(middle, drive), state, h) | moved
