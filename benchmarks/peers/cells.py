@@ -282,7 +282,8 @@ began = time.perf_counter()
 run = globals()[simulator]()
 spikes = run()
 first = time.perf_counter() - began
-for _ in range(3):
+# A short run is repeated for long enough to find a lull on a shared machine.
+while len(times) < 3 or sum(times) < 2.0:
     began = time.perf_counter()
     run()
     times.append(time.perf_counter() - began)

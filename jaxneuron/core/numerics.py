@@ -137,7 +137,7 @@ def as_floats(tree: PyTree) -> PyTree:
 
 def as_array(leaf: Parameter) -> Parameter:
     """One strongly typed precision for every input, so that no new value recompiles."""
-    dtype = jnp.result_type(float)
+    dtype = jax.dtypes.canonicalize_dtype(float)
     return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -38,7 +39,8 @@ _CPU_OPTIONS = {
 
 def is_outermost(tree: PyTree) -> bool:
     """Whether no `jit`, `vmap` or `grad` surrounds this call."""
-    return not is_traced((tree, jax.lax.neg(np.int32(0))))
+    # Naming a value is the cheapest operation, since it runs no compiled code.
+    return not is_traced((tree, checkpoint_name(np.int32(0), "probe")))
 
 
 def evenly_divisible(length: int) -> int:
