@@ -30,11 +30,11 @@ CPU_BLOCK = 256
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it is faster, but corrupts spike logs.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    # Higher levels take up to half as long again to compile, and run no faster.
-    "xla_backend_optimization_level": 1,
     # A step is too short to share among threads. Each device has a thread, and its own cells.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# Higher levels take up to half as long again to compile, and run no faster.
+_LOW_LEVEL = {"xla_backend_optimization_level": 1}
 
 
 def is_outermost(tree: PyTree) -> bool:
@@ -64,15 +64,17 @@ def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     combined.__name__ = function.__name__
     plain = jax.jit(combined, static_argnums=1)
-    tuned = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS)
+    tuned = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS | _LOW_LEVEL)
+    unoptimised = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS)
 
     @functools.wraps(function)
     def call(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
         arrays, rest = eqx.partition((positional, named), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         # Only an outermost jit takes compiler options.
-        is_whole_program = is_outermost(arrays)
-        chosen = tuned if on_cpu() and is_whole_program else plain
+        is_whole_program, chosen = is_outermost(arrays), plain
+        if is_whole_program and on_cpu():
+            chosen = unoptimised if jax.config.read("jax_disable_most_optimizations") else tuned
         arguments = arrays, (tuple(leaves), structure)
         if is_whole_program and is_rehearsing():
             chosen.lower(*arguments).compile()
