@@ -65,5 +65,5 @@ def test_events_are_filtered_as_by_scipy():
 
 def test_screened_points_fill_every_part_of_every_axis_independently():
     points = _latin_hypercube(400, 3, np.random.default_rng(0))
-    assert (np.sort(np.floor(points * 400), axis=0).T == np.arange(400)).all()
+    np.testing.assert_array_equal(np.sort(np.floor(points * 400), axis=0).T, [range(400)] * 3)
     np.testing.assert_allclose(np.corrcoef(points.T), np.eye(3), atol=0.15)

@@ -152,7 +152,7 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
 
 def _condition(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive) -> _Condition:
     before, after = cell.condition, model.spike_condition(moved.state, drive)
-    is_over = after >= 0
+    is_over = jnp.greater_equal(after, 0)
     if before is None or model.takes_jumps:
         before = model.spike_condition(cell.state, drive)
     if model.takes_jumps:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...core.component import Scalar
 from ...core.fusion import stored
@@ -133,8 +133,8 @@ class Residuals(NamedTuple):
     weights: Float[Array, " residuals"]
 
     @classmethod
-    def of(cls, errors: Float[Array, "... starts"], weights: Float[Array, "..."]) -> "Residuals":
-        errors, weights = errors.reshape(-1, errors.shape[-1]), weights.ravel()
+    def of(cls, errors: Float[Array, "... starts"], weights: ArrayLike) -> "Residuals":
+        errors, weights = errors.reshape(-1, errors.shape[-1]), jnp.ravel(weights)
         return cls(jnp.where(weights[:, None] > 0, errors, 0.0), weights)
 
     def cauchy_loss(self) -> Values:
