@@ -125,6 +125,16 @@ def test_clamped_potassium_follows_hodgkin_and_huxley_s_formula():
     assert (curves.steady["k.n"][0], curves.tau["k.n"][0]) == approx((after, tau))
 
 
+def test_the_clamp_leaves_out_no_channel_of_the_relay_cell():
+    cell = jn.model("huguenard-mccormick")
+    clamp = analysis.voltage_clamp(cell, [-40.0], duration=5.0, dt=0.1)
+    assert clamp.currents.keys() - clamp.conductances.keys() == {"t_pool", "l_pool"}
+    np.testing.assert_allclose(
+        clamp.currents["a"], clamp.conductances["a"] * (clamp.command + 105), rtol=1e-9
+    )
+    assert analysis.gate_curves(cell, [-84.0]).steady["t.h"] == approx([0.5])
+
+
 def test_phase_plane_of_fitzhugh_nagumo():
     plane = analysis.phase_plane(jn.model("fitzhugh-nagumo"), 0.5)
     v, w = np.meshgrid(plane.v, plane.other)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..channels import AbstractGatedChannel, AtTemperature
+from ..channels import AtTemperature
 from ..channels.calcium import CalciumPool
 from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Scalar
@@ -20,6 +20,7 @@ from ..core.numerics import as_floats
 from ..neurons.base import AbstractNeuron
 from ..neurons.membrane import Compartment, Membrane
 from ..neurons.ncs import NCSCell
+from ..stepping.recorder import conductance_of
 from .figure import AbstractDrawable
 
 if TYPE_CHECKING:
@@ -44,6 +45,11 @@ def as_membrane(subject: Clampable) -> Membrane:
     raise InputError(f"{type(subject).__name__} has no channels to clamp.")
 
 
+def _is_gated(part: AbstractCurrent) -> bool:
+    """Unlike a pool or a compartment."""
+    return isinstance(part, AtTemperature) or hasattr(part, "gates")
+
+
 def clamp_currents(
     membrane: Membrane, command: Float[Array, " samples"], dt: Scalar
 ) -> tuple[ByChannel, ByChannel]:
@@ -58,9 +64,9 @@ def clamp_currents(
         signals = membrane.signals(state)
         currents = {n: -c.current(state[n], v, signals) + 0 * v for n, c in channels.items()}
         conductances = {
-            name: channel.conductance(state[name], v, signals) + 0 * v
+            name: conductance_of(channel, state[name], v, signals) + 0 * v
             for name, channel in channels.items()
-            if isinstance(channel, AbstractGatedChannel)
+            if _is_gated(channel)
         }
         middle = advanced(laws(state), state, dt / 2)
         return as_floats(advanced(laws(middle), state, dt)), (currents, conductances)
@@ -130,17 +136,13 @@ def _gates(membrane: Membrane, v: Scalar, prefix: str = "") -> dict[str, Gate]:
     state = membrane.clamped(v)
     gates = {}
     for name, part in membrane.channels.items():
-        if isinstance(part, AtTemperature):
-            gates |= {
-                f"{prefix}{name}.{k}": x
-                for k, x in part.kinetics(state[name], v, membrane.signals(state)).items()
-                if isinstance(x, Gate)
-            }
-        elif isinstance(part, Compartment):
+        if isinstance(part, Compartment):
             gates |= _gates(part.membrane, v, f"{prefix}{name}.")
-        elif isinstance(part, AbstractGatedChannel):
-            own = part.gates(v, membrane.signals(state))
-            gates |= {f"{prefix}{name}.{gate}": law for gate, law in own.items()}
+        elif _is_gated(part):
+            laws = part.kinetics(state[name], v, membrane.signals(state))
+            gates |= {
+                f"{prefix}{name}.{gate}": law for gate, law in laws.items() if isinstance(law, Gate)
+            }
     return gates
 
 

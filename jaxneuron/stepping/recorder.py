@@ -59,14 +59,14 @@ def readings(model: AbstractNeuron, state: State, drive: Drive) -> dict[str, Arr
         else:
             v, signals = state["v"], model.signals(state)
         found[f"{name}.current"] = part.current(state[name], v, signals)
-        found[f"{name}.conductance"] = _conductance(part, state[name], v, signals)
+        found[f"{name}.conductance"] = conductance_of(part, state[name], v, signals)
     for name, compartment in model.compartments.items():
         inner = readings(compartment, state[name], Drive())
         found |= {f"{name}.{key}": value for key, value in inner.items()}
     return as_floats(found | by_dotted_name(state))
 
 
-def _conductance(part: AbstractCurrent, state: State, v: Scalar, signals: Signals) -> Scalar:
+def conductance_of(part: AbstractCurrent, state: State, v: Scalar, signals: Signals) -> Scalar:
     """The one that a current states, else how much the current falls per mV."""
     stated = getattr(part, "conductance", None)
     if callable(stated):
