@@ -10,7 +10,7 @@ from jaxneuron.calibrate.objectives.base import Sums
 from jaxneuron.calibrate.search import _latin_hypercube
 from jaxneuron.channels import squid_rates
 from jaxneuron.core.ahead import await_rehearsals, rehearse
-from jaxneuron.references.protocol import DT, filtered
+from jaxneuron.core.filters import decaying_sum, relaxed
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -59,8 +59,10 @@ def test_shared_exponentials_have_the_slope_of_an_exponential(scale):
 
 def test_events_are_filtered_as_by_scipy():
     events = np.random.default_rng(0).poisson(0.1, 500)
-    expected = lfilter([1.0], [1.0, -np.exp(-DT / 3.0)], events)
-    np.testing.assert_allclose(filtered(events, 3.0), expected, rtol=1e-12)
+    expected = lfilter([1.0], [1.0, -np.exp(-0.1 / 3.0)], events)
+    np.testing.assert_allclose(decaying_sum(events, 3.0, 0.1), expected, rtol=1e-12)
+    after_step = relaxed(np.array([5.0, 7.0, 7.0]), 3.0, 0.1)
+    np.testing.assert_allclose(after_step, 7 - 2 * np.exp(-np.arange(3) * 0.1 / 3.0))
 
 
 def test_screened_points_fill_every_part_of_every_axis_independently():

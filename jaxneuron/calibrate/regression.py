@@ -1,11 +1,7 @@
-"""Linear and logistic regression, and the filter whose output they are given."""
-
-import math
+"""Linear and logistic regression."""
 
 import numpy as np
 from jaxtyping import Float
-
-from ..core.types import Samples
 
 # This share of each column's size is added to it: enough to keep the solve from being singular.
 _RIDGE = 1e-10
@@ -14,15 +10,6 @@ _OUTLIER, _REWEIGHTINGS = 3.5, 4
 # Newton's method ends when the log likelihood gains less than this. Rows with a negligible
 # chance add nothing to the curvature.
 _NEWTON_STEPS, _CONVERGED, _NEGLIGIBLE = 40, 1e-2, 1e-7
-
-
-def low_pass(values: Samples, tau: float, dt: float) -> Samples:
-    """`tau y' = values - y`, in the middle of each sample, starting from a steady state."""
-    from scipy.signal import lfilter
-
-    kept = math.exp(-dt / tau)
-    ends = np.asarray(lfilter([1 - kept], [1.0, -kept], values - values[0])) + values[0]
-    return (ends + np.append(values[0], ends[:-1])) / 2
 
 
 def ridge_regression(

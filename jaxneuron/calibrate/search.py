@@ -240,7 +240,8 @@ class Search:
             gain = self._judge(training, polished).item() - scores.max()
             if self.has_explored and validation is None:
                 # So supple a model can learn a few spikes by heart, but its loss then rises.
-                gain -= (self._losses(polished) - self._losses(self.points)).item()
+                before, after = self._losses(np.concatenate([self.points, polished]))
+                gain -= after - before
             # A gain that chance could give does not carry over to new input.
             if validation is not None or gain > training.chance_gain():
                 finalists = np.concatenate([polished, finalists])

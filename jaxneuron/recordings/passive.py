@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from ..core.filters import relaxed
 from ..core.types import Samples, SpikeTimes
 from .spikes import is_clear
 from .stimulus import smoothed
@@ -46,15 +47,12 @@ class Passive(NamedTuple):
 
 def passive_fit(sweeps: Sequence[Coarse]) -> Passive:
     """The leaky integrator that fits best between spikes, each sweep having its own rest."""
-    from scipy.signal import lfilter
-
     usable = [sweep for sweep in sweeps if sweep.is_passive.sum() >= _FEWEST]
     best = Passive(0.0, 0.0, 0.0)
     for tau in _TAUS if usable else ():
         products = np.zeros((2, 2))
         for sweep in usable:
-            kept = np.exp(-sweep.dt / tau)
-            response = np.asarray(lfilter([1 - kept], [1, -kept], sweep.current - sweep.current[0]))
+            response = relaxed(sweep.current, tau, sweep.dt)
             pair = np.stack([response[sweep.is_passive], sweep.voltage[sweep.is_passive]])
             pair -= pair.mean(axis=1, keepdims=True)
             products += pair @ pair.T

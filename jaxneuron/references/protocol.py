@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import InputError, unknown
+from ..core.filters import decaying_sum
 from ..core.types import Samples
 from ..recordings.recording import Sweep
 
@@ -101,12 +102,7 @@ class Protocol:
 
 
 def filtered(events: Samples, tau: float) -> Samples:
-    """Each event decays with the time constant `tau`."""
-    # `scipy.signal` would take a second to import.
-    from scipy.linalg import solve_banded
-
-    diagonals = np.outer([1.0, -math.exp(-DT / tau)], np.ones(len(events)))
-    return solve_banded((1, 0), diagonals, np.asarray(events, float))
+    return decaying_sum(events, tau, DT)
 
 
 def _noise(mean: float, size: float, rng: np.random.Generator) -> Sweep:

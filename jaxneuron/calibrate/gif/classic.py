@@ -44,7 +44,7 @@ def by_regression(model: GIF, sweeps: Sequence[Ticks], free: Collection[str]) ->
     values |= {f"{name}.amplitude": x / response for name, x in zip(names, pulls, strict=True)}
     model = changed(model, values)
 
-    states, rows = forced_states(model, sweeps, follows=False), ticks.is_free * ticks.is_scored > 0
+    states, rows = forced_states(model, sweeps, follows=False), ticks.counts
     names = _traced(model, "threshold")
     columns = np.column_stack([states["v"] - usual, *(states[n]["trace"] for n in names), ones])
     steepness, *weights, constant = logistic_regression(columns[rows], ticks.fires[rows], _RIDGE)

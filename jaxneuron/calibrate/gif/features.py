@@ -157,7 +157,7 @@ def blank_for(
 ) -> tuple[Blank, State]:
     """Also the state at each tick, as the recorded voltage gives it."""
     ticks = Ticks.joined(sweeps)
-    rows = (ticks.is_free * ticks.is_scored) > 0
+    rows = ticks.counts
     voltage = ticks.behind(model.electrode)
     top = max(voltage[ticks.fires > 0].max(), np.quantile(voltage[rows], _BENDS[-1]))
     learned = _untrained(design, voltage[rows], float(top))

@@ -65,7 +65,7 @@ class LikelihoodObjective(AbstractObjective):
         places = firsts[:, None] + np.arange(_SEGMENT)
         is_inside = places < ends[:, None]
         ticks = jax.tree.map(lambda x: x[np.where(is_inside, places, 0)], ticks)
-        counts = (ticks.is_free * ticks.is_scored * is_inside).ravel()
+        counts = (ticks.counts & is_inside).ravel()
         weight = counts / np.sum(counts * ticks.fires.ravel())
         voltage_weight = weight * (1 - ticks.fires.ravel()) * float(model.period) / _ALIKE_FOR
         starts = jax.tree.map(lambda x: x[firsts], states)

@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float
 
 from ...core.component import Scalar
 from ...core.errors import InputError
+from ...core.filters import low_pass
 from ...neurons.gif import GIF, MV_PER_MEGOHM_PICOAMPERE
 from ...recordings.recording import Sweep
-from ..regression import low_pass, robust_regression
+from ..regression import robust_regression
 from .mean_spike import mean_spike
 from .ticks import Ticks, ticks_of
 
@@ -36,7 +37,7 @@ class Steps(NamedTuple):
         for ticks in sweeps:
             v = ticks.behind(electrode)
             rise = np.append(np.diff(v), 0.0)
-            is_usable = (ticks.is_free * ticks.is_scored * (1 - ticks.fires)) > 0
+            is_usable = ticks.counts & (ticks.fires == 0)
             is_usable[-1:] = False
             parts.append(cls(rise, ticks.current - ticks.conductance * (v + rise / 2), is_usable))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))

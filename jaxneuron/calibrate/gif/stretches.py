@@ -68,7 +68,7 @@ def _loss(moves: Weights, pupil: _Pupil, problem: _Problem, batch: _Batch) -> Ar
     _, (voltage, log_hazard) = jax.lax.scan(each_tick, batch.starts, ticks)
     miss = jnp.log1p(((voltage - ticks.behind(model.electrode)) / problem.tolerance) ** 2)
     each = miss * (1 - ticks.fires) + problem.spike_weight * surprise(log_hazard, ticks.fires)
-    return jnp.mean(each * ticks.is_free * ticks.is_scored)
+    return jnp.mean(each * ticks.counts)
 
 
 @tuned_jit

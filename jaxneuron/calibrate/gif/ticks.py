@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.checks import steps_within
@@ -55,6 +55,11 @@ class Ticks(NamedTuple):
     @classmethod
     def joined(cls, parts: "Sequence[Ticks]") -> "Ticks":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def counts(self) -> Bool[np.ndarray, " ticks"]:
+        """Where the model is held to what the cell did."""
+        return self.is_free * self.is_scored > 0
 
     def behind(self, electrode: Scalar | None) -> Float[np.ndarray, " ticks"]:
         """The membrane's own voltage."""

@@ -63,7 +63,7 @@ class Learning(AbstractMethod):
         sweeps = on_clock_of(model, training, smooth=design.is_noisy)
         blank, states = blank_for(model, name, design, sweeps)
         ticks, steps = Ticks.joined(sweeps), Steps.of(sweeps, model.electrode)
-        recorded, rows = blank.whitened(states), ticks.is_free * ticks.is_scored > 0
+        recorded, rows = blank.whitened(states), ticks.counts
 
         def start() -> Weights:
             weights = regressed(recorded, steps, design.units, design.regression_steps, rng)

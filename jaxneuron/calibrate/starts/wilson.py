@@ -9,9 +9,10 @@ import numpy as np
 
 from ...channels import WilsonPotassium, WilsonSodium
 from ...core.component import Parameter
+from ...core.filters import low_pass
 from ...neurons.base import AbstractNeuron
 from ...recordings.recording import Sweep
-from ..regression import low_pass, ridge_regression
+from ..regression import ridge_regression
 
 # In ms: from the recovery of a squid axon to that of a cortical cell.
 _TAUS = (1.5, 2.5, 4.0, 6.5)
