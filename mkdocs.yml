@@ -1,4 +1,5 @@
 site_name: jaxneuron
+extra_css: [site.css]
 theme:
   name: readthedocs
   highlightjs: false
