@@ -10,7 +10,7 @@ from .types import Samples
 def decaying_sum(events: Samples, tau: float, dt: float) -> Samples:
     """At each sample, the sum of the events so far, which decay with the time constant `tau`."""
     # `scipy.signal` would take a second to import.
-    from scipy.linalg.blas import dtbsv
+    from scipy.linalg.blas import dtbsv  # pyright: ignore[reportAttributeAccessIssue]
 
     diagonals = np.outer(np.ones(len(events)), [1.0, -math.exp(-dt / tau)]).T
     return dtbsv(1, diagonals, events, lower=True, diag=True)
