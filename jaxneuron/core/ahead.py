@@ -33,13 +33,17 @@ def is_rehearsing() -> bool:
     return getattr(_own, "is_rehearsing", False)
 
 
-def _rehearse_latest() -> None:
+def rehearse_next() -> None:
+    """In this thread, if any is waiting. A caller that would only wait for another can help so."""
     _own.is_rehearsing = True
-    # Whatever else goes wrong will do so again in the real call, which reports it.
-    with contextlib.suppress(Exception):
-        call, is_float64 = _waiting.pop()
-        with jax.enable_x64(is_float64):
-            call()
+    try:
+        # Whatever else goes wrong will do so again in the real call, which reports it.
+        with contextlib.suppress(Exception):
+            call, is_float64 = _waiting.pop()
+            with jax.enable_x64(is_float64):
+                call()
+    finally:
+        _own.is_rehearsing = False
 
 
 def rehearse(call: Callable[[], object]) -> None:
@@ -47,7 +51,7 @@ def rehearse(call: Callable[[], object]) -> None:
     # Several processes have to compile in the same order.
     if jax.process_count() == 1:
         _waiting.append(_Rehearsal(call, jax.dtypes.canonicalize_dtype(float) == "float64"))
-        _THREAD.submit(_rehearse_latest)
+        _THREAD.submit(rehearse_next)
 
 
 def await_rehearsals() -> None:

@@ -8,6 +8,7 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from ...core.ahead import rehearse_next
 from ...core.numerics import private_copy
 from ...core.types import Progress
 from ...neurons.base import AbstractNeuron
@@ -74,6 +75,8 @@ class Searching(AbstractMethod):
             search.rehearse(every := private_copy(every), criterion)
             try:
                 search.screen()
+                # The descent is still being compiled.
+                rehearse_next()
                 self._descend(search, every, training, task.is_rough)
                 if criterion is not None:
                     search.select(criterion, criterion_of(validation) if validation else None)
