@@ -1,5 +1,7 @@
 """What is done in a roundabout way for speed gives what the plain way does."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import jaxneuron as jn
 from jaxneuron.calibrate.objectives.base import Sums
 from jaxneuron.calibrate.search import _latin_hypercube
 from jaxneuron.channels import squid_rates
-from jaxneuron.core.ahead import await_rehearsals, rehearse
+from jaxneuron.core.ahead import await_rehearsals, rehearse, rehearse_next
 from jaxneuron.core.filters import decaying_sum, relaxed
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -31,6 +33,17 @@ def test_a_rehearsal_compiles_for_the_real_call_and_runs_nothing(caplog, is_floa
             run(2.0)
     assert "XLA compilation of jit(run_batch)" not in caplog.text
     assert traces[0].voltage.dtype == (np.float64 if is_float64 else np.float32)
+
+
+def test_a_thread_that_helps_with_a_rehearsal_runs_its_own_calls_afterwards():
+    has_begun, may_end, helpers = threading.Event(), threading.Event(), []
+    rehearse(lambda: (has_begun.set(), may_end.wait(60)))
+    has_begun.wait(60)
+    rehearse(lambda: helpers.append(threading.current_thread()))
+    rehearse_next()
+    may_end.set()
+    assert helpers == [threading.current_thread()]
+    assert len(jn.simulate(jn.LIF(), jn.Step(1.0), 3.0, dt=0.5).voltage) == 7
 
 
 @pytest.mark.parametrize("terms", [7, 80, 203])

@@ -179,7 +179,7 @@ def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> 
         # The time that longer steps save goes to the search.
         return _Budget(4, 2, Effort(screened=1024, rounds=5, polish=50))
     # The descent has only to find the valley, in which the polish takes finer steps.
-    return _Budget(5, 2, Effort(screened=1024, starts=16, rounds=4, polish=20))
+    return _Budget(5, 2, Effort(screened=1024, starts=16, rounds=4, steps=7, polish=20))
 
 
 def require_spikes(training: Sequence[Sweep]) -> None:
