@@ -31,6 +31,7 @@ from .neurons.integrate_and_fire import LIF as LIF
 from .neurons.integrate_and_fire import MAT as MAT
 from .neurons.integrate_and_fire import AdEx as AdEx
 from .neurons.izhikevich import Izhikevich as Izhikevich
+from .neurons.learned_map import LearnedMap as LearnedMap
 from .neurons.maps import AbstractMapNeuron as AbstractMapNeuron
 from .neurons.membrane import Compartment as Compartment
 from .neurons.membrane import Membrane as Membrane

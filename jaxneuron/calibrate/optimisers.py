@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -37,6 +38,22 @@ class _State(NamedTuple):
     damping: Float[Array, ""]
 
 
+class _Trial(NamedTuple):
+    damping: Float[Array, ""]
+    point: Float[Array, " parameters"]
+    value: Float[Array, ""]
+
+
+def _damped_step(at: _Accepted, damping: Float[Array, ""]) -> Float[Array, " parameters"]:
+    """Return the Gauss-Newton step along the axes on which no bound blocks it."""
+    blocked = jnp.where(at.gradient > 0, at.point <= 0, at.point >= 1)
+    movable = jnp.where(blocked, 0.0, 1.0)
+    curvature = at.curvature * jnp.outer(movable, movable)
+    ridge = damping + _RIDGE * jnp.diag(curvature)
+    step = -jnp.linalg.solve(curvature + jnp.diag(ridge), at.gradient * movable)
+    return step / jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_MOVE)
+
+
 def levenberg_marquardt(damping: float = 3.0) -> optax.GradientTransformationExtraArgs:
     """Damped Gauss-Newton steps in the unit box. `update` needs `value` and `curvature`.
 
@@ -59,15 +76,43 @@ def levenberg_marquardt(damping: float = 3.0) -> optax.GradientTransformationExt
             improved, state.damping / _DAMPING_FACTOR, state.damping * _DAMPING_FACTOR
         )
         damping = jnp.clip(damping, _LEAST_DAMPING, _MOST_DAMPING)
-        blocked = jnp.where(kept.gradient > 0, kept.point <= 0, kept.point >= 1)
-        movable = jnp.where(blocked, 0.0, 1.0)
-        curvature = kept.curvature * jnp.outer(movable, movable)
-        ridge = damping + _RIDGE * jnp.diag(curvature)
-        step = -jnp.linalg.solve(curvature + jnp.diag(ridge), kept.gradient * movable)
-        step = _OVERSHOOT * step / jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_MOVE)
+        step = _OVERSHOOT * _damped_step(kept, damping)
         return kept.point + step - params, _State(kept, damping)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def backtracking_levenberg_marquardt(damping: float = 1.0) -> optax.GradientTransformationExtraArgs:
+    """The same steps, each damped until it gains. `update` also needs `value_fn`.
+
+    This suits a loss whose value is far cheaper than its curvature.
+    """
+
+    def update(
+        gradient: Array,
+        damping: Array,
+        params: Array,
+        *,
+        value: Array,
+        curvature: Array,
+        value_fn: Callable[[Array], Array],
+        **_: Array,
+    ) -> tuple[Array, Array]:
+        here = _Accepted(params, value, gradient, curvature)
+
+        def should_retry(trial: _Trial) -> Array:
+            return ~(trial.value < value) & (trial.damping < _MOST_DAMPING)
+
+        def retry(trial: _Trial) -> _Trial:
+            damping = trial.damping * _DAMPING_FACTOR
+            point = jnp.clip(params + _damped_step(here, damping), 0.0, 1.0)
+            return _Trial(damping, point, value_fn(point))
+
+        least = jnp.maximum(damping / _DAMPING_FACTOR**2, _LEAST_DAMPING)
+        found = jax.lax.while_loop(should_retry, retry, _Trial(least, params, value))
+        return jnp.where(found.value < value, found.point - params, 0.0), found.damping
+
+    return optax.GradientTransformationExtraArgs(lambda _: jnp.asarray(damping, float), update)  # pyright: ignore[reportArgumentType]
 
 
 class Cloud(NamedTuple):

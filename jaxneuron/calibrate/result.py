@@ -10,6 +10,7 @@ from ..io.model_file import save
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Sweep
 from ..scoring.characterise import SideBySide
+from ..scoring.frontier import Frontier
 from ..scoring.ranking import Rank
 from ..scoring.scores import Comparison
 from ..scoring.verdict import uses, verdict
@@ -32,6 +33,7 @@ class Findings:
     interrupted: bool
     comparison: Comparison
     side_by_side: SideBySide
+    frontier: Frontier
     parameters: dict[str, Estimate]
     ranking: list[Rank]
     notes: list[str]
@@ -49,6 +51,7 @@ class Findings:
             "interrupted": self.interrupted,
             **self.comparison.as_json(),
             **sides.as_json(),
+            **self.frontier.as_json(),
             "parameters": {name: dataclasses.asdict(row) for name, row in self.parameters.items()},
             "ranking": [dataclasses.asdict(rank) for rank in self.ranking],
             "notes": self.notes,
@@ -67,7 +70,7 @@ class FitResult:
     """A calibrated model and its held-out scores.
 
     Attributes:
-        model: The fitted model; of several, the best on validation data.
+        model: The fitted model; of several, the one chosen on validation data.
         scores: Everything in `scores.json`. `scores["coincidence"]` is the headline figure.
         held_out: The sweeps that the scores come from.
         predicted: The model's response to them.
@@ -98,7 +101,8 @@ class FitResult:
         scores = self.scores
         title = f"{scores['model']} fitted to {scores['reference']}"
         headline = f"held-out coincidence {scores['coincidence']:.2f} at {scores['window_ms']:g} ms"
-        return "\n".join([f"{title}: {headline}", *scores["warnings"], *scores["verdict"]])
+        lines = [f"{title}: {headline}", scores.get("cost_verdict"), *scores["warnings"]]
+        return "\n".join([*filter(None, lines), *scores["verdict"]])
 
     def _repr_html_(self) -> str:
         from ..report.pages import render

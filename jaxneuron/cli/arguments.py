@@ -91,7 +91,7 @@ def parser() -> argparse.ArgumentParser:
     seed = {"type": int, "default": 0, "metavar": "N", "help": "random seed (0)"}
     plot = {"metavar": "FILE", "help": "write a figure: .png, .pdf or .svg"}
 
-    summary = "calibrate a model, or `auto` for the best, to a reference model or recordings"
+    summary = "calibrate a model, or `auto` to have one chosen, to a reference model or recordings"
     add = command("fit", summary, "+", reads=True)
     either = commands.choices["fit"].add_mutually_exclusive_group(required=True).add_argument
     either("--to", nargs="+", metavar="REFERENCE", help="a MODEL, FILE.py:FUNCTION, or recordings")
@@ -102,6 +102,12 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--out", default="out", metavar="DIR", help="for model.json, scores.json, report.html (out)"
     )
+    add(
+        "--prefer",
+        choices=["cost", "accuracy"],
+        help="of several models, the cheapest within 0.02 of the best (for auto), or the best",
+    )
+    add("--at-least", type=number, metavar="SCORE", help="take the cheapest that scores this")
     add("--free", nargs="+", default=[], metavar="NAME", help="also fit these parameters")
     add("--freeze", nargs="+", default=[], metavar="NAME", help="leave these as they are")
     add("--bound", nargs="+", type=bound, default=[], metavar="NAME=LOW:HIGH", help="set bounds")

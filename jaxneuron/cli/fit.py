@@ -55,6 +55,8 @@ def fit_to(references: Sequence[str], options: Namespace, report: Progress) -> F
         freeze=options.freeze,
         bounds=dict(options.bound),
         progress=report,
+        prefer=options.prefer,
+        at_least=options.at_least,
         reference_name=", ".join(Path(text).name for text in references),
     )
 
@@ -72,10 +74,8 @@ def run(options: Namespace) -> Output:
         result.save(options.out)
     lines = [repr(result)]
     if ranking := result.scores["ranking"]:
-        rows = [
-            [row[k] for k in ("model", "validation_coincidence", "us_per_cell_second")]
-            for row in ranking
-        ]
-        lines += ["", table([("model", "validation coincidence", "us per cell and second"), *rows])]
+        keys = ("model", "validation_coincidence", "dt_ms", "us_per_cell_second")
+        header = ("model", "validation coincidence", "step ms", "us per cell and second")
+        lines += ["", table([header, *([row[key] for key in keys] for row in ranking)])]
     lines += ["", f"Wrote model.json, scores.json and report.html to {options.out}"]
     return result.scores, "\n".join(lines)

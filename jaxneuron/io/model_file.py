@@ -54,6 +54,9 @@ def check_format(document: object, what: str, name: str, version: int) -> None:
 def _encode(value: object) -> object:
     if isinstance(value, Component):
         fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        if isinstance(value, AbstractNeuron) and value.calibration is None:
+            # Such a file then opens in releases that know no calibration.
+            del fields["calibration"]
         return {"type": type_name(type(value)), **fields}
     if isinstance(value, dict):
         return {name: _encode(part) for name, part in value.items()}

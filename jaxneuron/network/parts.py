@@ -77,7 +77,7 @@ class Population(eqx.Module):
         model: Any neuron.
         size: The number of cells.
         stimulus: Injected into every cell. Noise and `PoissonInput` are drawn for each apart.
-        initial_state: As in `simulate`, such as `{"v": voltages}`.
+        initial_state: As in `simulate`, such as `{"voltage": voltages}` in mV.
     """
 
     model: AbstractNeuron

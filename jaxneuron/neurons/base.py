@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -28,6 +29,7 @@ from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Drive
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
 from ..synapses.jump import VoltageJump
+from .calibration import Calibration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +73,8 @@ class AbstractNeuron(Component):
         voltage_offset: See `voltage_scale`.
         latency: A spike is dated, and sent, this many ms after the model reaches threshold. The
             run in which it did so reports it, even if that time lies past its end.
+        calibration: Set by `fit`. Its `dt` is the step at which the model was scored, and its
+            `mean_spike` is the reference's, which graded synapses and gap junctions see.
     """
 
     _: dataclasses.KW_ONLY
@@ -82,6 +86,7 @@ class AbstractNeuron(Component):
     voltage_scale: Parameter = parameter(1.0)
     voltage_offset: Parameter = parameter(0.0, "mV")
     latency: Parameter = parameter(0.0, "ms", sign="non-negative")
+    calibration: Calibration | None = None
     owns_channels: ClassVar[bool] = False
     """Whether its channels are part of its own equations, and not inputs to them."""
     is_stochastic: ClassVar[bool] = False
@@ -97,6 +102,11 @@ class AbstractNeuron(Component):
                 )
             if not isinstance(part, AbstractCurrent):
                 raise InputError(f"The current {name!r} is not a channel or synapse: {part!r:.60}.")
+        if not isinstance(self.calibration, Calibration | None):
+            raise InputError(f"calibration is what a fit sets, not {self.calibration!r:.60}.")
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {slot.name: slot.value for slot in slots(uncalibrated(self))}
 
     @abc.abstractmethod
     def start(self, current: Scalar) -> State:
@@ -325,10 +335,23 @@ class AbstractNeuron(Component):
         return parameter_table(self)
 
 
+Neuron = TypeVar("Neuron", bound=AbstractNeuron)
+
+
 def single(model: AbstractNeuron) -> AbstractNeuron:
     if not isinstance(model, AbstractNeuron) or batch_shape(model):
         raise InputError("This needs one neuron, such as jn.model('wilson'), not a batch.")
     return model
+
+
+def uncalibrated(model: Neuron) -> Neuron:
+    """Return the model without what a fit has left in it besides its parameters."""
+    return model if model.calibration is None else eqx.tree_at(lambda m: m.calibration, model, None)
+
+
+def mean_spike_of(model: AbstractNeuron) -> Parameter | None:
+    """Return the reference's mean spike, if the model carries it."""
+    return None if model.calibration is None else model.calibration.mean_spike
 
 
 def free_share(refractory_left: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:

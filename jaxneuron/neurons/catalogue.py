@@ -104,6 +104,7 @@ _CATALOGUE: dict[str, tuple[str, Callable[[], AbstractNeuron]]] = {
     "adex:extended": ("With a moving threshold and more currents, to fit", presets.extended_adex),
     "gif:classic": ("Generalised integrate-and-fire with escape noise (2015)", presets.classic_gif),
     "gif:learned": ("With a current and a threshold that a fit learns", presets.learned_gif),
+    "learned-map": ("A small map for long steps, whose shape a fit learns", presets.learned_map),
     "mat": ("Multi-timescale adaptive threshold (2009)", partial(MAT, refractory=2.0)),
     "fitzhugh-nagumo": ("Cubic relaxation oscillator (1961)", FitzHughNagumo),
     "hindmarsh-rose": ("Three-variable burster (1984)", HindmarshRose),

@@ -22,6 +22,9 @@ class AbstractMapNeuron(AbstractNeuron):
     refractory_variable: ClassVar[str] = REFRACTORY_LEFT
     has_moving_threshold: ClassVar[bool] = False
     """Whether `update` heeds the currents that shift its threshold."""
+    fires_within_iteration: ClassVar[bool] = False
+    """Whether it resolves time more finely than its period: it takes the mean of any stimulus over
+    an iteration, and its refractory time runs from the moment at which it reached threshold."""
 
     @property
     @abc.abstractmethod
@@ -50,6 +53,12 @@ class AbstractMapNeuron(AbstractNeuron):
     def left_after_spike(self) -> Scalar:
         # A spike is dated to the start of its iteration, which so uses up some refractory time.
         return jnp.maximum(self.refractory - self.period, 0.0)
+
+    def _spike_delay(self, after: State) -> Scalar:
+        """Return the ms from the start of an iteration to its spike, given the state after it."""
+        if not self.fires_within_iteration:
+            return 0.0
+        return self.period - self.refractory + after[self.refractory_variable]
 
     def iterate(self, state: State, drive: Drive) -> tuple[State, Flag]:
         means = self.synaptic_means(state, drive, self.period)

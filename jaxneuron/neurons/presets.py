@@ -9,6 +9,7 @@ from ..channels.mainen_sejnowski import TEMPERATURE_FACTOR
 from ..synapses import ExponentialConductance
 from .gif import GIF
 from .integrate_and_fire import AdEx
+from .learned_map import LearnedMap
 from .membrane import Compartment, Membrane
 from .ncs import NCSCell
 
@@ -153,6 +154,11 @@ def classic_gif() -> GIF:
 
 def learned_gif() -> GIF:
     return GIF(delta_v=1.0, refractory=4.0, currents={"learned": ch.LearnedCurrent()})
+
+
+def learned_map() -> LearnedMap:
+    """A cell of 200 pF, whose own voltage is in tens of mV from -50."""
+    return LearnedMap(gain=1 / 2000, voltage_scale=10.0, voltage_offset=-50.0)
 
 
 def huguenard_mccormick(

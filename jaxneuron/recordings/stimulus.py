@@ -57,3 +57,11 @@ def kind_of(current: np.ndarray, dt: float) -> str:
         return "noise"
     drift = np.mean(np.sign(change) * (np.abs(change) > _CREEP * size + 1e-9))
     return "ramps" if abs(drift) > _MOSTLY_ONE_WAY else "steps"
+
+
+def step_means(values: Samples, dt: float, starts: np.ndarray, step: float) -> np.ndarray:
+    """Return the mean of samples that each hold for `dt` ms, over `step` ms from each start."""
+    integral = np.append(0.0, np.cumsum(values, dtype=float) * dt)
+    grid = np.arange(len(integral)) * dt
+    starts = np.minimum(starts, grid[-1] - step)
+    return (np.interp(starts + step, grid, integral) - np.interp(starts, grid, integral)) / step

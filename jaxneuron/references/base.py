@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
-from ..core.types import Progress
+from ..core.types import Progress, SpikeTimes
 from ..neurons.base import AbstractNeuron
 from ..recordings.holdout import hold_out
 from ..recordings.recording import Recording, Sweep
@@ -35,6 +35,14 @@ class Division(NamedTuple):
     """Training and validation as they were, if they had to be cut from one recording."""
 
 
+class CoarseRun(NamedTuple):
+    """The reference's own spikes, in steps of `dt` ms, under the stimuli of `data`."""
+
+    dt: float
+    data: Sequence[Sweep]
+    spikes: list[SpikeTimes]
+
+
 class AbstractTarget(abc.ABC):
     name: str = "reference"
     notes: Sequence[str] = ()
@@ -55,6 +63,10 @@ class AbstractTarget(abc.ABC):
     @abc.abstractmethod
     def excitability(self, typical: float) -> Excitability:
         """What is known of its response to steps. `typical` is a current that makes it fire."""
+
+    def at_longer_steps(self, data: Sequence[Sweep]) -> list[CoarseRun]:
+        """Run it at its own step and at longer ones, if it has a step that can be set."""
+        return []
 
 
 def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -> Division:

@@ -12,19 +12,24 @@ from ..analysis.excitability import pulse_width, resting_state
 from ..analysis.probes import Pulse, least_step, probe_of, scale_of
 from ..core.ahead import rehearse
 from ..core.checks import steps_to_cover
+from ..core.errors import SimulationError
 from ..core.types import SpikeTimes
 from ..neurons.base import USUAL_REST, AbstractNeuron, single
 from ..recordings.recording import Sweep
 from ..solve.simulate import LARGEST_SEED, simulate
-from ..stepping.choose import usual_step
+from ..stepping.choose import fitted_step, period_of, usual_step
 from ..stepping.ode import FINE_STEP
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.sampled import Sampled
 from ..stimuli.synaptic import Conductance
 from .answering import CLASS_AT, STRONGEST, AbstractReference
-from .base import AnyProtocol, Division
+from .base import AnyProtocol, CoarseRun, Division
 from .excitability import Excitability, probed
 from .protocol import PULSE_WIDTH, Sensitivity, Trials
+from .stepped import has_diverged, respond_at
+
+# In ms: close enough together that the cheapest step for a given accuracy is not far missed.
+_LONGER_STEPS = (0.05, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.7, 1.0)
 
 
 class _Batch(NamedTuple):
@@ -63,16 +68,21 @@ def _batches(sweeps: Sequence[Sweep]) -> Iterator[_Batch]:
         yield _Batch(indices, stimulus, holding if is_held else None, interval, length)
 
 
-def respond(
-    model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None, throw: bool = True
-) -> list[Sweep]:
+def respond(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None) -> list[Sweep]:
     """The same sweeps, with the model's best prediction of the voltage and the spikes."""
-    return _played(single(model).without_noise(), sweeps, dt, throw)
+    return _played(single(model).without_noise(), sweeps, dt)
 
 
-def _played(
-    model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None, throw: bool = True
-) -> list[Sweep]:
+def predict(model: AbstractNeuron, sweeps: Sequence[Sweep]) -> list[Sweep]:
+    """Return the response that is scored: at the step that the model's fit found, if one did."""
+    if (dt := fitted_step(single(model))) is None:
+        return respond(model, sweeps)
+    if has_diverged(responses := respond_at(model, sweeps, dt)):
+        raise SimulationError(f"The model diverged at the step of its fit, {dt:g} ms.")
+    return responses
+
+
+def _played(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None) -> list[Sweep]:
     responses = list(sweeps)
     for batch in _batches(sweeps):
         trace = simulate(
@@ -82,7 +92,6 @@ def _played(
             dt=batch.step_for(model, dt),
             sample_every=batch.interval,
             holding=batch.holding,
-            throw=throw,
         )
         voltages = np.asarray(trace.voltage)[:, : batch.length]
         for k, voltage, spikes in zip(batch.indices, voltages, trace.spike_times(), strict=True):
@@ -98,6 +107,7 @@ def trials_of(
     count: int,
     seed: int = 0,
     dt: float | None = None,
+    throw: bool = True,
 ) -> list[list[SpikeTimes]]:
     """For each sweep, `count` trains: of a model with noise, or a batch of shape (count, 1)."""
     trials: list[list[SpikeTimes]] = [[] for _ in sweeps]
@@ -113,6 +123,7 @@ def trials_of(
             sample_every=duration,
             holding=batch.holding,
             seed=seeds if model.is_stochastic else None,
+            throw=throw,
         )
         for trains in trace.spike_times():
             for k, spikes in zip(batch.indices, trains, strict=True):
@@ -141,7 +152,8 @@ class ModelReference(AbstractReference):
 
     def _spike_counts(self, stimuli: Sequence[Sweep]) -> list[int]:
         # The strongest of these trials may overwhelm the cell, and counts need no great accuracy.
-        return [len(s.spike_times) for s in respond(self.cell, stimuli, FINE_STEP, throw=False)]
+        dt = FINE_STEP if (period := period_of(self.cell)) is None else float(period)
+        return [len(s.spike_times) for s in respond_at(self.cell, stimuli, dt)]
 
     def _probe(self, pulses: Sequence[Pulse], duration: float) -> list[SpikeTimes]:
         return probe_of(self.cell)(pulses, duration)
@@ -158,6 +170,15 @@ class ModelReference(AbstractReference):
     def excitability(self, typical: float) -> Excitability:
         scale, width = self._sensitivity.step, pulse_width(self.cell, 1.0)
         return probed(self._probe, STRONGEST * scale, CLASS_AT * scale, width)
+
+    def at_longer_steps(self, data: Sequence[Sweep]) -> list[CoarseRun]:
+        usual, runs = usual_step(self.cell), []
+        longer = [dt for dt in _LONGER_STEPS if dt > usual and period_of(self.cell) is None]
+        for dt in (usual, *longer):
+            if has_diverged(responses := respond_at(self.cell, data, dt)):
+                break
+            runs.append(CoarseRun(dt, data, [sweep.spike_times for sweep in responses]))
+        return runs
 
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool

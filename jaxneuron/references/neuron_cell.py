@@ -55,9 +55,9 @@ class NeuronCell(AbstractReference):
         self.rest = h.SaveState()
         self.rest.save()
 
-    def _answer(self, sweep: Sweep) -> Sweep:
+    def _answer(self, sweep: Sweep, longest_step: float) -> Sweep:
         h = self.h
-        h.dt = sweep.dt / steps_to_cover(sweep.dt, self.dt)
+        h.dt = sweep.dt / steps_to_cover(sweep.dt, longest_step)
         conductance = 0 * sweep.current if sweep.conductance is None else sweep.conductance
         resistance = 1000 / np.maximum(conductance, 1000 / _OPEN_CIRCUIT)
         played = h.Vector(sweep.current / 1000), h.Vector(resistance)
@@ -80,7 +80,7 @@ class NeuronCell(AbstractReference):
             raise InputError("NEURON stopped early, or its voltage ran to NaN or infinity.")
         return dataclasses.replace(sweep, voltage=voltage)
 
-    def respond(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
+    def respond(self, stimuli: Sequence[Sweep], dt: float | None = None) -> list[Sweep]:
         if self.rest is None:
             self.settle()
-        return [self._answer(sweep) for sweep in stimuli]
+        return [self._answer(sweep, dt or self.dt) for sweep in stimuli]

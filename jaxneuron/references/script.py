@@ -15,14 +15,17 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.files import PathLike, cache_folder, replacing
 from ..core.workers import Failed, Workers, cores
-from ..recordings.recording import Sweep
+from ..recordings.recording import Sweep, make_sweep
+from ..recordings.stimulus import step_means
 from .answering import AbstractReference
-from .base import Cost
+from .base import CoarseRun, Cost
 from .protocol import DT
-from .script_worker import Answers, answer
+from .script_worker import Answers, Question, answer
 
 # A current that grows from 1 pA to 5 nA in 200 ms, and so brings every channel of any cell in.
 _SIGNATURE = Sweep(DT, np.geomspace(1.0, 5000.0, 2000), kind="ramps")
+# A NEURON cell is tried at these longer steps, on this many sweeps of at most this many ms.
+_LONGER_STEPS, _FEW_SWEEPS, _FEW_MS = (0.1, 0.2, 0.4, 0.8), 4, 1000.0
 
 
 def _digest(parts: Iterable[object]) -> str:
@@ -30,6 +33,15 @@ def _digest(parts: Iterable[object]) -> str:
     for part in parts:
         digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
     return digest.hexdigest()[:32]
+
+
+def _resampled(sweep: Sweep, dt: float) -> Sweep:
+    """Return the sweep's input as its means over steps of `dt` ms."""
+    starts = np.arange(round(sweep.duration / dt)) * dt
+    current = step_means(sweep.current, sweep.dt, starts, dt)
+    if sweep.conductance is None:
+        return Sweep(dt, current)
+    return Sweep(dt, current, conductance=step_means(sweep.conductance, sweep.dt, starts, dt))
 
 
 def _recalled(stimulus: Sweep, file: Path) -> Sweep | None:
@@ -64,7 +76,7 @@ class ScriptReference(AbstractReference):
             raise InputError(f"{path}: no such file.")
         self._workers = Workers(functools.partial(answer, self.path, function), cores())
         weakref.finalize(self, self._workers.close)
-        ((_, result),) = self._workers.results([[_SIGNATURE]])
+        ((_, result),) = self._workers.results([Question([_SIGNATURE])])
         first = self._checked(result, 1)
         (signature,) = first.sweeps
         self.takes_conductance, self.notes = first.takes_conductance, first.notes
@@ -82,20 +94,41 @@ class ScriptReference(AbstractReference):
         return result
 
     def respond(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
-        files = [self._folder / f"{_digest((s.dt, s.current, s.conductance))}.npz" for s in stimuli]
+        return self._respond(stimuli, None)
+
+    def at_longer_steps(self, data: Sequence[Sweep]) -> list[CoarseRun]:
+        if self._dt is None:
+            return []
+        # The sweeps with the most spikes say the most for their time.
+        starts = [sweep.between(0.0, min(sweep.duration, _FEW_MS)) for sweep in data]
+        starts.sort(key=lambda sweep: (sweep.kind != "noise", -len(sweep.scored_spikes)))
+        few, runs = starts[:_FEW_SWEEPS], []
+        for dt in (None, *_LONGER_STEPS):
+            try:
+                answers = self._respond([s if dt is None else _resampled(s, dt) for s in few], dt)
+            except InputError:  # it diverged
+                break
+            spikes = [make_sweep(s.dt, s.current, s.voltage).spike_times for s in answers]
+            runs.append(CoarseRun(dt or self._dt, few, spikes))
+        return runs
+
+    def _respond(self, stimuli: Sequence[Sweep], dt: float | None) -> list[Sweep]:
+        keys = [_digest((s.dt, s.current, s.conductance, dt)) for s in stimuli]
+        files = [self._folder / f"{key}.npz" for key in keys]
         answers = dict(enumerate(map(_recalled, stimuli, files)))
         missing = [k for k, known in answers.items() if known is None]
         count = min(len(missing), self._workers.count) if self._likes_batches else len(missing)
         jobs, began, done = [missing[k::count] for k in range(count)], time.perf_counter(), 0
         with contextlib.closing(
-            self._workers.results([[stimuli[k] for k in job] for job in jobs])
+            self._workers.results([Question([stimuli[k] for k in job], dt) for job in jobs])
         ) as results:
             for number, result in results:
                 found, done = self._checked(result, len(jobs[number])), done + len(jobs[number])
                 for k, sweep in zip(jobs[number], found.sweeps, strict=True):
                     answers[k] = sweep
                     _remember(sweep, files[k])
-                self._note_cost(found)
+                if dt is None:
+                    self._note_cost(found)
                 self._report(done, len(missing), time.perf_counter() - began)
         return [sweep for sweep in answers.values() if sweep is not None]
 

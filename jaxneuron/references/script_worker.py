@@ -29,6 +29,12 @@ _NO_MECHANISM = (
 )
 
 
+class Question(NamedTuple):
+    stimuli: Sequence[Sweep]
+    dt: float | None = None
+    """For a NEURON cell, a step in ms other than its own."""
+
+
 class Answers(NamedTuple):
     sweeps: list[Sweep]
     seconds: float
@@ -85,11 +91,14 @@ def _built(path: Path, function: str) -> AbstractReference:
     return cell
 
 
-def answer(path: Path, function: str, stimuli: Sequence[Sweep]) -> Answers:
+def answer(path: Path, function: str, question: Question) -> Answers:
     try:
         reference = _built(path, function)
         began, cpu_before = time.perf_counter(), time.process_time()
-        sweeps = list(reference.respond(stimuli))
+        if isinstance(reference, NeuronCell):
+            sweeps = reference.respond(*question)
+        else:
+            sweeps = list(reference.respond(question.stimuli))
     except JaxneuronError:
         raise
     except (Exception, SystemExit) as error:

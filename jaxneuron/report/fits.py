@@ -1,5 +1,6 @@
 """The figures and the page of a fit."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from ..core.component import Component, slots
 from ..core.types import Document, Samples
 from .pages import render
 from .shapes import SweepLike
-from .style import INPUT, MODEL, REFERENCE, data_uri, label, legend, panels
+from .style import COLOURS, INPUT, MODEL, REFERENCE, data_uri, label, legend, panels
 from .traces import evenly_chosen
 
 # In ms: an overlay starts this long before the first spike, and is short enough to show each.
@@ -130,6 +131,24 @@ def _curves(
     return figure
 
 
+def _frontier(rows: Sequence[Document]) -> Figure:
+    figure, (panel,) = panels(size=(8, 3.2))
+    own = [row for row in rows if row["is_reference"]]
+    places = ([row[key] for row in own] for key in ("us_per_cell_second", "coincidence"))
+    panel.semilogx(*places, "o-", ms=3, lw=1, color=REFERENCE, label="reference, by step in ms")
+    for row in own:
+        place = row["us_per_cell_second"], row["coincidence"]
+        panel.annotate(f"{row['dt_ms']:g}", place, (3, -9), textcoords="offset points", fontsize=7)
+    models = [row for row in rows if not row["is_reference"]]
+    for row, colour in zip(models, itertools.cycle((MODEL, *COLOURS[2:6], INPUT))):
+        name = f"{row['model']} at {row['dt_ms']:.3g} ms"
+        panel.plot(row["us_per_cell_second"], row["coincidence"], "D", color=colour, label=name)
+    panel.set_ylim(max(min(row["coincidence"] for row in rows) - 0.1, -0.1), 1.03)
+    label(panel, "cost (µs per cell and simulated second)", "held-out coincidence")
+    legend(panel, loc="lower right")
+    return figure
+
+
 def fit_page(
     model: Component,
     scores: Document,
@@ -141,6 +160,7 @@ def fit_page(
         "overlay": data_uri(overlay(held_out, predicted)),
         "rasters": data_uri(_rasters(held_out, predicted)),
         "curves": data_uri(_curves(scores, held_out, predicted)),
+        "frontier": len(scores["frontier"]) > 1 and data_uri(_frontier(scores["frontier"])),
     }
     units = {slot.name: slot.metadata.get("unit", "") for slot in slots(model)}
     return render("fit.html", scores=scores, uses=uses, figures=figures, units=units)

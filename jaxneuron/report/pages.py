@@ -35,8 +35,7 @@ def table(title: str, rows: Mapping[str, str]) -> str:
 
 
 def parameter_table(model: Component) -> str:
-    rows = {}
-    for name, value, declared in slots(model):
-        number = np.array2string(np.asarray(value), precision=5, threshold=6)
-        rows[name] = f"{number} {declared.get('unit', '')}"
+    rows, units = {}, {slot.name: slot.metadata.get("unit", "") for slot in slots(model)}
+    for name, value in model.parameters().items():
+        rows[name] = f"{np.array2string(np.asarray(value), precision=5, threshold=6)} {units[name]}"
     return table(type(model).__name__, rows)

@@ -8,7 +8,7 @@ from ..analysis.probes import least_step, probe_of
 from ..core.ahead import rehearse
 from ..core.files import json_numbers
 from ..core.types import Document
-from ..neurons.base import AbstractNeuron
+from ..neurons.base import AbstractNeuron, uncalibrated
 from ..references.base import AbstractTarget, Cost
 from ..references.excitability import Excitability, probed
 from .cost import cost
@@ -25,16 +25,20 @@ class SideBySide:
     def of(cls, model: AbstractNeuron, target: AbstractTarget, typical: float) -> "SideBySide":
         """`typical` is a current that makes the target fire."""
         theirs = target.excitability(typical)
-        ours = probed(probe_of(model), theirs.strongest, theirs.class_at, pulse_width(model, 1.0))
+        ours = probed(
+            probe_of(uncalibrated(model)),
+            theirs.strongest,
+            theirs.class_at,
+            pulse_width(model, 1.0),
+        )
         their_cost = target.cost if target.model is None else cost(target.model, typical)
         return cls(theirs, ours, their_cost, cost(model, typical))
 
     @staticmethod
     def rehearse(model: AbstractNeuron | None, target: AbstractTarget) -> None:
         """`model` has the form of the one that will be fitted, if that is known."""
-        for cell in (target.model, model):
-            if cell is not None:
-                rehearse(partial(cost, cell, 1.0))
+        if target.model is not None:
+            rehearse(partial(cost, target.model, 1.0))
         if model is not None:
             rehearse(lambda: least_step(probe_of(model)))
 

@@ -1,29 +1,64 @@
-"""What a model costs to simulate."""
+"""What a model costs to simulate: by the clock for reports, and in operations for choices."""
 
 import time
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..core.ahead import await_rehearsals
-from ..neurons.base import AbstractNeuron
+from ..core.numerics import as_array, as_floats
+from ..neurons.base import AbstractNeuron, uncalibrated
 from ..references.base import Cost
 from ..solve.simulate import simulate
-from ..stepping.choose import period_of, usual_step
+from ..stepping.cell import Cell, Clock, SpikeBin
+from ..stepping.choose import lockstep_stepper, own_step, period_of
+from ..stepping.inputs import Input
+from ..stimuli.base import Drive
 from ..stimuli.formulas import Step
 
-# Enough cells and time to hide the overhead of a call; the first run compiles.
-_CELLS, _TIMED_MS, _RUNS = 512, 100.0, 4
+# Enough cells and time to hide the overhead of a call. The first run compiles, and the best of
+# the others counts.
+_CELLS, _TIMED_MS, _RUNS, _LONGEST_TIMING = 1024, 400.0, 8, 0.15
+# An exponential or a logarithm takes about as long as this many additions.
+_TRANSCENDENTAL = 12
+# Over so many cells, the arithmetic on parameters alone rounds to nothing.
+_COUNTED_CELLS = 4096
 
 
 def cost(model: AbstractNeuron, current: float) -> Cost:
-    """Measured at the model's usual step, under steps around `current` pA."""
-    dt, drive, seconds = usual_step(model), Step(np.linspace(0.5, 1.5, _CELLS) * current), []
+    """Measure the model at its own step, under steps of around `current` pA."""
+    dt, drive, seconds = own_step(model), Step(np.linspace(0.5, 1.5, _CELLS) * current), []
     # A map keeps its own clock, and its period would only compile another program.
-    step = dt if period_of(model) is None else None
+    step, model = dt if period_of(model) is None else None, uncalibrated(model)
     await_rehearsals()
-    for _ in range(_RUNS):
+    while len(seconds) < _RUNS and sum(seconds[1:]) < _LONGEST_TIMING:
         began = time.perf_counter()
         trace = simulate(model, drive, _TIMED_MS, dt=step, sample_every=10.0, throw=False)
         trace.spikes.block_until_ready()
         seconds.append(time.perf_counter() - began)
     return Cost(dt, min(seconds) * 1e9 / _TIMED_MS / _CELLS)
+
+
+def _one_step(model: AbstractNeuron, cell: Cell, current: Array) -> tuple[Cell, SpikeBin]:
+    inputs, clock = Input(coupling=Drive(current)), Clock(jnp.zeros((), int), 0.1)
+    return lockstep_stepper(model).step(model, cell, inputs, clock, SpikeBin.empty(), 0.0)
+
+
+def _at_rest(model: AbstractNeuron) -> Cell:
+    return lockstep_stepper(model).start(model, model.initial_state(), {}, Drive())
+
+
+def operations_per_step(model: AbstractNeuron) -> int:
+    """Count the arithmetic in one step of one cell. Unlike a time, it is the same in every run."""
+    with jax.enable_x64(False), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        model = jax.tree.map(as_array, jax.tree.map(np.array, uncalibrated(model).without_noise()))
+        cells, currents = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((_COUNTED_CELLS, *leaf.shape), leaf.dtype),
+            jax.eval_shape(lambda model: (_at_rest(model), as_floats(0.0)), model),
+        )
+        step = jax.jit(jax.vmap(_one_step, (None, 0, 0)))
+        counts = step.lower(model, cells, currents).cost_analysis()
+    total = counts["flops"] + _TRANSCENDENTAL * counts.get("transcendentals", 0)  # pyright: ignore
+    return round(total / _COUNTED_CELLS)

@@ -1,19 +1,15 @@
-"""Comparing several fitted models."""
+"""Choosing among several fitted models, by their validation scores and counted operations."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
+from ..references.base import Cost
+from .frontier import Option
 
-from ..neurons.base import AbstractNeuron
-from ..recordings.recording import Sweep
-from ..references.model import respond
-from .cost import cost
-from .scores import compare
-
-# A tenth more error in the counts is as bad as 0.05 less coincidence.
-_RATE_WEIGHT = 0.5
+Preference: TypeAlias = Literal["cost", "accuracy"]
+MARGIN = 0.02
+"""Models whose coincidences differ by no more than this are as good as each other."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,27 +21,61 @@ class Rank:
     validation_rate_error: float
     dt_ms: float | None
     us_per_cell_second: float
+    operations_per_ms: float | None
+    ruled_out: bool
+    """Whether it was passed over because the reference at a longer step beats it."""
 
 
-Score = TypeVar("Score", float, np.ndarray)
+class Choice(NamedTuple):
+    options: dict[str, Option]
+    """The chosen model first, and then the others from the most accurate down."""
+    ruled_out: list[str]
+    warnings: list[str]
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.options))
+
+    def ranking(self, costs: Mapping[str, Cost]) -> list[Rank]:
+        return [
+            Rank(
+                name,
+                *option.accuracy,
+                option.dt,
+                costs[name].us_per_cell_second,
+                option.operations_per_ms,
+                name in self.ruled_out,
+            )
+            for name, option in self.options.items()
+        ]
 
 
-def standing(coincidence: Score, rate_error: Score) -> Score:
-    """The one figure by which models are chosen. Higher is better."""
-    return coincidence - _RATE_WEIGHT * rate_error
+def choose(
+    options: Mapping[str, Option],
+    reference: Sequence[Option],
+    prefer: Preference,
+    at_least: float | None,
+) -> Choice:
+    """Choose the most accurate model, or the cheapest that is good enough.
 
+    Good enough is a coincidence of `at_least`, or without that one within `MARGIN` of the best.
+    A model that the `reference` beats on both counts is not the cheapest way to any accuracy, and
+    is taken only for want of another.
+    """
+    names = sorted(options, key=lambda name: -options[name].accuracy.selection_score)
+    ranked = {name: options[name] for name in names}
+    if prefer == "accuracy":
+        return Choice(ranked, [], [])
 
-def ranking(
-    models: Mapping[str, AbstractNeuron], validation: Sequence[Sweep], window: float, typical: float
-) -> list[Rank]:
-    """The best first."""
-    ranks = []
-    for name, model in models.items():
-        scores, price = (
-            compare(validation, respond(model, validation), window).pooled,
-            cost(model, typical),
-        )
-        ranks.append(
-            Rank(name, scores.coincidence, scores.rate_error, price.dt_ms, price.us_per_cell_second)
-        )
-    return sorted(ranks, key=lambda r: -standing(r.validation_coincidence, r.validation_rate_error))
+    def reaching(coincidence: float, among: Sequence[str]) -> list[str]:
+        return [name for name in among if options[name].accuracy.coincidence >= coincidence]
+
+    if at_least is not None and not (names := reaching(at_least, names)):
+        warning = f"No model reached {at_least:g} on validation data, so this is the most accurate."
+        return Choice(ranked, [], [warning])
+    unbeaten = [name for name in names if not any(row.beats(options[name]) for row in reference)]
+    ruled_out, names = [n for n in names if unbeaten and n not in unbeaten], unbeaten or names
+    if at_least is None:
+        names = reaching(options[names[0]].accuracy.coincidence - MARGIN, names)
+    cheapest = min(names, key=lambda name: options[name].operations_per_ms or 0.0)
+    return Choice({cheapest: options[cheapest]} | ranked, ruled_out, [])

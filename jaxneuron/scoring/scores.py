@@ -12,7 +12,7 @@ from ..core.types import Document, SpikeTimes
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording, Sweep
 from ..recordings.repeats import repeats
-from ..references.model import respond, trials_of
+from ..references.model import predict, trials_of
 from .coverage import Coverage, coverage
 from .tallies import INTERVAL, Answer, Tallied
 
@@ -143,7 +143,7 @@ def judge(
     model: AbstractNeuron, data: Sequence[Sweep], window: float
 ) -> tuple[Comparison, list[Sweep]]:
     """The scores of a model, and its best prediction."""
-    predicted, most_repeats = respond(model, data), max(map(len, repeats(data)))
+    predicted, most_repeats = predict(model, data), max(map(len, repeats(data)))
     trials = None
     if model.is_stochastic and most_repeats > 1:
         trials = trials_of(model, data, math.ceil(_MODEL_TRIALS / most_repeats), seed=0)

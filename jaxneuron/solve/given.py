@@ -1,14 +1,16 @@
 """An initial state as a user gives it, made ready to be spread over a batch."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.component import Component, Parameter, batch_shape, parameter
+from ..core.component import Component, Parameter, batch_shape, is_traced, parameter
 from ..core.currents import State
 from ..core.errors import InputError
-from ..core.numerics import as_array
+from ..core.numerics import as_array, value_and_slope
 from ..neurons.base import AbstractNeuron
 from ..stepping.choose import stepper_for
 from ..stepping.recorder import readings
@@ -27,7 +29,8 @@ def wrapped(model: AbstractNeuron, given: State | None) -> State:
     if given is None:
         return {}
     if not isinstance(given, dict):
-        raise InputError('initial_state must be a dictionary, such as {"v": -70.0}.')
+        raise InputError('initial_state must be a dictionary, such as {"voltage": -70.0}.')
+    _check_voltage(model, given)
     arrays: State = jax.tree.map(
         _numbers, given, is_leaf=lambda node: isinstance(node, list | tuple)
     )
@@ -37,19 +40,33 @@ def wrapped(model: AbstractNeuron, given: State | None) -> State:
     return _with_rows(arrays, state_shapes(model))
 
 
+def _check_voltage(model: AbstractNeuron, given: State) -> None:
+    if "v" in given and "voltage" in given and "voltage" not in state_shapes(model):
+        raise InputError('initial_state takes "voltage" in mV or the model\'s own "v", not both.')
+    read_out = model.voltage_scale, model.voltage_offset
+    if given.keys() != {"v"} or is_traced(read_out):
+        return
+    if np.any(np.asarray(model.voltage_scale) != 1) or np.any(np.asarray(model.voltage_offset)):
+        warnings.warn(
+            f'"v" is the own variable of this {type(model).__name__}, which is not in mV. To start '
+            'it at a membrane potential, use initial_state={"voltage": ...}.',
+            stacklevel=4,
+        )
+
+
 def state_shapes(model: AbstractNeuron) -> State:
     """The shape of each variable in one cell."""
     return _first_cell_s_state.eval_shape(jax.tree.map(as_array, model))
 
 
-def _first_cell(model: AbstractNeuron) -> AbstractNeuron:
+def first_of_batch(model: AbstractNeuron) -> AbstractNeuron:
     varying, shared = split_batch(model, batch_shape(model))
     return eqx.combine(jax.tree.map(lambda x: x[0], varying), shared)
 
 
 @jax.jit
 def _first_cell_s_state(model: AbstractNeuron) -> State:
-    return _first_cell(model).initial_state()
+    return first_of_batch(model).initial_state()
 
 
 def recordable(model: AbstractNeuron) -> list[str]:
@@ -59,7 +76,7 @@ def recordable(model: AbstractNeuron) -> list[str]:
 
 @jax.jit
 def _first_cell_s_readings(model: AbstractNeuron) -> dict[str, Array]:
-    cell = _first_cell(model)
+    cell = first_of_batch(model)
     stepper = stepper_for(cell)
     started = stepper.start(cell, cell.initial_state(), {}, Drive())
     return readings(cell, stepper.whole_state(cell, started, 0.0), Drive())
@@ -82,9 +99,18 @@ def _with_rows(given: State, shapes: State) -> State:
     return {name: one(name, value) for name, value in given.items()}
 
 
-def unwrapped(given: State) -> State:
-    return jax.tree.map(
+def unwrapped(model: AbstractNeuron, given: State) -> State:
+    """Return one cell's part of `wrapped` as values of the model's own variables."""
+    given = jax.tree.map(
         lambda node: node.values if isinstance(node, Row) else node,
         given,
         is_leaf=lambda node: isinstance(node, Row),
     )
+    for name, compartment in model.compartments.items():
+        if isinstance(given.get(name), dict):
+            given[name] = unwrapped(compartment, given[name])
+    if "voltage" not in given or "voltage" in (rest := model.initial_state()):
+        return given
+    at_rest, mv_per_unit = value_and_slope(lambda v: model.voltage(rest | {"v": v}), rest["v"])
+    given["v"] = rest["v"] + (given.pop("voltage") - at_rest) / mv_per_unit
+    return given

@@ -68,7 +68,7 @@ def _first_cell(
     model = setup.model
     if earlier is None:
         holding = None if setup.holding is None else setup.holding.amplitude
-        given = unwrapped(setup.given)
+        given = unwrapped(model, setup.given)
         state = starting_state(model, holding, given)
         cell = stepper.start(model, state, given, inputs.at(jnp.zeros(())))
     else:

@@ -71,8 +71,9 @@ def simulate(
         dt: A fixed step in ms. Without it the steps adapt. A map keeps its own clock either way.
         sample_every: Time between samples in ms; by default `dt`, or else 0.1.
         holding: A current in pA that has flowed since long before the run and goes on flowing.
-        initial_state: Variables to start elsewhere, such as `{"v": -70.0}`. A `Membrane`'s
-            gates then start at their steady state for that voltage.
+        initial_state: Variables to start elsewhere, such as `{"voltage": -70.0}`, which is in mV
+            for any cell; `"v"` is the model's own variable. A `Membrane`'s gates then start at
+            their steady state for that voltage.
         record_states: Also return every state variable, the refractory clock included.
         solver: A one-step Diffrax solver for a single ODE term. The default is `Tsit5`, or with
             `dt` a second-order scheme.

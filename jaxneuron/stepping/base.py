@@ -1,7 +1,7 @@
 """The contract of a stepper."""
 
 import abc
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,12 +13,10 @@ from ..core.component import Scalar
 from ..core.currents import State
 from ..core.numerics import as_floats
 from ..core.types import Count, Flag
-from ..neurons.base import AbstractNeuron
+from ..neurons.base import AbstractNeuron, Neuron
 from ..stimuli.base import Drive
 from .cell import Cell, Clock, SpikeBin
 from .inputs import AbstractArrivals, Input, Train
-
-Neuron = TypeVar("Neuron", bound=AbstractNeuron)
 
 
 class Approach(NamedTuple):

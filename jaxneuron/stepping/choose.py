@@ -7,7 +7,7 @@ from ..neurons.base import AbstractNeuron
 from ..neurons.maps import AbstractMapNeuron
 from ..neurons.membrane import Membrane
 from .base import AbstractStepper
-from .maps import MapStepper
+from .maps import LockstepMapStepper, MapStepper
 from .ode import ODEStepper
 from .schemes import DampedMidpoint, StaggeredExponential
 
@@ -31,6 +31,22 @@ def stepper_for(
     if isinstance(model, AbstractMapNeuron):
         return MapStepper(reversible)
     return ODEStepper(solver or default_solver(model), spikes_are_rare)
+
+
+def lockstep_stepper(model: AbstractNeuron) -> AbstractStepper:
+    """Return the stepper for a grid that is the model's own, on which a map iterates each step."""
+    return LockstepMapStepper() if isinstance(model, AbstractMapNeuron) else stepper_for(model)
+
+
+def fitted_step(model: AbstractNeuron) -> float | None:
+    """Return the step in ms that a fit found for a model in continuous time, if one did."""
+    dt = None if model.calibration is None else model.calibration.dt
+    return None if dt is None or period_of(model) is not None else float(dt)
+
+
+def own_step(model: AbstractNeuron) -> float:
+    """Return the step in ms at which the model is costed: its fit's, or else the usual one."""
+    return fitted_step(model) or usual_step(model)
 
 
 def usual_step(model: AbstractNeuron) -> float:

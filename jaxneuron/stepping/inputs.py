@@ -97,7 +97,11 @@ class Input(NamedTuple):
         """The same for one iteration of a map."""
         # A run can start part of the way through an iteration.
         start = jnp.maximum(own.start, 0.0)
-        drive = total(w.drive(w.seen_by_map(start, own.stop)) for w in self.waveforms)
+        takes_mean = getattr(model, "fires_within_iteration", False)
+        drive = total(
+            w.drive((w.average if takes_mean else w.seen_by_map)(start, own.stop))
+            for w in self.waveforms
+        )
         return self._received(model, cell, own, drive)
 
     def _received(

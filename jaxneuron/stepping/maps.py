@@ -1,8 +1,8 @@
 """The steppers of maps.
 
 All three share one iteration: it feels the spikes that arrived during the one before, takes the
-stimulus over its own span, and dates a spike to its start. They differ only in which step of the
-caller's grid computes it.
+stimulus over its own span, and dates a spike to its start unless the model can place it within.
+They differ only in which step of the caller's grid computes it.
 """
 
 from typing import ClassVar, NamedTuple
@@ -36,6 +36,8 @@ class _Iteration(NamedTuple):
     cell: Cell
     fired: Flag
     drive: Drive
+    spike_delay: Scalar
+    """The ms from its start to its spike."""
 
 
 def _clock_of(cell: Cell) -> Clock:
@@ -47,7 +49,9 @@ def _iterate(model: AbstractMapNeuron, cell: Cell, inputs: Input, own: Clock) ->
     cell, drive = inputs.over_iteration(model, with_chance(model, cell, own.step, own.dt), own)
     state, fired = model.iterate(cell.state, drive)
     clock = None if cell.clock is None else own.later()
-    return _Iteration(cell._replace(state=state, clock=clock), fired, drive)
+    return _Iteration(
+        cell._replace(state=state, clock=clock), fired, drive, model._spike_delay(state)
+    )
 
 
 class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
@@ -79,13 +83,13 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
 
         def iterate(now: Approach) -> Approach:
             own = _clock_of(now.cell)
-            cell, fired, drive = _iterate(model, now.cell, inputs, own)
+            cell, fired, drive, delay = _iterate(model, now.cell, inputs, own)
             before, after = model.past_threshold(now.cell.state), model.past_threshold(cell.state)
             if not model.fires_after_threshold:
                 # A spike's time has no slope, so it borrows that of the wait foreseen just before.
                 speed = jax.lax.stop_gradient(jnp.maximum(after - before, jnp.abs(after)))
                 wait = -after / jnp.where(speed > 0, speed, 1.0) * own.dt
-                time = own.start + (now.time - jax.lax.stop_gradient(now.time))
+                time = own.start + delay + (now.time - jax.lax.stop_gradient(now.time))
                 return select(fired, Approach(now.cell, fired, time), Approach(cell, fired, wait))
             # Spikes fall on iterations; the crossing, plus the mean wait after it, moves smoothly.
             _, fires_next = model.iterate(cell.state, drive)
@@ -152,8 +156,8 @@ def _iterate_in(
 ) -> tuple[Cell, SpikeBin]:
     cell, spikes = now
     own = _clock_of(cell)
-    cell, fired, _ = _iterate(span.model, cell, span.inputs, own)
-    return cell, spikes.add(fired, own.start + span.shift)
+    cell, fired, _, delay = _iterate(span.model, cell, span.inputs, own)
+    return cell, spikes.add(fired, own.start + span.shift + delay)
 
 
 def _last_due(cell: Cell, clock: Clock) -> Count:
@@ -197,7 +201,8 @@ class MapStepper(_AbstractMapStepper):
 
     def unreported(self, model: AbstractMapNeuron, cell: Cell, inputs: Input) -> SpikeBin:
         own = _clock_of(cell)
-        return SpikeBin.empty().add(_iterate(model, cell, inputs, own).fired, own.start)
+        _, fired, _, delay = _iterate(model, cell, inputs, own)
+        return SpikeBin.empty().add(fired, own.start + delay)
 
 
 class EagerMapStepper(_AbstractMapStepper):
@@ -226,11 +231,11 @@ class EagerMapStepper(_AbstractMapStepper):
         date: Scalar,
     ) -> tuple[Cell, SpikeBin]:
         own = _clock_of(cell)
-        moved, fired, _ = _iterate(model, cell._replace(earlier=cell.state), inputs, own)
+        moved, fired, _, delay = _iterate(model, cell._replace(earlier=cell.state), inputs, own)
         due = _step_of(own, clock) <= clock.step
-        # In the first step, an iteration begun before time 0 has had its spike already.
-        fired &= due & (own.start >= 0)
-        spikes = spikes.add(fired, date + jnp.maximum(own.start - clock.start, 0.0))
+        # In the first step, an iteration begun before time 0 may have had its spike already.
+        fired &= due & (own.start + delay >= 0)
+        spikes = spikes.add(fired, date + jnp.maximum(own.start - clock.start + delay, 0.0))
         return select(due, moved, cell), spikes
 
 
@@ -252,5 +257,5 @@ class LockstepMapStepper(_AbstractMapStepper):
         spikes: SpikeBin,
         date: Scalar,
     ) -> tuple[Cell, SpikeBin]:
-        cell, fired, _ = _iterate(model, cell, inputs, clock)
-        return cell, spikes.add(fired, date)
+        cell, fired, _, delay = _iterate(model, cell, inputs, clock)
+        return cell, spikes.add(fired, date + jnp.maximum(delay, 0.0))

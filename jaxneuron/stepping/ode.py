@@ -83,21 +83,19 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
         moved = self._free_step(model, cell, drive, h)
 
         def with_spike(moved: Cell, spikes: SpikeBin) -> tuple[Cell, SpikeBin]:
-            fired, when = _firing(model, cell, moved, drive, h)
-            rest = (1 - when) * h
-            beyond = jnp.where(model.refractory > rest, model.refractory - rest, 0.0)
-            moved = moved._replace(refractory_left=select(fired, beyond, moved.refractory_left))
-            if model.resets or model.spike_followers:
-                at_spike = _own_variables_at(model, cell.state, moved.state, when)
-                restarted = _after_spike(model, at_spike, drive, rest, h)
-                own = select(fired, restarted, {name: moved.state[name] for name in restarted})
-                moved = moved._replace(state=moved.state | own)
+            moved, (fired, when) = _with_reset(model, cell, moved, drive, h)
             return moved, spikes.add(fired, date + when * h)
 
         if not self.spikes_are_rare:
             return with_spike(moved._replace(state=computed_once(moved.state)), spikes)
         any_over = any_cell(_condition(model, cell, moved, drive).is_met)
         return jax.lax.cond(any_over, with_spike, lambda *same: same, moved, spikes)
+
+    def whole_step(
+        self, model: AbstractODENeuron, cell: Cell, drive: Drive, h: Scalar
+    ) -> tuple[Cell, _Firing]:
+        """Return the cell after `h` ms of constant input, and whether and when it fired."""
+        return _with_reset(model, cell, self._free_step(model, cell, drive, h), drive, h)
 
     def approach(
         self, model: AbstractODENeuron, now: Approach, inputs: Input, clock: Clock
@@ -174,6 +172,22 @@ def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: 
     else:
         fired = is_met & (when >= 1 - free)
     return computed_once(_Firing(fired, when))
+
+
+def _with_reset(
+    model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar
+) -> tuple[Cell, _Firing]:
+    """Return the end of the free step from `cell` to `moved`, after any spike within it."""
+    fired, when = firing = _firing(model, cell, moved, drive, h)
+    rest = (1 - when) * h
+    beyond = jnp.where(model.refractory > rest, model.refractory - rest, 0.0)
+    moved = moved._replace(refractory_left=select(fired, beyond, moved.refractory_left))
+    if model.resets or model.spike_followers:
+        at_spike = _own_variables_at(model, cell.state, moved.state, when)
+        restarted = _after_spike(model, at_spike, drive, rest, h)
+        own = select(fired, restarted, {name: moved.state[name] for name in restarted})
+        moved = moved._replace(state=moved.state | own)
+    return moved, firing
 
 
 def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:

@@ -15,6 +15,8 @@ from ..neurons.base import AbstractNeuron
 from ..neurons.differential import AbstractODENeuron
 from ..neurons.membrane import Membrane
 from ..stimuli.base import Drive
+from .base import AbstractStepper
+from .cell import Cell
 
 # A disturbance is followed through a step of 0.05 ms squared 17 times, which makes 6.5 s.
 _HALF_STEP, _SQUARINGS = 0.025, 17
@@ -65,3 +67,11 @@ def starting_state(model: AbstractNeuron, holding: Scalar | None, given: State) 
     if "v" in given and isinstance(model, Membrane):
         state = state | model.clamped(given["v"])
     return state
+
+
+def first_cell(model: AbstractNeuron, stepper: AbstractStepper, holding: Scalar | None) -> Cell:
+    """Return the cell as `simulate` starts it for a sweep with this holding current."""
+    state = starting_state(model, None, {})
+    if holding is not None:
+        state = select(jnp.asarray(holding == 0), state, starting_state(model, holding, {}))
+    return stepper.start(model, state, {}, Drive())

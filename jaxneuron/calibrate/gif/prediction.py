@@ -8,8 +8,7 @@ import numpy as np
 from ...neurons.gif import GIF
 from ...recordings.recording import Sweep
 from ...references.model import trials_of
-from ...scoring.coincidence import from_counts, matched
-from ...scoring.ranking import standing
+from ...scoring.accuracy import Accuracy
 
 # The hazard of one iteration: from a cell that fires at a small chance to one that waits until
 # it is nearly certain.
@@ -30,17 +29,8 @@ def best_prediction(model: GIF, sweeps: Sequence[Sweep], window: float) -> Predi
     hazards = _HAZARDS if model.prediction_memory is None else _SUMMED_HAZARDS
     rates = 1000 * hazards / float(model.dt)
     tried = model.with_parameters(prediction_rate=rates[:, None]).without_noise()
-    matches, counts = np.zeros((2, len(sweeps), len(rates)))
-    for k, (sweep, trains) in enumerate(
-        zip(sweeps, trials_of(tried, sweeps, len(rates)), strict=True)
-    ):
-        scored = [train[train >= sweep.score_from] for train in trains]
-        matches[k] = [len(matched(sweep.scored_spikes, train, window)) for train in scored]
-        counts[k] = [len(train) for train in scored]
-    wanted = np.array([len(sweep.scored_spikes) for sweep in sweeps])
-    duration = sum(sweep.scored_duration for sweep in sweeps)
-    timing = from_counts(matches.sum(axis=0), wanted.sum(), counts.sum(axis=0), duration, window)
-    scores = standing(timing, np.abs(counts - wanted[:, None]).sum(axis=0) / wanted.sum())
+    by_rate = zip(*trials_of(tried, sweeps, len(rates)), strict=True)
+    scores = [Accuracy.of(sweeps, trains, window).selection_score for trains in by_rate]
     scores = np.convolve(np.pad(scores, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
     best = np.argmax(scores)
     return Prediction(model.with_parameters(prediction_rate=rates[best]), float(scores[best]))

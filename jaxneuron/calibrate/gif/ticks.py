@@ -19,9 +19,9 @@ from ...core.types import Flag
 from ...neurons.base import REFRACTORY_LEFT
 from ...neurons.gif import GIF, MV_PER_MEGOHM_PICOAMPERE
 from ...recordings.recording import Sweep
+from ...recordings.stimulus import step_means
 from ...stimuli.base import Drive
 from ..objectives.anchored import require_spikes
-from ..objectives.segments import step_means
 from ..regression import robust_regression
 
 # A threshold moved by this many mV is always passed, or never.

@@ -19,6 +19,7 @@ from ...recordings.recording import Sweep
 from ...stepping.base import AbstractStepper, Approach
 from ...stepping.cell import Clock
 from ...stepping.choose import stepper_for, usual_step
+from ...stepping.start import first_cell
 from ..effort import Effort
 from ..space import Space
 from .base import VOLTAGE_TOLERANCE, AbstractResidualObjective, Points, Residuals, Task
@@ -28,7 +29,6 @@ from .segments import (
     Bins,
     Stimulus,
     Targets,
-    first_cell,
     over_segments,
     segments_of,
     steps_per_bin,

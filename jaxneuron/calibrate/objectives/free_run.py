@@ -18,9 +18,10 @@ from ...stepping.base import AbstractStepper, seeded
 from ...stepping.cell import SpikeBin
 from ...stepping.choose import stepper_for
 from ...stepping.recorder import Recorder
+from ...stepping.start import first_cell
 from ..space import Space
 from .base import VOLTAGE_TOLERANCE, AbstractCriterion, Points, Values
-from .segments import Segments, first_cell, over_segments, segments_of, steps_per_bin
+from .segments import Segments, over_segments, segments_of, steps_per_bin
 
 # A match fades with this power of the distance: nearly the window's edge, yet never flat.
 _SHARPNESS = 4

@@ -11,16 +11,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from ...core.checks import ROUNDING, steps_to_cover
-from ...core.component import Scalar
 from ...core.loops import Output
-from ...core.numerics import Tree, select
+from ...core.numerics import Tree
 from ...core.types import Samples, SpikeTimes
 from ...neurons.base import AbstractNeuron
 from ...recordings.recording import Sweep
+from ...recordings.stimulus import step_means
 from ...stepping.base import AbstractStepper
-from ...stepping.cell import Cell
 from ...stepping.inputs import Input
-from ...stepping.start import starting_state
 from ...stimuli.base import AbstractWaveform, Drive
 from ...stimuli.sampled import Sampled
 from ...stimuli.synaptic import Conductance
@@ -126,14 +124,6 @@ class Segments(NamedTuple):
         )
 
 
-def first_cell(model: AbstractNeuron, stepper: AbstractStepper, holding: Scalar | None) -> Cell:
-    """As `simulate` starts it for a sweep with this holding current."""
-    state = starting_state(model, None, {})
-    if holding is not None:
-        state = select(jnp.asarray(holding == 0), state, starting_state(model, holding, {}))
-    return stepper.start(model, state, {}, Drive())
-
-
 def over_segments(
     run: Callable[[AbstractNeuron, PyTree], Output], space: Space, points: Points, segments: PyTree
 ) -> Output:
@@ -164,13 +154,6 @@ def stacked(*rows: ArrayLike) -> Float[np.ndarray, "rows ..."]:
     for target, row in zip(result, arrays, strict=True):
         target[: len(row)] = row
     return result
-
-
-def step_means(values: Samples, dt: float, starts: np.ndarray, step: float) -> np.ndarray:
-    integral = np.append(0.0, np.cumsum(values, dtype=float) * dt)
-    grid = np.arange(len(integral)) * dt
-    starts = np.minimum(starts, grid[-1] - step)
-    return (np.interp(starts + step, grid, integral) - np.interp(starts, grid, integral)) / step
 
 
 def stimulus_of(

@@ -17,11 +17,12 @@ from ...stepping.base import AbstractStepper
 from ...stepping.cell import Cell, Clock, SpikeBin
 from ...stepping.choose import stepper_for, usual_step
 from ...stepping.inputs import Input
+from ...stepping.start import first_cell
 from ...stimuli.base import Drive
 from ..effort import Effort
 from ..space import Space
 from .base import VOLTAGE_TOLERANCE, AbstractResidualObjective, Points, Residuals, Task
-from .segments import cut, first_cell, over_segments, stacked, stimulus_of
+from .segments import cut, over_segments, stacked, stimulus_of
 
 # The voltage is compared this often, in ms: several times in a spike.
 _COMPARED_EVERY = 0.2

@@ -13,7 +13,7 @@ from ...core.numerics import private_copy
 from ...neurons.base import AbstractNeuron, single
 from ...neurons.integrate_and_fire import AdEx
 from ...neurons.izhikevich import Izhikevich
-from ...stepping.choose import period_of
+from ...stepping.choose import fitted_step, period_of
 from ..neuroml.own_exports import with_model
 from .nest_models import nest_model
 from .standard_cells import standard_cell
@@ -53,7 +53,9 @@ def _has_synapses(model: AbstractNeuron) -> bool:
 def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
     """Write a model, with its gain, offset, time scale, refractory time, latency and read-out.
 
-    A `GIF` gives its best prediction, and the file has a switch for its escape noise.
+    A fitted model is written at the step that its fit found, except as `"nest"` and `"neuroml"`,
+    which cannot hold our own step and state the finer one that they need. A `GIF` gives its best
+    prediction, and the file has a switch for its escape noise.
 
     Args:
         model: Any neuron without synapses, your own included.
@@ -89,7 +91,9 @@ def _text(model: AbstractNeuron, format: str) -> str:
     template, period = _TEMPLATES.get_template(f"{format}.jinja"), period_of(model)
     if format == "nest":
         return template.render(model=nest_model(model), latency=model.latency, period=period)
-    equations = equations_of(model, _FORMS[format])
+    # LEMS describes continuous time only. A physiological cell is meant to be read and edited.
+    is_stepped = format != "neuroml" and not model.physiological
+    equations = equations_of(model, _FORMS[format], fitted_step(model) if is_stepped else None)
     # Where a map's spike is known only when its iteration ends, that uses up some of the latency.
     wait = equations.latency - (equations.period or 0.0)
     step = equations.period or needed_step(model)
@@ -102,6 +106,7 @@ def _text(model: AbstractNeuron, format: str) -> str:
         explodes=isinstance(model, AdEx | Izhikevich),
         step=step,
         wait=max(wait, 0.0),
+        is_stepped=bool(equations.period) and period is None,
         lag=round(max(-wait, 0.0), 6),
         **equations._asdict(),
     )

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from ...core.component import Scalar
 from ...core.currents import State, by_element
@@ -15,10 +14,13 @@ from ...core.errors import InputError
 from ...core.numerics import as_floats
 from ...core.precision import double_precision
 from ...core.tracing import Expression, Node, as_expressions, evaluate
-from ...neurons.base import AbstractNeuron
+from ...core.types import Flag
+from ...neurons.base import REFRACTORY_LEFT, AbstractNeuron, uncalibrated
+from ...neurons.differential import AbstractODENeuron
 from ...neurons.gif import GIF
 from ...neurons.maps import AbstractMapNeuron
-from ...stepping.choose import period_of, stepper_for
+from ...stepping.choose import default_solver, period_of, stepper_for
+from ...stepping.ode import ODEStepper
 from ...stimuli.base import Drive
 
 CURRENT = "input_pA"
@@ -54,6 +56,8 @@ class Equations(NamedTuple):
     """Each variable's derivative per ms, or for a map its next value."""
     fires: str
     """Positive at a spike."""
+    spike_delay: str
+    """For a map: the ms from the start of an iteration to its spike."""
     reset: dict[str, str]
     """What a spike changes."""
     resets: bool
@@ -123,20 +127,55 @@ def _escape(model: AbstractNeuron) -> Escape | None:
     )
 
 
-def equations_of(model: AbstractNeuron, forms: Mapping[str, str]) -> Equations:
-    """The equations in the language whose operations `forms` spells. Tables are written out."""
-    escape, model, period = _escape(model), model.without_noise(), period_of(model)
+class _Law(NamedTuple):
+    """What is traced. The fields are those of `Equations`."""
 
-    def everything(model: AbstractNeuron, state: State, current: Scalar) -> PyTree:
-        drive = Drive(current)
+    change: State
+    fires: Scalar | Flag
+    reset: State
+    voltage: Scalar
+    spike_delay: Scalar
+
+
+def _continuous(model: AbstractNeuron, state: State, drive: Drive) -> _Law:
+    change = stepper_for(model).rate_of_change(model, state, drive)
+    reset = as_floats(model.reset(state) | model.triggered(state))
+    return _Law(change, model.past_threshold(state), reset, model.voltage(state), 0.0)
+
+
+def _iterated(model: AbstractMapNeuron, state: State, drive: Drive) -> _Law:
+    after, fired = model.iterate(state, drive)
+    return _Law(after, fired, {}, model.voltage(state), model._spike_delay(after))
+
+
+def _stepped(model: AbstractODENeuron, state: State, drive: Drive, dt: float) -> _Law:
+    """Return our own step as a map. A reset on another simulator's grid needs a finer one."""
+    stepper = ODEStepper(default_solver(model))
+    cell = stepper.start(model, state, state, drive)
+    after, (fired, when) = stepper.whole_step(model, cell, drive, dt)
+    return _Law(stepper.whole_state(model, after, dt), fired, {}, model.voltage(state), when * dt)
+
+
+def equations_of(model: AbstractNeuron, forms: Mapping[str, str], dt: float | None) -> Equations:
+    """Write the equations in the language whose operations `forms` spells, with tables spelt out.
+
+    With `dt`, differential equations are written as the map that takes one step of that length.
+    """
+    escape, model = _escape(model), uncalibrated(model).without_noise()
+    period = dt or period_of(model)
+
+    def everything(model: AbstractNeuron, state: State, current: Scalar) -> _Law:
         if isinstance(model, AbstractMapNeuron):
-            return *model.iterate(state, drive), {}, model.voltage(state)
-        change = stepper_for(model).rate_of_change(model, state, drive)
-        reset = as_floats(model.reset(state) | model.triggered(state))
-        return change, model.past_threshold(state), reset, model.voltage(state)
+            return _iterated(model, state, Drive(current))
+        if dt is None:
+            return _continuous(model, state, Drive(current))
+        assert isinstance(model, AbstractODENeuron)
+        return _stepped(model, state, Drive(current), dt)
 
     with double_precision():
         state = jax.device_get(model.initial_state())
+        if dt is not None:
+            state[REFRACTORY_LEFT] = np.zeros(())
         traced, shapes = jax.make_jaxpr(everything, return_shape=True)(model, state, 0.0)
         initial = by_element(state)
         variables = dict(zip(initial, _identifiers("x", initial), strict=True))
@@ -160,7 +199,9 @@ def equations_of(model: AbstractNeuron, forms: Mapping[str, str]) -> Equations:
         np.array([write(x) for x in output.ravel()], object).reshape(output.shape)
         for output in outputs
     ]
-    change, fires, reset, voltage = jax.tree.unflatten(jax.tree.structure(shapes), texts)
+    change, fires, reset, voltage, spike_delay = jax.tree.unflatten(
+        jax.tree.structure(shapes), texts
+    )
     resets = period is None and model.resets
     return Equations(
         parameters={name: float(value) for name, value in values.items() if name in used},
@@ -168,6 +209,7 @@ def equations_of(model: AbstractNeuron, forms: Mapping[str, str]) -> Equations:
         helpers=helpers,
         change={variables[name]: str(text) for name, text in by_element(change).items()},
         fires=fires.item(),
+        spike_delay=spike_delay.item(),
         reset={variables[name]: str(text) for name, text in by_element(reset).items()},
         resets=resets,
         voltage=voltage.item(),

@@ -1,16 +1,17 @@
 """Laying a network out for one step size and one set of devices."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from ...core.component import Parameter, is_traced
 from ...core.numerics import as_array
-from ...neurons.base import LONGEST_LATENCY, SLIVER
+from ...neurons.base import LONGEST_LATENCY, SLIVER, AbstractNeuron
 from ...solve.batching import Devices, mesh_of
 from ...stepping.maps import LockstepMapStepper
 from ...synapses import VoltageJump
@@ -116,15 +117,31 @@ class _Assembler(NamedTuple):
             kinds.setdefault(self._kind_of(strand), []).append(strand)
         return [Bundle(strands, self.request.dt, self.mesh) for strands in kinds.values()]
 
+    def _of_models(
+        self, group: int, read: Callable[[AbstractNeuron], Parameter]
+    ) -> Parameter | None:
+        """Return what `read` finds in a group's models, once or for each of its cells."""
+        names = [name for name, member in self.members.items() if member.group == group]
+        values = [read(self.prepared[name].parts.model) for name in names]
+        varying, shared = self.members[names[0]].layout._replace(devices=1).stacked(values)
+        return eqx.combine(varying, shared)
+
     def latency(self, group: int) -> Parameter | None:
         """One value or one for each cell of the group, unless it is known to be zero."""
-        names = [name for name, member in self.members.items() if member.group == group]
         if group >= len(self.cells):
             return None
-        values = [self.prepared[name].parts.model.latency for name in names]
-        varying, shared = self.members[names[0]].layout._replace(devices=1).stacked(values)
-        latency = shared if varying is None else varying
+        latency = self._of_models(group, lambda model: model.latency)
         return latency if is_traced(latency) or np.any(latency) else None
+
+    def _latest_threshold(self, group: int) -> float:
+        """Return how many steps after the start of a step a spike of that step can begin."""
+        if group >= len(self.cells):
+            return 1.0
+        cells = self.cells[group]
+        latest = 0.0 if isinstance(cells.stepper, LockstepMapStepper) else 1.0
+        if getattr(cells.shared.model, "fires_within_iteration", False):
+            latest += (cells.longest_step or LONGEST_LATENCY) / self.request.dt
+        return latest
 
     def _source_latency(self, bundle: Bundle) -> tuple[Parameter | None, float]:
         """It, and the most steps that it can be."""
@@ -147,11 +164,7 @@ class _Assembler(NamedTuple):
         first, dt = bundle.strands[0], self.request.dt
         (synapses, longest), (latency, latest) = bundle.synapses(), self._source_latency(bundle)
         source, synapse = first.source.group, self.network.synapse_of(first.name)
-        if source >= len(self.cells) or not isinstance(
-            self.cells[source].stepper, LockstepMapStepper
-        ):
-            # It may fire as late as the end of its step.
-            latest += 1
+        latest += self._latest_threshold(source)
         slots, soonest = math.floor(latest + longest + SLIVER) + 1, 0
         if first.wiring.source.population in self.network.given:
             slots += self.per_epoch
@@ -174,7 +187,8 @@ class _Assembler(NamedTuple):
         if (target_latency := self.latency(first.target.group)) is not None:
             longest = LONGEST_LATENCY if is_traced(target_latency) else np.max(target_latency)
             latest = max(latest, longest / dt)
-        ahead = math.ceil(latest) + 2
+        groups = first.source.group, first.target.group
+        ahead = math.ceil(latest + max(1.0, *map(self._latest_threshold, groups))) + 1
         if start is not None:
             ahead = max(ahead, *(start.steps_dated_ahead(s.name) for s in bundle.strands))
         return LearningLink(
@@ -196,9 +210,12 @@ class _Assembler(NamedTuple):
 
     def graded_link(self, bundle: Bundle) -> GradedLink:
         first, (synapses, longest) = bundle.strands[0], bundle.synapses()
+        calibration = self._of_models(first.source.group, lambda model: model.calibration)
         return GradedLink(
             synapses=synapses,
             synapse=jax.tree.map(as_array, self.network.graded[first.name]),
+            mean_spike=None if calibration is None else calibration.mean_spike,
+            latency=self._of_models(first.source.group, lambda model: model.latency),
             source=first.source.group,
             target=first.target.group,
             share=bundle.target.share,

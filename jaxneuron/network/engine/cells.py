@@ -79,7 +79,8 @@ class Cells(eqx.Module):
 
     def begin(self) -> Cell:
         def one(parts: Parts, key: Array) -> Cell:
-            model, given, inputs = parts.model, unwrapped(parts.given), self._input(parts, key)
+            model, inputs = parts.model, self._input(parts, key)
+            given = unwrapped(model, parts.given)
             state = starting_state(model, None, given)
             cell = self.stepper.start(model, state, given, inputs.at(jnp.zeros(())))
             noise = tuple(stream.draw(jnp.zeros((), jnp.int32)) for stream in inputs.noises)

@@ -226,6 +226,10 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
     if (trains := engine.trains) is not None:
         counts = common.step + jnp.arange(epoch.steps, dtype=jnp.int32)
         outputs.append(jax.vmap(lambda k: trains.output(Clock(k, dt)))(counts))
+    for k, link in enumerate(engine.graded):
+        if link.mean_spike is not None:
+            when = engine.cells[link.source].layout.everywhere(outputs[link.source][0])
+            common.transmitted[k] = link.with_spikes(common.transmitted[k], when, dt)
     for k, old in now.volleys.items():
         now.volleys[k] = exchanged(old, outputs[k], engine.stepped[k].layout, dt)
     _send(engine, now, now.volleys, epoch)

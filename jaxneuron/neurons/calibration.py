@@ -1,0 +1,38 @@
+"""What a fit leaves in a model besides its parameters."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.component import Component, Parameter, Scalar, parameter
+from ..core.errors import InputError
+
+SPIKE_START, SPIKE_END = -2.0, 5.0
+"""In ms from a spike's date. A fit does not hold a model's own voltage to the cell's in between."""
+SPIKE_TIMES = np.linspace(SPIKE_START, SPIKE_END, 141)
+"""The times at which a fit samples the mean spike."""
+
+
+class Calibration(Component):
+    """What a fit has learned about a model that is no part of its equations.
+
+    Attributes:
+        dt: The longest step at which the model kept its score. It is scored and exported at this
+            step. A map has none, since its step is its period.
+        mean_spike: The reference's mean spike, at even intervals from 2 ms before a spike's date
+            to 5 ms after. Graded synapses and gap junctions see it whenever the model fires.
+    """
+
+    dt: Parameter = parameter(None, "ms", sign="positive")
+    mean_spike: Parameter = parameter(None, "mV", ndim=1)
+
+    def __check_init__(self) -> None:
+        if self.mean_spike is not None and self.mean_spike.shape[-1] < 2:
+            raise InputError("A mean spike needs at least two samples.")
+
+
+def spike_voltage(mean_spike: Parameter, since_spike: Scalar) -> Scalar:
+    """Return the mean spike's voltage this many ms after its date, or else at its nearer end."""
+    mean_spike, last = jnp.asarray(mean_spike), mean_spike.shape[-1] - 1
+    place = jnp.clip((since_spike - SPIKE_START) * (last / (SPIKE_END - SPIKE_START)), 0, last)
+    sample = jnp.minimum(place.astype(int), last - 1)
+    return mean_spike[sample] + (place - sample) * (mean_spike[sample + 1] - mean_spike[sample])

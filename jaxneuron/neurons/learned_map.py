@@ -1,0 +1,200 @@
+"""A small map that is made for a long step, and whose shape a fit learns."""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.component import Parameter, Scalar, is_traced, parameter
+from ..core.currents import State, settled, shared_signals, total_current
+from ..core.errors import InputError
+from ..core.fusion import computed_once
+from ..core.numerics import stable_root, value_and_slope
+from ..core.types import Flag
+from ..stimuli.base import Drive
+from .base import REFRACTORY_LEFT, SINCE_ITERATION, mean_spike_of
+from .calibration import spike_voltage
+from .maps import AbstractMapNeuron
+
+# The search for rest takes strides of this size, in the model's own voltage.
+_STRIDE = 0.3
+
+
+class Heading(NamedTuple):
+    """Where a whole iteration would take the voltage, were there no spike and no hold."""
+
+    v: Scalar
+    """The voltage from which it sets out."""
+    rise: Scalar
+    threshold: Scalar
+
+
+def _at_least(value: Scalar, floor: Scalar) -> Scalar:
+    # One instruction on a CPU, where `jnp.maximum` takes three.
+    return jnp.where(value < floor, floor, value)
+
+
+def _weighted(weights: Parameter, values: Sequence[Scalar]) -> Scalar:
+    # Written out, since a product of such small tables does not vectorise over a batch.
+    terms = [weights[k] * value for k, value in enumerate(values)]
+    return sum(terms[1:], terms[0])
+
+
+class LearnedMap(AbstractMapNeuron):
+    """A voltage, a few slow variables and a few hinges, which `fit` shapes into a given cell.
+
+    With `u` the voltage `v` but at least `v_low`, `z` the slow variables and `I` the input's mean
+    over the step, one iteration is
+
+        h  = max(hinge_inputs @ [1, u, z], 0)^2
+        v += dt (I - leak v + linear @ [1, u, z] + u products @ z + hinge_outputs @ h)
+        z += (1 - exp(-dt / taus)) (targets @ [u, max(u - knees, 0)] - z)
+
+    A conductance enters by the trapezoidal rule. The cell fires where `v` crosses
+    `thresholds @ [1, z]` or `v_peak`, at a time interpolated within the step. Then `z`
+    becomes `kept z + jumps`, and stands still for the refractory time while `v` is held at
+    `v_reset + reset_gain I`. The slow variables are the state's `"z1"`, `"z2"` and so on.
+
+    `v` has no unit; `gain` and the read-out give the cell its pA and mV. The defaults are an
+    adapting cell in round numbers, from which a fit takes only the sizes of the tables.
+    """
+
+    dt: Parameter = parameter(0.5, "ms", sign="positive")
+    leak: Parameter = parameter(0.05, "1/ms", sign="positive")
+    v_low: Parameter = parameter(-5.0)
+    linear: Parameter = parameter((-0.1, 0.0, 0.0, -0.005, -0.005), "1/ms", ndim=1)
+    products: Parameter = parameter((0.0, 0.0, 0.0), "1/ms", ndim=1)
+    hinge_inputs: Parameter = parameter(((0.5, 1.0, 0.0, 0.0, 0.0),) * 4, ndim=2)
+    hinge_outputs: Parameter = parameter((0.0, 0.0, 0.0, 0.5), "1/ms", ndim=1)
+    taus: Parameter = parameter((2.0, 20.0, 150.0), "ms", sign="positive", ndim=1)
+    knees: Parameter = parameter((-1.5,), ndim=1)
+    targets: Parameter = parameter(((0.0, 1.0),) * 3, ndim=2)
+    thresholds: Parameter = parameter((0.5, 0.0, 0.0, 0.0), ndim=1)
+    v_peak: Parameter = parameter(1.5)
+    v_reset: Parameter = parameter(-1.5)
+    reset_gain: Parameter = parameter(0.0, "ms", sign="non-negative")
+    kept: Parameter = parameter((0.0, 1.0, 1.0), ndim=1)
+    jumps: Parameter = parameter((0.0, 2.0, 1.0), ndim=1)
+    refractory: Parameter = parameter(2.0, "ms", sign="positive")
+    fires_within_iteration: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        slow, hinges, knees = (x.shape[-1] for x in (self.taus, self.hinge_outputs, self.knees))
+        wanted = {
+            "linear": (2 + slow,),
+            "products": (slow,),
+            "hinge_inputs": (hinges, 2 + slow),
+            "targets": (slow, 1 + knees),
+            "thresholds": (1 + slow,),
+            "kept": (slow,),
+            "jumps": (slow,),
+        }
+        if not is_traced(self) and np.any(self.refractory < self.period):
+            raise InputError("A LearnedMap's refractory time must be at least one iteration.")
+        if not slow or not hinges:
+            raise InputError("A LearnedMap needs at least one slow variable and one hinge.")
+        for name, shape in wanted.items():
+            if (found := getattr(self, name).shape[-len(shape) :]) != shape:
+                raise InputError(f"LearnedMap.{name} needs the shape {shape}, not {found}.")
+
+    @property
+    def tick(self) -> Scalar:
+        return self.dt
+
+    @property
+    def _slow_names(self) -> list[str]:
+        return [f"z{k + 1}" for k in range(self.taus.shape[-1])]
+
+    def _settled_at(self, v: Scalar) -> State:
+        """Return the voltage `v`, with the values to which it draws the slow variables."""
+        u = _at_least(v, self.v_low)
+        bent = [u, *(_at_least(u - knee, 0.0) for knee in self.knees)]
+        slow = [_weighted(row, bent) for row in self.targets]
+        return {"v": v} | dict(zip(self._slow_names, slow, strict=True))
+
+    def _own_slope(self, state: State) -> Scalar:
+        """Return the voltage's change per ms without input."""
+        u, slow = _at_least(state["v"], self.v_low), [state[name] for name in self._slow_names]
+        features = [1.0, u, *slow]
+        hinges = [_at_least(_weighted(row, features), 0.0) ** 2 for row in self.hinge_inputs]
+        curved = u * _weighted(self.products, slow) + _weighted(self.hinge_outputs, hinges)
+        return _weighted(self.linear, features) + curved - self.leak * state["v"]
+
+    def threshold(self, state: State) -> Scalar:
+        return state["v"] - self._firing_level(state)
+
+    def _firing_level(self, state: State) -> Scalar:
+        moving = _weighted(self.thresholds, [1.0, *(state[name] for name in self._slow_names)])
+        return jnp.where(moving > self.v_peak, self.v_peak, moving)
+
+    def reset(self, state: State) -> State:
+        slow = zip(self._slow_names, self.kept, self.jumps, strict=True)
+        return {"v": self.v_reset} | {name: kept * state[name] + jump for name, kept, jump in slow}
+
+    def start(self, current: Scalar) -> State:
+        def slope(v: Scalar) -> Scalar:
+            seen = self.voltage({"v": v})
+            gates = settled(self.channels, seen)
+            signals = shared_signals(self.channels, gates, seen)
+            added = self.gain * total_current(self.channels, gates, seen, signals)
+            return self._own_slope(self._settled_at(v)) + added + current
+
+        v = stable_root(slope, self.v_low, _STRIDE)
+        # Past rheobase there is no rest, and the cell starts as if it had just fired.
+        return self._settled_at(jnp.where(self.threshold(self._settled_at(v)) < 0, v, self.v_reset))
+
+    def _heading(self, state: State, current: Scalar, conductance: Scalar) -> Heading:
+        """`current` is the input at the state's voltage, and falls by `conductance` per unit."""
+        v, gain = state["v"], self.reset_gain
+        # Without a conductance, each of these reciprocals is one number for a whole batch.
+        held = v + (self.v_reset + gain * current - v) * (1 / (1 + gain * conductance))
+        start = jnp.where(state[REFRACTORY_LEFT] > 0, held, v)
+        slope = self._own_slope(state | {"v": start}) + current - conductance * (start - v)
+        rise = slope * (self.dt / (1 + self.dt / 2 * conductance))
+        return Heading(start, rise, self._firing_level(state))
+
+    def _free_share(self, state: State) -> Scalar:
+        """Return the share of this iteration that lies after the refractory time."""
+        return _at_least(1 - state[REFRACTORY_LEFT] * (1 / self.period), 0.0)
+
+    def _moved(self, state: State, heading: Heading, share: Scalar, fired: Flag) -> State:
+        """Return the state after moving for a `share` of the iteration, and then any spike."""
+        targets, moved = self._settled_at(heading.v), {"v": heading.v + share * heading.rise}
+        for name, rate in zip(self._slow_names, -jnp.expm1(-self.dt / self.taus), strict=True):
+            moved[name] = state[name] + share * rate * (targets[name] - state[name])
+        after = {
+            name: jnp.where(fired, value, moved[name]) for name, value in self.reset(moved).items()
+        }
+        left = _at_least(state[REFRACTORY_LEFT] - self.period, 0.0)
+        anew = self.refractory - (self._free_share(state) - share) * self.period
+        return after | {REFRACTORY_LEFT: jnp.where(fired, anew, left)}
+
+    def _input(self, state: State, drive: Drive) -> tuple[Scalar, Scalar]:
+        """Return the input to the equations, and its conductance."""
+        current, slope = value_and_slope(
+            lambda v: self.received(state | {"v": v}, drive), state["v"]
+        )
+        return current, _at_least(-slope, 0.0)
+
+    def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
+        return self.update(state, *self._input(state, drive))
+
+    def update(
+        self, state: State, current: Scalar, conductance: Scalar = 0.0
+    ) -> tuple[State, Flag]:
+        heading, free = self._heading(state, current, conductance), self._free_share(state)
+        heading = heading._replace(rise=computed_once(heading.rise))
+        gap = heading.threshold - heading.v
+        crosses = (gap > 0) & (gap < free * heading.rise)
+        to_threshold = jnp.where(crosses, gap, 0.0) / jnp.where(crosses, heading.rise, 1.0)
+        share = computed_once(jnp.where(crosses | (gap <= 0), to_threshold, free))
+        fired = share < free
+        return self._moved(state, heading, share, fired), fired
+
+    def recorded_voltage(self, state: State, drive: Drive) -> Scalar:
+        if (mean_spike := mean_spike_of(self)) is None:
+            return self.voltage(state)
+        left = state[REFRACTORY_LEFT] - state.get(SINCE_ITERATION, 0.0)
+        spike = spike_voltage(mean_spike, self.refractory - left - self.latency)
+        return jnp.where(left > 0, spike, self.voltage(state))
