@@ -69,7 +69,7 @@ def landscape():
     recording, factors, _, scores = _gains_on_noise()
     gain = float(FITTED.gain)
     space = Space.of(FITTED, {"gain": jn.Range(gain * factors[0], gain * factors[-1], log=True)})
-    objective = task_for(None, FITTED, list(recording), 2.0).objective
+    objective = task_for(None, FITTED, list(recording), 2.0, {}).objective
     losses = objective.values(space, np.linspace(0, 1, len(factors))[:, None], 1.0)
     figure, axes = panels(1, 2, size=(8, 2.6))
     for panel, values, name in zip(

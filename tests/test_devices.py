@@ -18,6 +18,7 @@ import jaxneuron as jn
 from jaxneuron.calibrate.effort import widened
 from jaxneuron.solve import spike_log
 from jaxneuron.stepping.cell import SpikeBin
+from jaxneuron.stepping.choose import stepper_for
 
 
 @pytest.mark.parametrize("dt", [None, 0.1])
@@ -67,7 +68,7 @@ def fit_step(points):
     optimiser = levenberg_marquardt()
     state = jax.vmap(optimiser.init)(points)
     return descent_step(
-        AnchoredObjective.of(jn.Izhikevich(), [sweep], 0.1, 2.0),
+        AnchoredObjective.of(stepper_for(jn.Izhikevich(), reversible=False), [sweep], 0.1, 2.0),
         space,
         optimiser,
         points,

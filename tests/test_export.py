@@ -1,5 +1,6 @@
 """Exported models, run by the simulators they are written for."""
 
+import dataclasses
 import runpy
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxneuron as jn
+from jaxneuron.neurons.calibration import Calibration
 
 ch, FITS = jn.channels, Path(__file__).parents[1] / "fits"
 _WEIGHTS = np.random.default_rng(0).standard_normal((3, 6))
@@ -59,10 +61,17 @@ CELLS = {
     "lif": (jn.LIF(refractory=2.0), 300, 300),
     "fitted-izhikevich": (jn.load(FITS / "izhikevich-to-wang-buzsaki/model.json"), 60, 120),
     "fitted-rulkov": (jn.load(FITS / "rulkov-to-hodgkin-huxley/model.json"), 300, 300),
+    "fitted-map": (jn.load(FITS / "auto-to-wang-buzsaki/model.json"), 60, 120),
+    "stepped-wilson": (
+        dataclasses.replace(jn.model("wilson"), calibration=Calibration(0.1)),
+        600,
+        600,
+    ),
     "mat": (jn.MAT(refractory=2.0, beta=0.1), 600, 600),
     "wilson": (jn.model("wilson").with_parameters(gain=2.0, offset=50.0, **INTERFACE), 300, 300),
     "rulkov": (jn.Rulkov(gain=1e-3, offset=0.01, refractory=3.0, g_hp=0.1, **INTERFACE), 150, 250),
 }
+AT_OWN_STEP = ("fitted-izhikevich", "fitted-map", "stepped-wilson")
 SAMPLE_MS = 4.0
 
 
@@ -74,7 +83,8 @@ def noise(name, rows, samples):
 def assert_same_spikes(name, current, theirs):
     duration = current.shape[1] * SAMPLE_MS
     model = CELLS[name][0].without_noise()
-    ours = jn.simulate(model, jn.Sampled(current, SAMPLE_MS), duration).spike_times()
+    dt = model.calibration and model.calibration.dt and float(model.calibration.dt)
+    ours = jn.simulate(model, jn.Sampled(current, SAMPLE_MS), duration, dt=dt).spike_times()
     ours, theirs = (
         np.concatenate([t + k * duration for k, t in enumerate(side)]) for side in (ours, theirs)
     )
@@ -86,7 +96,7 @@ def assert_same_spikes(name, current, theirs):
     "name",
     [
         pytest.param(name, marks=pytest.mark.slow)
-        for name in ("izhikevich", "wilson", "rulkov", "gif", "learned")
+        for name in ("izhikevich", "wilson", "rulkov", "gif", "learned", *AT_OWN_STEP)
     ]
     + [pytest.param("extended", marks=pytest.mark.long)],
 )

@@ -182,11 +182,12 @@ def test_a_fitted_map_gains_no_drift_that_its_training_could_not_show():
 def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
     from jaxneuron.calibrate.objectives.anchored import AnchoredObjective
     from jaxneuron.calibrate.space import Space
+    from jaxneuron.stepping.choose import stepper_for
 
     model, size = jn.model(name), {"izhikevich": 8.0, "rulkov": 0.15, "wilson": 400.0}[name]
     sweeps = list(recorded(model, jn.OUNoise(size, size), 300.0))
     loss, space = (
-        AnchoredObjective.of(model, sweeps, 0.1, 2.0),
+        AnchoredObjective.of(stepper_for(model, reversible=False), sweeps, 0.1, 2.0),
         Space.of(model, {"gain": jn.Range(0.5, 1.5)}),
     )
     anchors = np.flatnonzero(loss.goals.is_spike)

@@ -16,7 +16,7 @@ import jaxneuron as jn
 from jaxneuron.calibrate.objectives.free_run import FreeRun
 from jaxneuron.calibrate.space import Space
 from jaxneuron.references.model import respond
-from jaxneuron.stepping.choose import period_of
+from jaxneuron.stepping.choose import period_of, stepper_for
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 net, syn = jn.network, jn.synapses
@@ -138,7 +138,12 @@ def as_sweep(case):
 
 
 def in_fit(cell, sweeps):
-    criterion = FreeRun.of(cell, sweeps, DT if period_of(cell) is None else 2.0, window=2.0)
+    criterion = FreeRun.of(
+        stepper_for(cell, reversible=False),
+        sweeps,
+        DT if period_of(cell) is None else 2.0,
+        window=2.0,
+    )
     bins, _ = free_run(criterion, Space.of(cell, {"offset": jn.Range(-1, 1)}), np.array([[0.5]]))
     times = np.sort(np.concatenate([bins.first, bins.second], axis=1)[..., 0])
     return [row[row < DURATION - 1] for row in times]
@@ -194,7 +199,12 @@ def test_padding_a_criterion_to_share_compiled_code_leaves_its_value(kind):
             jn.Sweep(0.1, np.full(10 * ms, 500.0), np.full(10 * ms, -60.0), np.arange(9.0, ms, 11))
             for ms in durations
         ]
-        return FreeRun.of(CELLS[kind], sweeps, 0.1 if kind == "reset" else 2.0, window=2.0)
+        return FreeRun.of(
+            stepper_for(CELLS[kind], reversible=False),
+            sweeps,
+            0.1 if kind == "reset" else 2.0,
+            window=2.0,
+        )
 
     small, large = criterion(60, 25), criterion(40, 400, 30)
     padded = small.shaped_like(large)

@@ -60,7 +60,7 @@ def test_neuron_reproduces_our_spikes(tmp_path):
     run_in(
         "neuron",
         "nmodl",
-        ["fitted-izhikevich", "extended", "wilson", "fitted-rulkov", "learned"],
+        ["fitted-izhikevich", "extended", "wilson", "fitted-rulkov", "learned", "fitted-map"],
         tmp_path,
     )
 

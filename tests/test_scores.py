@@ -18,7 +18,6 @@ from jaxneuron.recordings.holdout import hold_out
 from jaxneuron.references.excitability import Excitability, Rebounds, recorded
 from jaxneuron.references.model import respond
 from jaxneuron.report.fits import mean_spike
-from jaxneuron.scoring import ranking
 from jaxneuron.scoring.characterise import SideBySide
 from jaxneuron.scoring.cost import Cost
 from jaxneuron.scoring.scores import compare
@@ -195,16 +194,6 @@ def test_held_out_steps_lie_inside_the_range_of_rates():
     split = hold_out(list(jn.Recording.from_arrays(dt=0.1, current=currents, spikes=spikes)))
     assert [len(s.spikes) for s in split.held] == [5] and split.how.startswith("sweeps 5 ")
     assert [len(s.spikes) for s in split.kept] == [0, 7, 1, 3, 9]
-
-
-def test_of_two_models_with_the_right_rate_the_better_timed_ranks_first(monkeypatch):
-    data = jn.Recording.from_arrays(dt=1.0, current=np.zeros(1000), spikes=TRAIN).sweeps
-    monkeypatch.setattr(ranking, "cost", lambda *_: Cost(0.1, 1.0))
-    monkeypatch.setattr(
-        ranking, "respond", lambda late, _: [dataclasses.replace(data[0], spikes=TRAIN + late)]
-    )
-    ranks = ranking.ranking({"late": 9.0, "on time": 0.5}, data, 2.0, 1.0)
-    assert [rank.model for rank in ranks] == ["on time", "late"]
 
 
 def test_the_speed_up_is_the_reference_s_cost_over_the_model_s():

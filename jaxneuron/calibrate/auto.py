@@ -1,24 +1,34 @@
 """The cheap models that `auto` tries."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from ..neurons import catalogue
-from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Sweep
+from .gif.ticks import is_simulated
 
 AUTO = "auto"
-# A learned current has hundreds of weights, and needs this many spikes under fluctuating input.
+GOOD_ENOUGH = 0.9
+"""Once a model reaches this coincidence on validation data, no dearer one is worth fitting."""
+# A learned model has many weights, and needs this many spikes under fluctuating input.
 _ENOUGH_TO_LEARN = 100
 
 
-def suited_to(training: Sequence[Sweep]) -> dict[str, AbstractNeuron]:
+class Shortlist(NamedTuple):
+    """Names from the catalogue. A simple model is always among the first."""
+
+    first: Sequence[str]
+    dearer: Sequence[str] = ()
+    """Fitted only if none of the first is good enough, or if accuracy is preferred."""
+
+
+def suited_to(training: Sequence[Sweep], wants_cheapest: bool) -> Shortlist:
+    """With `wants_cheapest`, models are added that are seldom the most accurate."""
+    cheapest = ["izhikevich"] if wants_cheapest else []
     if any(sweep.voltage is None for sweep in training):
-        names = ["adex", "mat"]
-    elif (
-        sum(len(s.scored_spikes) for s in training if s.kind not in ("steps", "ramps"))
-        >= _ENOUGH_TO_LEARN
-    ):
-        names = ["gif:learned", "gif:classic"]
-    else:
-        names = ["adex", "gif:learned"]
-    return {name: catalogue.model(name) for name in names}
+        return Shortlist(["adex", "mat", *cheapest])
+    spikes = sum(len(s.scored_spikes) for s in training if s.kind not in ("steps", "ramps"))
+    if spikes < _ENOUGH_TO_LEARN:
+        return Shortlist(["adex", "gif:learned", *cheapest])
+    if is_simulated(training):
+        return Shortlist(["learned-map", "adex", *cheapest], ["gif:learned"])
+    return Shortlist(["gif:learned", "gif:classic", "adex", *(cheapest and ["learned-map"])])

@@ -1,30 +1,30 @@
 """`fit`: a reference goes in; a calibrated model and held-out scores come out."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import optax
 
-from ..core.ahead import rehearse, rehearsing
+from ..core.ahead import rehearsing
 from ..core.checks import checked_seed, positive
-from ..core.errors import InputError, JaxneuronError, unknown
+from ..core.errors import InputError, unknown
 from ..core.search import Range
-from ..core.types import Progress
+from ..core.types import Progress, within
+from ..neurons import catalogue
 from ..neurons.base import AbstractNeuron, single, uncalibrated
-from ..recordings.recording import Recording, Sweep
+from ..recordings.recording import Recording
 from ..references.answering import AbstractReference
-from ..references.base import AbstractTarget, AnyProtocol, Division
+from ..references.base import AnyProtocol
 from ..references.choose import as_target
 from ..scoring.characterise import SideBySide
 from ..scoring.cost import cost
 from ..scoring.frontier import Frontier, Option, Point, reference_options
-from ..scoring.ranking import Choice, Preference, choose
+from ..scoring.ranking import Preference
 from ..scoring.scores import judge
-from .auto import AUTO, suited_to
+from .auto import AUTO, GOOD_ENOUGH, suited_to
+from .candidates import Candidates
 from .effort import Effort
-from .finishing import finished
-from .methods.base import AbstractMethod, Fitted, Settings
+from .methods.base import AbstractMethod, Settings
 from .methods.choose import method_for
 from .objectives.choose import Loss
 from .result import Findings, FitResult
@@ -96,53 +96,44 @@ def fit(
         raise InputError("test must be a recording, such as jn.read('cell_test.abf').")
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
-    target.progress = _within(report, 0.0, 0.1, "reference: ")
+    target.progress = within(report, 0.0, 0.1, "reference: ")
     methods = {name: method_for(cell, settings) for name, cell in models.items()}
     foreseen = next((m.model for m in methods.values() if m.keeps_form and not is_ranked), None)
     SideBySide.rehearse(foreseen, target)
     data = target.divide(given, protocol, seed, is_ranked)
     for method in methods.values():
         method.check(data.training)
-    if is_auto:
-        suited = suited_to(data.training)
-        methods = {name: method_for(cell, settings) for name, cell in suited.items()} | methods
-    fitted, interrupted, failures = _fit_each(methods, models.keys(), data, report)
+    candidates = Candidates(data.training, data.validation, data.whole, window, models.keys())
+    first, dearer = suited_to(data.training, at_least is not None) if is_auto else ((), ())
+    candidates.fit(_methods(first, settings) | methods, within(report, 0.1, 0.7))
+    dearer = [name for name in dearer if name not in methods and not candidates.interrupted]
+    if dearer and (prefer == "accuracy" or not candidates.reaches(at_least or GOOD_ENOUGH)):
+        candidates.fit(_methods(dearer, settings), within(report, 0.7, 0.8))
+    if not candidates.fitted:
+        raise next(iter(candidates.errors.values()))
 
     report("ranking", 0.8)
-    scales = scales_of(data.training)
-    typical = scales.firing_current + scales.current
-    cells = {
-        name: finished(one.model, data.training, data.validation, window)
-        for name, one in fitted.items()
-    }
-    for cell in cells.values():
-        rehearse(partial(cost, cell, typical))
-    choice = _choice(cells, target, data.validation, window, prefer, at_least)
-    name = next(iter(cells)) if choice is None else choice.name
-    best = fitted[name]
-    if data.whole is not None and methods[name].is_quick and not interrupted:
-        try:
-            again = methods[name].fit(data.whole, [], _within(report, 0.8, 0.9, "on all data: "))
-            if not (interrupted := again.interrupted):
-                best, cells[name] = again, finished(again.model, data.whole, [], window)
-        except KeyboardInterrupt:
-            interrupted = True
+    choice = candidates.choose(target, prefer, at_least) if is_ranked else None
+    name = next(iter(candidates.fitted)) if choice is None else choice.name
+    candidates.refit(name, within(report, 0.8, 0.9, "on all data: "))
+    best, cells = candidates.fitted[name], {n: one.model for n, one in candidates.fitted.items()}
 
     report("scoring", 0.9)
-    target.progress = _within(report, 0.9, 1.0, "reference: ")
-    comparison, predicted = judge(cells[name], data.test, window)
-    reference_name = reference_name or target.name
+    target.progress = within(report, 0.9, 1.0, "reference: ")
+    comparison, predicted = judge(best.model, data.test, window)
+    reference_name, scales = reference_name or target.name, scales_of(data.training)
+    typical = scales.firing_current + scales.current
     coarse = reference_options(target, data.test, window)
-    held_out = {name: Option.of(cell, data.test, window) for name, cell in cells.items()}
-    sides = SideBySide.of(cells[name], target, typical)
+    held_out = {n: Option.of(cell, data.test, window) for n, cell in cells.items()}
+    # The timings come last, when nothing is being compiled beside them.
+    sides = SideBySide.of(best.model, target, typical)
     costs = {n: sides.model_cost if n == name else cost(c, typical) for n, c in cells.items()}
     points = {n: Point.of(n, option, costs[n]) for n, option in held_out.items()}
     others = [point for n, point in points.items() if n != name]
     if (own_cost := sides.reference_cost) is not None:
         others += [Point.of(reference_name, row, own_cost, is_reference=True) for row in coarse]
-    warnings = ["The fit was interrupted; this is its best model so far."] if interrupted else []
-    warnings += [
-        *failures,
+    warnings = [
+        *candidates.warnings,
         *(choice.warnings if choice else ()),
         *target.warnings,
         *(f"Test data: {text}" for text in (test.warnings if test else ())),
@@ -152,7 +143,7 @@ def fit(
         reference=reference_name,
         held_out=data.how,
         seed=seed,
-        interrupted=interrupted,
+        interrupted=candidates.interrupted,
         comparison=comparison,
         side_by_side=sides,
         frontier=Frontier(points[name], others),
@@ -162,7 +153,7 @@ def fit(
         warnings=warnings + data.warnings,
     )
     report("done", 1.0)
-    return FitResult(cells[name], findings.as_json(), data.test, predicted)
+    return FitResult(best.model, findings.as_json(), data.test, predicted)
 
 
 def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:
@@ -179,9 +170,8 @@ def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:
     if not models:
         raise InputError("No model was given.")
     given = {n: cell for n, cell in models.items() if not (isinstance(cell, str) and cell == AUTO)}
-    return {name: uncalibrated(single(cell)) for name, cell in given.items()}, len(given) < len(
-        models
-    )
+    is_auto = len(given) < len(models)
+    return {name: uncalibrated(single(cell)) for name, cell in given.items()}, is_auto
 
 
 def _preference(
@@ -200,57 +190,5 @@ def _preference(
     return "cost"
 
 
-def _choice(
-    cells: Mapping[str, AbstractNeuron],
-    target: AbstractTarget,
-    validation: Sequence[Sweep],
-    window: float,
-    prefer: Preference,
-    at_least: float | None,
-) -> Choice | None:
-    """Choose on validation data, unless a single model was fitted and none was set aside."""
-    if len(cells) == 1 and at_least is None:
-        return None
-    options = {name: Option.of(cell, validation, window) for name, cell in cells.items()}
-    # Only the operations of one of our own models can be counted.
-    coarse = [] if target.model is None else reference_options(target, validation, window)
-    return choose(options, coarse, prefer, at_least)
-
-
-def _within(report: Progress, begin: float, end: float, name: str) -> Progress:
-    return lambda stage, share: report(f"{name}{stage}", begin + (end - begin) * share)
-
-
-class _Outcome(NamedTuple):
-    fitted: dict[str, Fitted]
-    interrupted: bool
-    failures: list[str]
-
-
-def _fit_each(
-    methods: Mapping[str, AbstractMethod], named: Iterable[str], data: Division, report: Progress
-) -> _Outcome:
-    """A model that the user has not `named` may fail, as long as another does not."""
-    fitted, errors = {}, {}
-    for index, (name, method) in enumerate(methods.items()):
-        begin, end = (0.1 + 0.7 * k / len(methods) for k in (index, index + 1))
-        try:
-            method.check(data.training)
-            fitted[name] = (method.fit if data.whole is None else method.draft)(
-                data.training, data.validation, _within(report, begin, end, f"{name}: ")
-            )
-        except JaxneuronError as error:
-            if name in named:
-                raise
-            errors[name] = error
-            continue
-        except KeyboardInterrupt:
-            if not fitted:
-                raise
-        if name not in fitted or fitted[name].interrupted:
-            return _Outcome(fitted, True, [])
-    if not fitted:
-        raise next(iter(errors.values()))
-    return _Outcome(
-        fitted, False, [f"{name} could not be fitted: {why}" for name, why in errors.items()]
-    )
+def _methods(names: Iterable[str], settings: Settings) -> dict[str, AbstractMethod]:
+    return {name: method_for(catalogue.model(name), settings) for name in names}

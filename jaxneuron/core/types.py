@@ -14,3 +14,8 @@ Document: TypeAlias = dict[str, Any]
 """A JSON object."""
 Progress: TypeAlias = Callable[[str, float], None]
 """Called with the stage and the share done."""
+
+
+def within(report: Progress, begin: float, end: float, name: str = "") -> Progress:
+    """Return the report of a part of the work, whose stages are prefixed with `name`."""
+    return lambda stage, share: report(f"{name}{stage}", begin + (end - begin) * share)

@@ -13,6 +13,9 @@ from ..core.types import Flag
 from ..stimuli.base import Drive
 from .base import REFRACTORY_LEFT, SLIVER, AbstractNeuron
 
+SHORT_PERIOD = 0.5
+"""In ms. A fit gives a Rulkov cell this period or twice it."""
+
 
 class AbstractMapNeuron(AbstractNeuron):
     """A neuron that moves in iterations of its own clock, which no solver setting changes."""
@@ -86,3 +89,8 @@ class AbstractMapNeuron(AbstractNeuron):
         if not self.resets:
             return after
         return select(fired, {name: before[name] for name in after}, after | {"v": before["v"]})
+
+
+def short_or_long(model: AbstractMapNeuron, place: Scalar) -> Scalar:
+    """Return the time scale that gives `SHORT_PERIOD` below a `place` of a half, else twice it."""
+    return jnp.where(place < 0.5, SHORT_PERIOD, 2 * SHORT_PERIOD) / model.tick

@@ -13,8 +13,8 @@ from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
 from ..synapses.decaying import RULKOV_MV_AT_ZERO, RULKOV_MV_PER_UNIT, RULKOV_TICK
-from .base import SLIVER, free_share, latency_space, read_out_space
-from .maps import AbstractMapNeuron
+from .base import SLIVER, free_share, read_out_space
+from .maps import AbstractMapNeuron, short_or_long
 
 # A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
 _SLOWEST_FITTED_MU = 3e-4
@@ -149,6 +149,11 @@ class Rulkov(AbstractMapNeuron):
         def seen_or_frozen(_: "Rulkov", mu: Scalar) -> Scalar:
             return jnp.where(mu < _SLOWEST_FITTED_MU, 0.0, mu)
 
+        def after_spike(model: "Rulkov", place: Scalar) -> Scalar:
+            # What is searched is the sum of `H` over time, from -3 to 22. Slow adaptation and a
+            # brief depolarisation, which makes the reset shallower, then have equal room.
+            return (1 - model.gamma_hp) * 0.3 * jnp.sinh(place)
+
         slow = {
             "mu": Range(3e-5, 0.5, log=True, convert=seen_or_frozen),
             "beta": Range(0.01, 10.0, log=True),
@@ -156,13 +161,12 @@ class Rulkov(AbstractMapNeuron):
         return {
             "alpha": Range(1.03, 7.0, log=True),
             **(slow if self.y_fixed is None else {}),
-            # From -1.5 to 11, finely near 0. Only this term can make the reset shallower.
-            "g_hp": Range(-5.0, 7.0, convert=lambda _, place: 0.02 * jnp.sinh(place)),
             "gamma_hp": Range(0.002, 0.8, log=True, convert=lambda _, loss: 1 - loss),
-            "time_scale": Range(0.25, 5.0, log=True),
+            "g_hp": Range(-3.0, 5.0, convert=after_spike),
+            # `alpha` and the offset set its time constant, so the period need not be tuned.
+            "time_scale": Range(0.0, 1.0, convert=short_or_long),
             "refractory": scales.refractory(),
             "gain": Range(0.003 / scales.current, 5 / scales.current, log=True),
             "offset": scales.rheobase(offset),
-            **latency_space(),
             **read_out_space(scales),
         }

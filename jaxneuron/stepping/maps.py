@@ -54,6 +54,19 @@ def _iterate(model: AbstractMapNeuron, cell: Cell, inputs: Input, own: Clock) ->
     )
 
 
+def foreseen_spike(
+    model: AbstractMapNeuron, earlier: State, later: State, drive: Drive
+) -> tuple[Flag, Scalar]:
+    """Return whether an iteration passed threshold, and the iterations from its start to the spike.
+
+    Spikes fall on iterations, but the crossing, plus the mean wait after it, moves smoothly.
+    """
+    before, after = model.past_threshold(earlier), model.past_threshold(later)
+    _, fires_next = model.iterate(later, drive)
+    iterations = crossing(before, after) + jnp.where(fires_next, 0.5, 1.5)
+    return jnp.less(before, 0) & (after >= 0), iterations
+
+
 class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
     has_own_clock: ClassVar[bool] = True
 
@@ -84,19 +97,15 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
         def iterate(now: Approach) -> Approach:
             own = _clock_of(now.cell)
             cell, fired, drive, delay = _iterate(model, now.cell, inputs, own)
-            before, after = model.past_threshold(now.cell.state), model.past_threshold(cell.state)
             if not model.fires_after_threshold:
+                before, after = (model.past_threshold(one.state) for one in (now.cell, cell))
                 # A spike's time has no slope, so it borrows that of the wait foreseen just before.
                 speed = jax.lax.stop_gradient(jnp.maximum(after - before, jnp.abs(after)))
                 wait = -after / jnp.where(speed > 0, speed, 1.0) * own.dt
                 time = own.start + delay + (now.time - jax.lax.stop_gradient(now.time))
                 return select(fired, Approach(now.cell, fired, time), Approach(cell, fired, wait))
-            # Spikes fall on iterations; the crossing, plus the mean wait after it, moves smoothly.
-            _, fires_next = model.iterate(cell.state, drive)
-            iterations = crossing(before, after) + jnp.where(fires_next, 0.5, 1.5)
-            return Approach(
-                cell, jnp.less(before, 0) & (after >= 0), own.start + iterations * own.dt
-            )
+            reached, iterations = foreseen_spike(model, now.cell.state, cell.state, drive)
+            return Approach(cell, reached, own.start + iterations * own.dt)
 
         now = jax.lax.while_loop(going, iterate, now)
         return now._replace(cell=_failed_if_too_fast(now.cell, clock))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.ahead import rehearse_next
 from ...core.numerics import private_copy
+from ...core.search import Range
 from ...core.types import Progress
 from ...neurons.base import AbstractNeuron
 from ...recordings.recording import Sweep
@@ -38,7 +39,7 @@ class Searching(AbstractMethod):
     is_quick: ClassVar[bool] = False
     keeps_form: ClassVar[bool] = True
 
-    def _spaces(self, training: Sequence[Sweep]) -> tuple[Space, Space]:
+    def _ranges(self, training: Sequence[Sweep]) -> tuple[dict[str, Range], dict[str, Range]]:
         """The parameters that are searched from the start, and all that are in the end."""
         model, scales = self.model, scales_of(training)
         first, later = model.search_space(scales), model.refined_space(scales)
@@ -49,16 +50,17 @@ class Searching(AbstractMethod):
             for name, limits in every.items()
             if name in first or limits is not later.get(name)
         }
-        return Space.of(model, early or every), Space.of(model, every)
+        return early or every, every
 
     def check(self, training: Sequence[Sweep]) -> None:
-        self._spaces(training)
+        self._ranges(training)
 
     def fit(
         self, training: Sequence[Sweep], validation: Sequence[Sweep], report: Progress
     ) -> Fitted:
-        settings, (first, every) = self.settings, self._spaces(training)
-        task = task_for(settings.loss, self.model, training, settings.window)
+        settings, (early, ranges) = self.settings, self._ranges(training)
+        first, every = Space.of(self.model, early), Space.of(self.model, ranges)
+        task = task_for(settings.loss, self.model, training, settings.window, ranges)
         data_ms, interrupted = sum(sweep.duration for sweep in training), False
         effort = settings.effort or widened(task.effort, jax.devices(), data_ms)
         with jax.enable_x64(False) if task.objective.suits_float32 else contextlib.nullcontext():

@@ -1,6 +1,6 @@
 """The anchored loss: timing errors of a model that restarts at each of the reference's spikes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -13,8 +13,10 @@ from jaxtyping import Array, Float, PyTree
 from ...core.component import Scalar
 from ...core.errors import InputError
 from ...core.numerics import select
+from ...core.search import Range
 from ...core.types import Count
 from ...neurons.base import AbstractNeuron
+from ...neurons.maps import SHORT_PERIOD
 from ...recordings.recording import Sweep
 from ...stepping.base import AbstractStepper, Approach
 from ...stepping.cell import Clock
@@ -33,6 +35,7 @@ from .segments import (
     segments_of,
     steps_per_bin,
 )
+from .two_periods import TwoPeriodStepper, has_two_periods
 
 # Fewer spikes than this cannot pin down even the cheapest model.
 _FEWEST_SPIKES = 6
@@ -105,9 +108,8 @@ class AnchoredObjective(AbstractResidualObjective):
 
     @classmethod
     def of(
-        cls, model: AbstractNeuron, sweeps: Sequence[Sweep], step: float, window: float
+        cls, stepper: AbstractStepper, sweeps: Sequence[Sweep], step: float, window: float
     ) -> "AnchoredObjective":
-        stepper = stepper_for(model, reversible=False)
         stimulus, bins, targets = segments_of(sweeps, stepper, step, window, anchored=True)
         return cls(stimulus, bins, _Goals.of(bins, targets), stepper, step)
 
@@ -172,9 +174,9 @@ def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> 
         return _Budget(1, 1, Effort(starts=16, rounds=8 if is_short else 4, polish=100))
     if is_short:
         return _Budget(1, 1, Effort())
-    if stepper_for(model).has_own_clock and window < _WIDE_WINDOW:
-        # A map's spikes jump from one iteration to the next, which only the polish sees.
-        return _Budget(1, 1, Effort(rounds=7, polish=70))
+    if stepper_for(model).has_own_clock:
+        # A map's steps are cheap, and its valleys are many.
+        return _Budget(1, 1, Effort(rounds=3, steps=7, polish=30))
     if window >= _WIDE_WINDOW:
         # The time that longer steps save goes to the search.
         return _Budget(4, 2, Effort(screened=1024, rounds=5, polish=50))
@@ -196,14 +198,19 @@ def require_spikes(training: Sequence[Sweep]) -> None:
         )
 
 
-def anchored_task(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> Task:
+def anchored_task(
+    model: AbstractNeuron, training: Sequence[Sweep], window: float, ranges: Mapping[str, Range]
+) -> Task:
     require_spikes(training)
     budget = _budget(model, training, window)
     descending, free = (
         multiple * usual_step(model) for multiple in (budget.descending_step, budget.free_step)
     )
-    if stepper_for(model).has_own_clock:
+    stepper = stepper_for(model, reversible=False)
+    if has_two_periods(model, ranges):
+        stepper, descending, free = TwoPeriodStepper(), SHORT_PERIOD, SHORT_PERIOD
+    elif stepper.has_own_clock:
         descending = free = BIN_MS
-    objective = AnchoredObjective.of(model, training, descending, window)
-    criterion = partial(FreeRun.of, model, step=free, window=window)
+    objective = AnchoredObjective.of(stepper, training, descending, window)
+    criterion = partial(FreeRun.of, stepper, step=free, window=window)
     return Task(objective, budget.effort, criterion, is_rough=model.shapes_own_spike)

@@ -16,9 +16,10 @@ from ...recordings.recording import Sweep
 from ...solve.grid import Grid, run_grid
 from ...stepping.base import AbstractStepper, seeded
 from ...stepping.cell import SpikeBin
-from ...stepping.choose import stepper_for
+from ...stepping.choose import period_of
 from ...stepping.recorder import Recorder
 from ...stepping.start import first_cell
+from ..finishing import STEP_TOLERANCE
 from ..space import Space
 from .base import VOLTAGE_TOLERANCE, AbstractCriterion, Points, Values
 from .segments import Segments, over_segments, segments_of, steps_per_bin
@@ -43,9 +44,8 @@ class FreeRun(AbstractCriterion):
 
     @classmethod
     def of(
-        cls, model: AbstractNeuron, sweeps: Sequence[Sweep], step: float, window: float
+        cls, stepper: AbstractStepper, sweeps: Sequence[Sweep], step: float, window: float
     ) -> "FreeRun":
-        stepper = stepper_for(model, reversible=False)
         return cls(segments_of(sweeps, stepper, step, window, anchored=False), stepper, step)
 
     def chance_gain(self) -> float:
@@ -123,4 +123,7 @@ class FreeRun(AbstractCriterion):
         miss = jnp.einsum("gb,gbs->s", bins.voltage_weight, miss) / jnp.maximum(
             bins.voltage_weight.sum(), 1.0
         )
-        return agreement - _COUNT_WEIGHT * miscount - _VOLTAGE_WEIGHT * miss
+        score = agreement - _COUNT_WEIGHT * miscount - _VOLTAGE_WEIGHT * miss
+        periods = jax.vmap(lambda point: period_of(space.model_at(point)))(points)
+        # Of two maps that are about as good, the one with the longer step is the better.
+        return score if periods is None else score + STEP_TOLERANCE * jnp.log2(periods)

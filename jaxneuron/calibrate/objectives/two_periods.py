@@ -1,0 +1,74 @@
+"""Stepping many maps together, when each has one of only two periods.
+
+Maps with periods of their own each look up their own input, in a loop as long as the fastest needs.
+With `short_or_long`, all share the means over steps of the short period, and a search is several
+times faster. The long period takes two of those steps at once.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from ...core.component import Scalar
+from ...core.numerics import select
+from ...core.search import Range
+from ...core.types import Flag
+from ...neurons.base import AbstractNeuron
+from ...neurons.maps import SHORT_PERIOD, AbstractMapNeuron, short_or_long
+from ...stepping.base import Approach
+from ...stepping.cell import Cell, Clock, SpikeBin
+from ...stepping.inputs import Input
+from ...stepping.maps import LockstepMapStepper, foreseen_spike
+from ...stimuli.base import Drive
+
+
+def has_two_periods(model: AbstractNeuron, ranges: Mapping[str, Range]) -> bool:
+    """Whether every map of this search can be stepped by a `TwoPeriodStepper`."""
+    is_chosen = "time_scale" in ranges and ranges["time_scale"].convert is short_or_long
+    # A latency would move the start of each imposed spike off the grid.
+    return is_chosen and "latency" not in ranges and not model.latency
+
+
+def _due(model: AbstractMapNeuron, inputs: Input, clock: Clock) -> tuple[Flag, Drive]:
+    """Return whether an iteration begins in this step, and its input."""
+    is_long = jnp.greater(model.period, 1.5 * SHORT_PERIOD)
+
+    def mean(means: Scalar) -> Scalar:
+        if not jnp.ndim(means):
+            return means
+        own, following = (jnp.asarray(means)[k] for k in (clock.step, clock.step | 1))
+        return jnp.where(is_long, (own + following) / 2, own)
+
+    return ~is_long | (clock.step % 2 == 0), jax.tree.map(mean, inputs.step_means)
+
+
+class TwoPeriodStepper(LockstepMapStepper):
+    """For a map that fires after its threshold, in steps of `SHORT_PERIOD`."""
+
+    has_own_clock: ClassVar[bool] = False
+
+    def step(
+        self,
+        model: AbstractMapNeuron,
+        cell: Cell,
+        inputs: Input,
+        clock: Clock,
+        spikes: SpikeBin,
+        date: Scalar,
+    ) -> tuple[Cell, SpikeBin]:
+        is_due, drive = _due(model, inputs, clock)
+        state, fired = model.iterate(cell.state, drive)
+        return select(is_due, cell._replace(state=state), cell), spikes.add(fired & is_due, date)
+
+    def approach(
+        self, model: AbstractMapNeuron, now: Approach, inputs: Input, clock: Clock
+    ) -> Approach:
+        is_due, drive = _due(model, inputs, clock)
+        state, _ = model.iterate(now.cell.state, drive)
+        reached, iterations = foreseen_spike(model, now.cell.state, state, drive)
+        time = clock.start + iterations * model.period
+        return select(
+            is_due & ~now.reached, Approach(now.cell._replace(state=state), reached, time), now
+        )
