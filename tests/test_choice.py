@@ -54,8 +54,9 @@ def test_a_model_that_the_coarse_reference_beats_on_both_counts_is_ruled_out():
 def test_timing_is_judged_without_steps_and_counts_with_them():
     times, current = np.arange(50.0, 1000, 50), np.zeros(1000)
     data = [jn.Sweep(1.0, current, spikes=times, kind=kind) for kind in ("noise", "steps")]
-    assert Accuracy.of(data, [times + 0.5, times[1:] + 9], 2.0) == approx((1, 1 / 38))
-    assert Accuracy.of(data[1:], [times + 9], 2.0).coincidence < 0
+    assert Accuracy.of(data, [times + 0.5, times[1:] + 9], 2.0) == approx((1, 1 / 38, True))
+    alone = Accuracy.of(data[1:], [times[1:] + 9], 2.0)
+    assert alone.coincidence < 0 and alone.score == approx(18 / 19)
 
 
 @pytest.mark.parametrize(

@@ -186,7 +186,11 @@ def test_spike_artefacts_are_taken_out_of_a_recorded_current(tmp_path):
     dirty = CURRENT + rng.standard_normal(600) - 5 * np.gradient(VOLTAGE)
     recording = jn.read(saved(tmp_path, text(columns=(TIME, dirty, VOLTAGE))))
     assert np.abs(dirty - CURRENT).max() > 80
-    assert np.percentile(np.abs(recording[0].current - CURRENT), 98) < 2
+    (sweep,) = recording
+    is_near = np.any((TIME[:, None] > sweep.spikes - 1.6) & (TIME[:, None] < sweep.spikes + 5.1), 1)
+    assert np.abs(sweep.current - CURRENT)[is_near].max() < 3
+    # Everywhere else the current is as recorded, noise and all.
+    assert sweep.current[~is_near] == approx(dirty[~is_near], abs=1e-3)
     assert "transient" in recording.notes[-1]
 
 

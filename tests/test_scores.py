@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxneuron as jn
 from jaxneuron.calibrate.estimates import estimates
-from jaxneuron.calibrate.objectives.segments import first_cell
+from jaxneuron.stepping.start import first_cell
 from jaxneuron.calibrate.space import Space
 from jaxneuron.netlets import scores as netlet_scores
 from jaxneuron.recordings.holdout import hold_out

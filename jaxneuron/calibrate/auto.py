@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..recordings.recording import Sweep
+from ..recordings.stimulus import STEADY_KINDS
 from .gif.ticks import is_simulated
 
 AUTO = "auto"
@@ -26,7 +27,7 @@ def suited_to(training: Sequence[Sweep], wants_cheapest: bool) -> Shortlist:
     cheapest = ["izhikevich"] if wants_cheapest else []
     if any(sweep.voltage is None for sweep in training):
         return Shortlist(["adex", "mat", *cheapest])
-    spikes = sum(len(s.scored_spikes) for s in training if s.kind not in ("steps", "ramps"))
+    spikes = sum(len(s.scored_spikes) for s in training if s.kind not in STEADY_KINDS)
     if spikes < _ENOUGH_TO_LEARN:
         return Shortlist(["adex", "gif:learned", *cheapest])
     if is_simulated(training):

@@ -66,8 +66,8 @@ class Candidates:
                 self._options[name] = Option.of(one.model, self.validation, self.window)
         return self._options
 
-    def reaches(self, coincidence: float) -> bool:
-        return any(option.accuracy.coincidence >= coincidence for option in self.options.values())
+    def reaches(self, score: float) -> bool:
+        return any(option.accuracy.score >= score for option in self.options.values())
 
     def choose(self, target: AbstractTarget, prefer: Preference, at_least: float | None) -> Choice:
         # Only the operations of one of our own models can be counted.

@@ -52,9 +52,9 @@ class LearnedMap(AbstractMapNeuron):
         z += (1 - exp(-dt / taus)) (targets @ [u, max(u - knees, 0)] - z)
 
     A conductance enters by the trapezoidal rule. The cell fires where `v` crosses
-    `thresholds @ [1, z]` or `v_peak`, at a time interpolated within the step. Then `z`
-    becomes `kept z + jumps`, and stands still for the refractory time while `v` is held at
-    `v_reset + reset_gain I`. The slow variables are the state's `"z1"`, `"z2"` and so on.
+    `thresholds @ [1, z]`, kept between `v_floor` and `v_peak`, at a time interpolated within the
+    step. Then `z` becomes `kept z + jumps`, and stands still for the refractory time while `v` is
+    held at `v_reset + reset_gain I`. The slow variables are the state's `"z1"`, `"z2"` and so on.
 
     `v` has no unit; `gain` and the read-out give the cell its pA and mV. The defaults are an
     adapting cell in round numbers, from which a fit takes only the sizes of the tables.
@@ -71,6 +71,7 @@ class LearnedMap(AbstractMapNeuron):
     knees: Parameter = parameter((-1.5,), ndim=1)
     targets: Parameter = parameter(((0.0, 1.0),) * 3, ndim=2)
     thresholds: Parameter = parameter((0.5, 0.0, 0.0, 0.0), ndim=1)
+    v_floor: Parameter = parameter(-1.0)
     v_peak: Parameter = parameter(1.5)
     v_reset: Parameter = parameter(-1.5)
     reset_gain: Parameter = parameter(0.0, "ms", sign="non-negative")
@@ -126,7 +127,7 @@ class LearnedMap(AbstractMapNeuron):
 
     def _firing_level(self, state: State) -> Scalar:
         moving = _weighted(self.thresholds, [1.0, *(state[name] for name in self._slow_names)])
-        return jnp.where(moving > self.v_peak, self.v_peak, moving)
+        return _at_least(jnp.where(moving > self.v_peak, self.v_peak, moving), self.v_floor)
 
     def reset(self, state: State) -> State:
         slow = zip(self._slow_names, self.kept, self.jumps, strict=True)

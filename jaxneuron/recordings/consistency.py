@@ -10,7 +10,7 @@ import numpy as np
 from .passive import Coarse, passive_fit
 from .recording import Sweep
 from .remarks import Remarks
-from .spikes import edges_of, noise_of
+from .signals import edges_of, noise_of
 
 # A step is judged if it is this many pA, with this many ms of steady current on either side.
 _LEAST_STEP, _STEADY_MS = 10.0, 30.0
@@ -27,10 +27,12 @@ _EARLIEST, _LATEST, _LONGEST_LAG = -2.0, 3.0, 1000.0
 _CORRELATED, _CLEARLY_BETTER = 0.15, 2.0
 # A passive fit that explains this share of the voltage gives a resistance worth comparing.
 WELL_EXPLAINED = 0.7
+# A sweep shows its resistance if over this share of it is clear of spikes.
+_MOSTLY_PASSIVE = 0.3
 # Under noise, even a cell that mostly fires has this share explained.
 _UNEXPLAINED = 0.1
-# A current that moves less than this many pA beyond its noise is constant.
-_LEAST_CHANGE = 1.0
+# A current is constant that moves less than this many pA beyond so many times its noise.
+_LEAST_CHANGE, _NOISE_RANGE = 1.0, 3.0
 # Rectification changes one cell's resistance by up to this factor from level to level.
 _BETWEEN_SWEEPS = 4.0
 
@@ -99,6 +101,9 @@ def _has_unexplained_shift(sweep: Sweep, coarse: Coarse) -> bool:
         spans(voltage, lasting),
     )
     change = np.abs(means[lasting + shift :][:count] - means[:count])
+    # A small step can hide in the noise of a current, but not in its means.
+    levels = uniform_filter1d(current, lasting, origin=-(lasting // 2))
+    steady &= np.abs(levels[lasting + shift :][:count] - levels[:count]) < _LEAST_STEP / 5
     # It must be level before and after, which drift and slow waves are not.
     is_level = np.maximum(wander[:count], wander[lasting + shift :][:count]) < change / 3
     return bool(np.any(steady & is_level & (change > _SHIFT_MV)))
@@ -122,14 +127,20 @@ def _lag(coarse: Coarse) -> float | None:
     best = int(np.argmax(np.where(np.abs(lags) <= _LONGEST_LAG, match, -1.0)))
     chance = 6 / np.sqrt(len(current))
     is_clear = match[best] > max(_CORRELATED, chance, _CLEARLY_BETTER * np.abs(match[prompt]).max())
-    return float(lags[best]) if is_clear else None
+    if not is_clear:
+        return None
+    # One edge of a stimulus can match the voltage at another, but then little else does.
+    places = np.arange(len(coarse.current)) - round(lags[best] / coarse.dt)
+    moved = coarse._replace(current=coarse.current.take(places, mode="clip"))
+    as_read, as_moved = (1 - passive_fit([one]).explained for one in (coarse, moved))
+    return float(lags[best]) if as_moved * _CLEARLY_BETTER < as_read else None
 
 
 def _resistances(sweeps: Mapping[int, Coarse]) -> dict[int, float]:
     fits = {
         number: passive_fit([coarse])
         for number, coarse in sweeps.items()
-        if np.ptp(coarse.current) >= _LEAST_STEP
+        if np.ptp(coarse.current) >= _LEAST_STEP and coarse.is_passive.mean() > _MOSTLY_PASSIVE
     }
     return {
         number: fit.resistance for number, fit in fits.items() if fit.explained > WELL_EXPLAINED
@@ -151,8 +162,7 @@ def _check_sweep(sweep: Sweep, coarse: Coarse) -> Iterator[str]:
 
 def _check_together(sweeps: Sequence[Sweep], coarse: Sequence[Coarse]) -> Iterator[str]:
     beyond_noise = [
-        np.ptp(means.current) - 3 * noise_of(sweep.current, sweep.dt)
-        for sweep, means in zip(sweeps, coarse, strict=True)
+        np.ptp(means.current) - _NOISE_RANGE * noise_of(means.current, means.dt) for means in coarse
     ]
     if max(beyond_noise) <= _LEAST_CHANGE:
         if any(len(sweep.spike_times) for sweep in sweeps):

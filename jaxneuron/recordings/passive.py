@@ -8,15 +8,16 @@ from jaxtyping import Bool
 
 from ..core.filters import relaxed
 from ..core.types import Samples, SpikeTimes
-from .spikes import is_clear
+from .signals import is_clear
 from .stimulus import smoothed
 
 # Membrane time constants to try, in ms.
 _TAUS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
 # In ms: a spike with its approach and its after-potential.
 _BEFORE_SPIKE, _AFTER_SPIKE = 5.0, 25.0
-# Fewer samples between spikes than this say nothing.
-_FEWEST = 20
+# The samples between spikes say nothing if they are fewer than this, or span less than this share
+# of the current's range, as when all of a brief pulse lies beside its spike.
+_FEWEST, _SEEN_SHARE = 20, 0.05
 
 
 class Coarse(NamedTuple):
@@ -47,7 +48,12 @@ class Passive(NamedTuple):
 
 def passive_fit(sweeps: Sequence[Coarse]) -> Passive:
     """The leaky integrator that fits best between spikes, each sweep having its own rest."""
-    usable = [sweep for sweep in sweeps if sweep.is_passive.sum() >= _FEWEST]
+    usable = [
+        sweep
+        for sweep in sweeps
+        if sweep.is_passive.sum() >= _FEWEST
+        and np.ptp(sweep.current[sweep.is_passive]) >= _SEEN_SHARE * np.ptp(sweep.current)
+    ]
     best = Passive(0.0, 0.0, 0.0)
     for tau in _TAUS if usable else ():
         products = np.zeros((2, 2))

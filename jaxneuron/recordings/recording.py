@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ..core.checks import positive
 from ..core.errors import InputError
 from ..core.types import Samples, SpikeTimes
-from .spikes import detect_in_sweeps, detect_spikes, is_clear
+from .signals import is_clear
+from .spikes import detect_in_sweeps, detect_spikes
 from .stimulus import holding_of, kind_of
 
 if TYPE_CHECKING:
@@ -215,4 +216,4 @@ def make_sweep(
     elif voltage is not None:
         spikes = detect_in_sweeps([voltage], [dt], [current])[0].times
     holding = 0.0 if voltage is None else holding_of(current, voltage, dt)
-    return Sweep(dt, current, voltage, spikes, holding=holding, kind=kind_of(current, dt))
+    return Sweep(dt, current, voltage, spikes, holding=holding, kind=kind_of(current, dt, spikes))

@@ -1,6 +1,8 @@
 """What a reader has to say about a file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+_NAMES_SHOWN = 3
 
 
 def listed(numbers: Iterable[int]) -> str:
@@ -15,6 +17,21 @@ def listed(numbers: Iterable[int]) -> str:
     return f"Sweep{'s' * (len(ordered) > 1)} {text}"
 
 
+def abridged(names: Sequence[str]) -> str:
+    """`a, b`, or `a, b, c and 9 more`."""
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+
+
+def by_file(remarks: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
+    """From each file's name and sentences, each sentence once, after the files that it is about."""
+    files: dict[str, list[str]] = {}
+    for name, texts in remarks:
+        for text in texts:
+            files.setdefault(text, []).append(name)
+    return [f"{abridged(names)}: {text}" for text, names in files.items()]
+
+
 class Remarks:
     """Sentences in the order they were made. One said of several sweeps is said once."""
 
@@ -24,9 +41,12 @@ class Remarks:
     def add(self, text: str, sweep: int | None = None) -> None:
         self._sweeps.setdefault(text, set()).update(() if sweep is None else (sweep,))
 
-    def lines(self, every_sweep: Iterable[int] = ()) -> list[str]:
+    def lines(self, every_sweep: Iterable[int] = (), first: int = 0) -> list[str]:
+        """Return each sentence after its sweeps, counted from the one numbered `first`."""
         whole = set(every_sweep)
         return [
-            f"{listed(sweeps)}: {text}" if sweeps and not (whole and whole <= sweeps) else text
+            f"{listed(k - first for k in sweeps)}: {text}"
+            if sweeps and not (whole and whole <= sweeps)
+            else text
             for text, sweeps in self._sweeps.items()
         ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.types import Samples
 from .recording import Sweep
-from .stimulus import SMOOTHING_MS, smoothed
+from .stimulus import SMOOTHING_MS, STEADY_KINDS, smoothed
 
 # Repeats of a noise differ by less than these shares of its spread, in shape and in mean.
 _SAME_SHAPE, _SAME_MEAN = 0.15, 0.1
@@ -41,7 +41,7 @@ def same_input(a: Sweep, b: Sweep) -> bool:
 
 def same_noise(a: Sweep, b: Sweep) -> bool:
     """Like `same_input`, but frozen noise is also itself when shifted, scaled or cut short."""
-    if a.kind in ("steps", "ramps") or b.kind in ("steps", "ramps"):
+    if a.kind in STEADY_KINDS or b.kind in STEADY_KINDS:
         return same_input(a, b)
     x, y = map(np.diff, _scored_currents(a, b))
     return len(x) > 2 and bool(min(x.std(), y.std()) > 0 and np.corrcoef(x, y)[0, 1] > _SAME_NOISE)

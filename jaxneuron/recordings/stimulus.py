@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from ..core.types import Samples
-from .spikes import noise_of
+from ..core.types import Samples, SpikeTimes
+from .signals import is_clear, noise_of
 
+STEADY_KINDS = ("steps", "ramps")
+"""The kinds of stimulus under which a cell is judged by its counts, not by its spike times."""
 SMOOTHING_MS = 5.0
 """Means over this long are free of an amplifier's noise and still show a stimulus."""
 # A sweep opens in a steady state if, over its first 5 ms, the voltage drifts by less than this
@@ -14,8 +16,11 @@ _STEADY_MV, _STEADY_SHARE = 0.3, 0.1
 _LONGER_OPENING, _SURELY = 25.0, 8.0
 # It is noise if the current changes, by over this share of its range, this share of the time.
 _CHANGE, _MOSTLY_CHANGING = 0.01, 0.3
-# It is a ramp if rises, of over this share of its range, outnumber falls by this share of the time.
-_CREEP, _MOSTLY_ONE_WAY = 1e-4, 0.4
+# That is judged on at least this many means, outside these ms before and after each spike.
+_FEWEST_MEANS, _AROUND_A_SPIKE = 60, (2.0, 6.0)
+# It is a ramp if, among this many parts, rises of over this share of its range outnumber falls by
+# this share.
+_RAMP_PARTS, _CREEP, _MOSTLY_ONE_WAY = 40, 5e-3, 0.4
 
 
 def _drift(values: Samples) -> float:
@@ -48,13 +53,20 @@ def smoothed(current: np.ndarray, dt: float, span: float) -> np.ndarray:
     return current[: len(current) // width * width].reshape(-1, width).mean(axis=1)
 
 
-def kind_of(current: np.ndarray, dt: float) -> str:
-    coarse = smoothed(current, dt, SMOOTHING_MS)
+def kind_of(current: Samples, dt: float, spikes: SpikeTimes | None = None) -> str:
+    """Name the stimulus `"noise"`, `"ramps"` or `"steps"`, whatever `spikes` left in the current."""
+    duration = len(current) * dt
+    span = min(SMOOTHING_MS, duration / _FEWEST_MEANS)
+    coarse = smoothed(current, dt, span)
     change, size = np.diff(coarse), np.ptp(coarse)
+    times = np.arange(1, len(coarse)) * dt * (len(current) // len(coarse))
+    clear = is_clear(times, np.zeros(0) if spikes is None else spikes, *_AROUND_A_SPIKE)
     # What the amplifier's own noise would leave of a difference between two such means.
-    jitter = np.median(np.abs(np.diff(current))) / np.sqrt(max(1.0, SMOOTHING_MS / dt))
-    if np.mean(np.abs(change) > _CHANGE * size + 3 * jitter + 1e-9) > _MOSTLY_CHANGING:
+    jitter = np.median(np.abs(np.diff(current))) / np.sqrt(max(1.0, span / dt))
+    is_changing = np.abs(change) > _CHANGE * size + 3 * jitter + 1e-9
+    if np.mean(is_changing[clear] if clear.mean() > 0.2 else is_changing) > _MOSTLY_CHANGING:
         return "noise"
+    change = np.diff(smoothed(current, dt, duration / _RAMP_PARTS))
     drift = np.mean(np.sign(change) * (np.abs(change) > _CREEP * size + 1e-9))
     return "ramps" if abs(drift) > _MOSTLY_ONE_WAY else "steps"
 

@@ -8,8 +8,9 @@ import numpy as np
 from ..core.types import SpikeTimes
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Sweep
+from ..recordings.stimulus import STEADY_KINDS
 from ..references.stepped import has_diverged, respond_at
-from .coincidence import from_counts, matched
+from .coincidence import chance_of_match, from_counts, matched
 
 # A tenth more error in the counts is as bad as 0.05 less coincidence.
 _RATE_WEIGHT = 0.5
@@ -17,8 +18,10 @@ _RATE_WEIGHT = 0.5
 
 class Accuracy(NamedTuple):
     coincidence: float
-    """Without steps and ramps, if other input fires the cell: under those, spikes drift apart."""
+    """Without steps and ramps, if other input fires the cell."""
     rate_error: float
+    is_timed: bool = True
+    """Whether other input does. Under steps and ramps, even a good model drifts out of phase."""
 
     @classmethod
     def of(cls, data: Sequence[Sweep], trains: Sequence[SpikeTimes], window: float) -> "Accuracy":
@@ -27,13 +30,15 @@ class Accuracy(NamedTuple):
         for sweep, train in zip(data, trains, strict=True):
             theirs, ours = sweep.scored_spikes, train[train >= sweep.score_from]
             matches = len(matched(theirs, ours, window))
-            rows.append((matches, len(theirs), len(ours), sweep.scored_duration))
+            chance = chance_of_match(len(ours), sweep.scored_duration, window)
+            rows.append((matches, len(theirs), len(ours), chance * len(theirs)))
         counts = np.array(rows)
         _, wanted, found, _ = counts.T
-        is_timed = np.array([sweep.kind not in ("steps", "ramps") for sweep in data])
-        timed = counts[is_timed] if wanted[is_timed].any() else counts
-        coincidence = from_counts(*timed.sum(axis=0), window)  # pyright: ignore[reportCallIssue]
-        return cls(float(coincidence), float(np.abs(found - wanted).sum() / max(wanted.sum(), 1)))
+        fluctuates = np.array([sweep.kind not in STEADY_KINDS for sweep in data])
+        is_timed = bool(wanted[fluctuates].any())
+        coincidence = from_counts(*(counts[fluctuates] if is_timed else counts).sum(axis=0))
+        rate_error = np.abs(found - wanted).sum() / max(wanted.sum(), 1)
+        return cls(float(coincidence), float(rate_error), is_timed)
 
     @classmethod
     def at_step(
@@ -46,6 +51,11 @@ class Accuracy(NamedTuple):
         return cls.of(data, [sweep.spike_times for sweep in responses], window)
 
     @property
+    def score(self) -> float:
+        """The coincidence, or under steps and ramps alone the share of the counts that is right."""
+        return self.coincidence if self.is_timed else 1 - self.rate_error
+
+    @property
     def selection_score(self) -> float:
-        """The one figure by which choices are made. Higher is better."""
-        return self.coincidence - _RATE_WEIGHT * self.rate_error
+        """The one figure by which the best of several is told. Higher is better."""
+        return self.score - self.is_timed * _RATE_WEIGHT * self.rate_error

@@ -24,13 +24,23 @@ def matched(data: SpikeTimes, model: SpikeTimes, window: float) -> SpikeTimes:
     return np.array(found)
 
 
+def chance_of_match(spikes: int, duration: float, window: float) -> float:
+    """Return the chance that a given time lies within `window` of one of so many random spikes."""
+    return min(2 * window * spikes / duration, 1.0)
+
+
 def from_counts(
-    matches: ArrayLike, data: ArrayLike, model: ArrayLike, duration: ArrayLike, window: float
+    matches: ArrayLike, data: ArrayLike, model: ArrayLike, by_chance: ArrayLike
 ) -> Float[np.ndarray, "..."]:
+    """Return the coincidence factor from counts that may be summed over sweeps.
+
+    `by_chance` is the number of matches that chance would give. It must be worked out sweep by
+    sweep, or a model would be credited with timing for knowing in which sweeps the cell fires.
+    """
     matches, data, model = (np.asarray(count, float) for count in (matches, data, model))
     with np.errstate(divide="ignore", invalid="ignore"):
-        chance = 2 * window * model / np.asarray(duration)
-        factor = (matches - chance * data) / (0.5 * (data + model) * (1 - chance))
+        chance = np.where(data > 0, by_chance / data, 0.0)
+        factor = (matches - by_chance) / (0.5 * (data + model) * (1 - chance))
     return np.where(data + model == 0, 1.0, np.where(chance >= 1, 0.0, factor))
 
 
@@ -46,4 +56,5 @@ def coincidence_factor(
     first, second = (train[np.isfinite(train)] for train in trains)
     duration, window = positive("duration", duration), positive("window", window)
     matches = len(matched(first, second, window))
-    return float(from_counts(matches, len(first), len(second), duration, window))
+    by_chance = len(first) * chance_of_match(len(second), duration, window)
+    return float(from_counts(matches, len(first), len(second), by_chance))

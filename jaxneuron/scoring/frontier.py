@@ -30,7 +30,7 @@ class Option(NamedTuple):
         """Whether it is at least as accurate as `other` for no more operations."""
         if self.operations_per_ms is None or other.operations_per_ms is None:
             return False
-        is_as_good = self.accuracy.coincidence >= other.accuracy.coincidence
+        is_as_good = self.accuracy.score >= other.accuracy.score
         return is_as_good and self.operations_per_ms <= other.operations_per_ms
 
 
@@ -67,7 +67,7 @@ class Point:
         """
         scaled = cost.us_per_cell_second * (cost.dt_ms or option.dt) / option.dt
         return cls(
-            name, is_reference, option.dt, *option.accuracy, scaled, option.operations_per_ms
+            name, is_reference, option.dt, *option.accuracy[:2], scaled, option.operations_per_ms
         )
 
 

@@ -9,7 +9,7 @@ from .frontier import Option
 
 Preference: TypeAlias = Literal["cost", "accuracy"]
 MARGIN = 0.02
-"""Models whose coincidences differ by no more than this are as good as each other."""
+"""Models whose scores differ by no more than this are as good as each other."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,8 @@ class Choice(NamedTuple):
         return [
             Rank(
                 name,
-                *option.accuracy,
+                option.accuracy.coincidence,
+                option.accuracy.rate_error,
                 option.dt,
                 costs[name].us_per_cell_second,
                 option.operations_per_ms,
@@ -58,7 +59,7 @@ def choose(
 ) -> Choice:
     """Choose the most accurate model, or the cheapest that is good enough.
 
-    Good enough is a coincidence of `at_least`, or without that one within `MARGIN` of the best.
+    Good enough is a score of `at_least`, or without that one within `MARGIN` of the best.
     A model that the `reference` beats on both counts is not the cheapest way to any accuracy, and
     is taken only for want of another.
     """
@@ -67,8 +68,8 @@ def choose(
     if prefer == "accuracy":
         return Choice(ranked, [], [])
 
-    def reaching(coincidence: float, among: Sequence[str]) -> list[str]:
-        return [name for name in among if options[name].accuracy.coincidence >= coincidence]
+    def reaching(score: float, among: Sequence[str]) -> list[str]:
+        return [name for name in among if options[name].accuracy.score >= score]
 
     if at_least is not None and not (names := reaching(at_least, names)):
         warning = f"No model reached {at_least:g} on validation data, so this is the most accurate."
@@ -76,6 +77,6 @@ def choose(
     unbeaten = [name for name in names if not any(row.beats(options[name]) for row in reference)]
     ruled_out, names = [n for n in names if unbeaten and n not in unbeaten], unbeaten or names
     if at_least is None:
-        names = reaching(options[names[0]].accuracy.coincidence - MARGIN, names)
+        names = reaching(options[names[0]].accuracy.score - MARGIN, names)
     cheapest = min(names, key=lambda name: options[name].operations_per_ms or 0.0)
     return Choice({cheapest: options[cheapest]} | ranked, ruled_out, [])

@@ -12,6 +12,7 @@ from ..core.types import Document, SpikeTimes
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording, Sweep
 from ..recordings.repeats import repeats
+from ..recordings.stimulus import STEADY_KINDS
 from ..references.model import predict, trials_of
 from .coverage import Coverage, coverage
 from .tallies import INTERVAL, Answer, Tallied
@@ -102,7 +103,7 @@ def _suggested_window(stimuli: Sequence[Sequence[Sweep]], window: float) -> floa
     repeated = [
         [Answer(bare, bare, [bare.spike_times]) for bare in map(_without_voltage, sweeps)]
         for sweeps in stimuli
-        if len(sweeps) > 1 and sweeps[0].kind not in ("steps", "ramps")
+        if len(sweeps) > 1 and sweeps[0].kind not in STEADY_KINDS
     ]
     if not repeated or window >= _WINDOWS[-1]:
         return None

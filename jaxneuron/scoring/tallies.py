@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from ..core.types import SpikeTimes
 from ..recordings.recording import Sweep
-from .coincidence import WINDOW_ROUNDING, from_counts, matched
+from ..recordings.stimulus import STEADY_KINDS
+from .coincidence import WINDOW_ROUNDING, chance_of_match, from_counts, matched
 
 ByStretch: TypeAlias = Float[np.ndarray, "... stretches"]
 INTERVAL = (0.05, 0.95)
@@ -35,9 +36,10 @@ class Tallies(NamedTuple):
     data: ByStretch
     model: ByStretch
     matches: ByStretch
+    by_chance: ByStretch
     squared_error: ByStretch
     samples: ByStretch
-    own_duration: ByStretch
+    own_by_chance: ByStretch
     """This and the next two are summed over pairs of the cell's trials."""
     own_spikes: ByStretch
     own_matches: ByStretch
@@ -87,7 +89,7 @@ def tallies_of(
     """For the repeats of one stimulus. Also, for each, the spikes that the model has too many."""
     first = repeats[0].data
     # A step is one event, however long.
-    count = 1 if first.kind in ("steps", "ramps") else round(first.scored_duration / length) or 1
+    count = 1 if first.kind in STEADY_KINDS else round(first.scored_duration / length) or 1
     stretches, none = _Stretches(count, first.scored_duration / count), np.zeros(count)
     data = [_scored(r.data, r.data.spike_times) for r in repeats]
     model = [_scored(r.model, r.model.spike_times) for r in repeats]
@@ -109,6 +111,10 @@ def tallies_of(
         np.array([stretches.summed(t) for t in side]) for side in (data, model)
     )
     others = len(repeats) - 1
+
+    def chances(trains: Sequence[SpikeTimes]) -> Float[np.ndarray, " repeats"]:
+        return np.array([chance_of_match(len(t), first.scored_duration, window) for t in trains])
+
     tallies = Tallies(
         duration=np.sum(durations, axis=0),
         data=data_counts.sum(axis=0),
@@ -117,9 +123,10 @@ def tallies_of(
             (stretches.summed(matched(a, b, window)) for a, b in zip(data, model, strict=True)),
             none,
         ),
+        by_chance=chances(model) @ data_counts,
         squared_error=squared_error,
         samples=samples,
-        own_duration=others * np.sum(durations, axis=0),
+        own_by_chance=(chances(data).sum() - chances(data)) @ data_counts,
         own_spikes=others * data_counts.sum(axis=0),
         own_matches=sum(
             (stretches.summed(matched(a, b, window)) for a, b in itertools.permutations(data, 2)),
@@ -136,7 +143,6 @@ class Tallied(NamedTuple):
 
     tallies: Tallies
     surplus: Float[np.ndarray, "sweeps stretches"]
-    window: float
 
     @classmethod
     def of(cls, stimuli: Sequence[Sequence[Answer]], window: float) -> "Tallied":
@@ -148,13 +154,13 @@ class Tallied(NamedTuple):
             *(tallies_of(repeats, window, length) for repeats in stimuli), strict=True
         )
         joined = Tallies(*map(np.concatenate, zip(*parts, strict=True)))
-        return cls(joined, np.asarray(block_diag(*surpluses)), window)
+        return cls(joined, np.asarray(block_diag(*surpluses)))
 
     def scores(self, times_drawn: ByStretch) -> dict[str, Float[np.ndarray, "..."]]:
         """With each stretch counted so many times. A score that does not apply is NaN."""
         t = Tallies(*(times_drawn @ counts for counts in self.tallies))
-        coincidence = from_counts(t.matches, t.data, t.model, t.duration, self.window)
-        own = from_counts(t.own_matches, t.own_spikes, t.own_spikes, t.own_duration, self.window)
+        coincidence = from_counts(t.matches, t.data, t.model, t.by_chance)
+        own = from_counts(t.own_matches, t.own_spikes, t.own_spikes, t.own_by_chance)
         reliability = np.where(t.own_spikes > 0, own, np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             return {

@@ -21,6 +21,8 @@ Point: TypeAlias = Float[Array, " weights"]
 _MV_PER_UNIT, _ONSET = 10.0, 10.0
 # The map is linear below this quantile of the voltage, and surely fires this far above the foot.
 _LOWEST, _HIGHEST = 0.02, 1.5
+# It never fires further than this below the same quantile of the spikes' feet.
+_FLOOR_MARGIN = 0.2
 # The hinges start between these quantiles of the voltage, but for one just below the foot.
 _HINGES, _LAST_HINGE, _KNEES = (0.25, 0.9), -0.3, (0.3, 0.95)
 # In ms: the slow variables' time constants start evenly spread between these, in the logarithm.
@@ -81,12 +83,14 @@ def _subthreshold(model: LearnedMap, sweeps: Sequence[Sweep]) -> Float[np.ndarra
 def blank_for(model: LearnedMap, training: Sequence[Sweep]) -> LearnedMap:
     """Return a passive cell with the mean spike's timing and reset, shaped as `model` is."""
     outline = outlined(GIF(dt=model.dt), training, _ONSET, has_electrode=False)
-    feet = [
-        np.interp(sweep.scored_spikes - outline.latency, sweep.time, sweep.voltage)
-        for sweep in training
-        if sweep.voltage is not None
-    ]
-    foot, leak = np.median(np.concatenate(feet)), outline.g_leak / outline.capacitance
+    feet = np.concatenate(
+        [
+            np.interp(sweep.scored_spikes - outline.latency, sweep.time, sweep.voltage)
+            for sweep in training
+            if sweep.voltage is not None
+        ]
+    )
+    foot, leak = np.median(feet), outline.g_leak / outline.capacitance
     blank = model.with_parameters(
         {name: 0 * getattr(model, name) for name in ("products", "hinge_outputs", "thresholds")},
         voltage_scale=_MV_PER_UNIT,
@@ -104,6 +108,9 @@ def blank_for(model: LearnedMap, training: Sequence[Sweep]) -> LearnedMap:
     bias = leak * np.median(voltage) - blank.gain * _mean_input(training)
     return blank.with_parameters(
         v_low=np.quantile(voltage, _LOWEST),
+        # Under input that it never saw, its threshold could fall to the reset, and then each spike
+        # would cause the next.
+        v_floor=(np.quantile(feet, _LOWEST) - foot) / _MV_PER_UNIT - _FLOOR_MARGIN,
         v_peak=_HIGHEST,
         linear=np.append(bias, 0 * model.linear[1:]),
     )

@@ -48,9 +48,10 @@ class _Stage(NamedTuple):
 _FIRST_STAGE = _Stage(0.36, 25, counts_spikes=False)
 _STAGES = (_Stage(0.36, 15), _Stage(0.15, 20), _Stage(0.06, 20))
 _STARTS = 4
-# In mV: the error that starts to count as an outlier, for a simulated cell and for a real one.
-_TOLERANCE, _NOISY_TOLERANCE = 0.7, 2.0
-# In tolerances. With forced spikes, a doubtful spike costs the same whether missed or invented.
+# In mV: the error that starts to count as an outlier, for each of the two descents, on a simulated
+# cell and on a real one. The wider suits a cell that the map cannot follow closely.
+_TOLERANCES, _NOISY_TOLERANCES = (0.7, 2.0), (2.0, 4.0)
+# In the narrower tolerance. With forced spikes, a doubtful spike costs the same whether missed or invented.
 _THRESHOLD_SHIFTS = np.array([0.0, -1.0, 1.0, -3.0, 3.0])
 # In ms. With a longer step, one that ends a refractory time could hold the next spike too.
 _LONGEST_STEP = 1.0
@@ -64,14 +65,15 @@ def _step(
     optimiser: optax.GradientTransformationExtraArgs,
     points: Pair,
     states: PyTree,
-    problem: tuple[LearnedMap, Lesson, Strictness],
+    strictness: Strictness,
+    problem: tuple[LearnedMap, Lesson],
     mesh: Mesh | None,
 ) -> tuple[Pair, PyTree, Float[Array, " 2"]]:
     """Take one Optax step from each point, and return their losses before it too."""
 
-    def one(own: PyTree, problem: tuple[LearnedMap, Lesson, Strictness]) -> PyTree:
-        point, state = jax.tree.map(lambda x: x[0], own)
-        value, gradient, curvature = slopes(point, *problem)
+    def one(own: PyTree, problem: tuple[LearnedMap, Lesson]) -> PyTree:
+        point, state, strictness = jax.tree.map(lambda x: x[0], own)
+        value, gradient, curvature = slopes(point, *problem, strictness)
         move, state = optimiser.update(
             gradient,
             state,
@@ -79,12 +81,12 @@ def _step(
             value=value,
             curvature=curvature,
             grad=gradient,
-            value_fn=lambda point: loss(point, *problem),
+            value_fn=lambda point: loss(point, *problem, strictness),
         )
         moved = (point + jax.numpy.nan_to_num(move)).clip(0.0, 1.0)  # pyright: ignore[reportArgumentType]
         return jax.tree.map(lambda x: x[None], (moved, state, value))
 
-    return map_blocks(one, (points, states), problem, mesh, 1)
+    return map_blocks(one, (points, states, strictness), problem, mesh, 1)
 
 
 class _Best(NamedTuple):
@@ -99,20 +101,24 @@ class _Trainer:
 
     blank: LearnedMap
     lesson: Lesson
-    tolerance: float
+    tolerances: tuple[float, float]
     optimiser: optax.GradientTransformationExtraArgs
     report: Progress
     kept: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     def descend(self, points: Pair, stage: _Stage) -> tuple[Pair, Float[np.ndarray, " 2"]]:
         pull = 1 - (1 - stage.pull) ** float(self.blank.dt)
-        strictness = Strictness(pull, self.tolerance, float(stage.counts_spikes))
+        # Starts are compared after the first stage, so there they share one loss.
+        tolerances = np.resize(self.tolerances[: 2 if stage.counts_spikes else 1], 2)
+        strictness = Strictness(
+            np.full(2, pull), tolerances, np.full(2, float(stage.counts_spikes))
+        )
         blank, strictness = jax.tree.map(as_array, (self.blank, strictness))
         points, mesh = as_array(points), mesh_of(jax.local_devices()[:2])
         states, losses = jax.device_get(fresh_states(self.optimiser, points)), np.zeros(2)
         for number in range(stage.steps):
             self.report("training", number / stage.steps)
-            step = _step(self.optimiser, points, states, (blank, self.lesson, strictness), mesh)
+            step = _step(self.optimiser, points, states, strictness, (blank, self.lesson), mesh)
             points, states, losses = jax.device_get(step)
         return points, losses
 
@@ -130,7 +136,7 @@ class _Trainer:
         def shifted(points: np.ndarray, shifts: np.ndarray) -> LearnedMap:
             model = model_at(self.blank, points)
             thresholds = np.array(model.thresholds)
-            thresholds[..., 0] += shifts * self.tolerance / model.voltage_scale
+            thresholds[..., 0] += shifts * self.tolerances[0] / model.voltage_scale
             return model.with_parameters(thresholds=thresholds)
 
         models = shifted(points[:, None], shifts[:, None])
@@ -178,12 +184,12 @@ class Shaping(AbstractMethod):
         settings, segments = self.settings, cut(training)
         bare = private_copy(self.model).with_currents(**dict.fromkeys(self.model.currents))
         blank, dt = blank_for(bare, training), float(self.model.dt)
-        tolerance = _TOLERANCE if is_simulated(training) else _NOISY_TOLERANCE
+        tolerances = _TOLERANCES if is_simulated(training) else _NOISY_TOLERANCES
         optimiser = settings.optimiser and optax.with_extra_args_support(settings.optimiser)
 
         def trainer(blank: LearnedMap) -> _Trainer:
             lesson = jax.device_put(lesson_of(segments, blank, dt))
-            return _Trainer(blank, lesson, tolerance, optimiser or _OPTIMISER, report)
+            return _Trainer(blank, lesson, tolerances, optimiser or _OPTIMISER, report)
 
         pairs = -(-min(_STARTS, settings.effort.starts if settings.effort else _STARTS) // 2)
         starts = random_starts(blank, training, 2 * pairs, np.random.default_rng(settings.seed))
@@ -197,7 +203,7 @@ class Shaping(AbstractMethod):
             best = first.best(judged_on, settings.window)
             if 2 * dt <= min(_LONGEST_STEP, blank.refractory):
                 longer = trainer(blank.with_parameters(dt=2 * dt))
-                longer.train(np.array([best.point, first.kept[0]]), _STAGES)
+                longer.train(np.array([best.point, best.point]), _STAGES)
                 rival = longer.best(judged_on, settings.window)
                 best = rival if rival.score > best.score - STEP_TOLERANCE else best
         except KeyboardInterrupt:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...core.types import Samples, SpikeTimes
-from ..spikes import is_clear
+from ..signals import is_clear
 
 # In ms around a spike's time: its artefact, and the stretch in which a pulse that caused it lies.
 _BEFORE_MS, _AFTER_MS, _PULSE_MS = 1.5, 5.0, 12.0
@@ -19,10 +19,9 @@ _SPIKES, _ELSEWHERE = 500, 200
 _LARGER, _SHARPER = 3, 2
 # A pulse leads its spike by at least this many ms, and undershoots by less than this share.
 _LEAD_MS, _UNDERSHOOT = 0.15, 0.25
-# A median over this many ms to either side ignores artefacts. Edges are sought over the second.
-_MEDIAN_MS, _EDGE_MS = 12.0, 3.0
-# A current is steps if up to this many edges, each this share of its range, leave the last share.
-_MOST_EDGES, _EDGE_SHARE, _LEFT_OVER = 8, 0.3, 0.02
+# The current on either side of an artefact is its mean over this many ms. If the two differ by
+# this share of the current's range, the stimulus itself changes in between.
+_FLANK_MS, _EDGE_SHARE = 1.5, 0.5
 
 
 def clear_of(spikes: SpikeTimes, length: int, dt: float) -> Bool[np.ndarray, " samples"]:
@@ -80,30 +79,15 @@ def has_artefacts(
     return votes > total / 2
 
 
-def without_artefacts(current: np.ndarray, spikes: np.ndarray, dt: float) -> np.ndarray:
-    """Steps become their exact levels; any other current is bridged across each spike."""
-    from scipy.ndimage import median_filter
-
-    time = np.arange(len(current)) * dt
-    clean = clear_of(spikes, len(current), dt)
-    if not clean.any():
-        return np.full_like(current, np.median(current))
-    level = median_filter(current, size=2 * round(_MEDIAN_MS / dt) + 1, mode="nearest")
-    noise = np.median(np.abs(np.diff(current))) + 1e-9
-    reach = max(1, round(_EDGE_MS / dt))
-    jump = np.abs(np.roll(level, -reach) - np.roll(level, reach))
-    jump[:reach] = jump[-reach:] = 0
-    edges = []
-    while jump.max() > max(_EDGE_SHARE * np.ptp(level), noise) and len(edges) <= _MOST_EDGES:
-        at = int(np.argmax(jump))
-        around = slice(max(at - 2 * reach, 0), at + 2 * reach)
-        near = level[around]
-        passed = (near - (near[0] + near[-1]) / 2) * (near[-1] - near[0]) > 0
-        edges.append(around.start + int(np.argmax(passed)))
-        jump[max(at - 4 * reach, 0) : at + 4 * reach] = 0
-    steps = np.empty_like(current)
-    for part in np.split(np.arange(len(current)), sorted(set(edges) - {0})):
-        steps[part] = np.median(current[part[clean[part]] if clean[part].any() else part])
-    if np.median(np.abs(level - steps)) < max(_LEFT_OVER * np.ptp(level), noise):
-        return steps
-    return np.interp(time, time[clean], current[clean])
+def without_artefacts(current: Samples, spikes: SpikeTimes, dt: float) -> Samples:
+    """Bridge the current across each spike, unless the stimulus has an edge there."""
+    clear, flank = clear_of(spikes, len(current), dt), max(1, round(_FLANK_MS / dt))
+    if not clear.any():
+        return current
+    bridged, largest = current.copy(), _EDGE_SHARE * np.ptp(current[clear])
+    for first, last in np.flatnonzero(np.diff(np.r_[True, clear, True])).reshape(-1, 2):
+        sides = (slice(max(first - flank, 0), first), slice(last, last + flank))
+        levels = [current[side][clear[side]].mean() for side in sides if clear[side].any()]
+        if abs(levels[-1] - levels[0]) <= largest:
+            bridged[first:last] = np.linspace(levels[0], levels[-1], last - first)
+    return bridged

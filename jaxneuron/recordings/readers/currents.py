@@ -9,7 +9,7 @@ from ...core.errors import InputError
 from ...core.types import Samples, SpikeTimes
 from ..passive import Coarse, passive_fit
 from ..remarks import Remarks
-from ..spikes import noise_of
+from ..signals import noise_of
 from ..stimulus import smoothed
 from .artefacts import clear_of, has_artefacts, without_artefacts
 from .channels import Channels
@@ -126,7 +126,10 @@ def _cleaned(
     trains, dts = [r.spikes for r in responses], [r.dt for r in responses]
     if has_artefacts(measured, voltages, trains, dts):
         measured = list(map(without_artefacts, measured, trains, dts))
-        notes.add("The recorded current has a transient at each spike; these were removed.")
+        notes.add(
+            "The recorded current has a transient at each spike, so it was bridged from 1.5 ms "
+            "before each to 5 ms after, except across an edge of the stimulus."
+        )
     return [Played(current) for current in measured]
 
 

@@ -11,7 +11,7 @@ from ...core.types import Samples
 from ..consistency import check_sweeps
 from ..recording import Recording, Sweep, make_sweep
 from ..remarks import Remarks
-from ..spikes import Detection, detect_in_sweeps, detect_spikes, without_glitches
+from ..spikes import PLAIN_LEVEL, Detection, detect_in_sweeps, detect_spikes, without_glitches
 from .channels import Channels, choose_voltage
 from .currents import Played, Response, choose_sources, given_steps, played_currents
 from .modes import follows, is_imposed
@@ -141,7 +141,7 @@ class _Reader:
                 Detection(detect_spikes(v, dt, options.threshold))
                 for v, dt in zip(voltages, dts, strict=True)
             ]
-        responses = []
+        responses, differing = [], {}
         for sweep, dt, values, detection in zip(raw, dts, voltages, found, strict=True):
             if sweep.spikes is not None and options.threshold is None:
                 detection = Detection(np.sort(sweep.spikes[np.isfinite(sweep.spikes)]))
@@ -150,17 +150,23 @@ class _Reader:
                 self.notes.add(
                     "Glitches of a sample or two were bridged, and are no spikes.", sweep.number
                 )
-            if played and detection.transients:
-                self.notes.add(
-                    "Peaks at the edges of the current were taken for the electrode's.",
-                    sweep.number,
-                )
             if played and detection.doubt:
                 self.warnings.add(
                     f"{detection.doubt} Check with inspect --plot, or set --threshold.",
                     sweep.number,
                 )
             responses.append(Response(sweep.number, dt, values, detection.times))
+            if played and sweep.spikes is None and options.threshold is None:
+                crossings = len(detect_spikes(values, dt, PLAIN_LEVEL))
+                if crossings != len(detection.times):
+                    differing[sweep.number] = len(detection.times), crossings
+        if differing:
+            ours, plain = (
+                ", ".join(map(str, side)) for side in zip(*differing.values(), strict=True)
+            )
+            text = f"The spikes counted ({ours}) differ from the crossings of {PLAIN_LEVEL:g} mV ({plain})."
+            for number in differing:
+                self.warnings.add(text, number)
         return responses
 
     def current_clamp(self, raw: list[RawSweep], voltage: int | None) -> dict[int, Sweep]:
@@ -280,8 +286,10 @@ def _unused(options: Options, names: tuple[str, ...], reason: str) -> list[str]:
     return [ignored(name, reason) for name in options.given() if name in names]
 
 
-def interpret(raw: list[RawSweep], options: Options, name: str, is_acquired: bool) -> Reading:
-    """Only a file that `is_acquired` must hold a voltage."""
+def interpret(
+    raw: list[RawSweep], options: Options, name: str, is_acquired: bool, first: int
+) -> Reading:
+    """Only a file that `is_acquired` must hold a voltage. Its first sweep has the number `first`."""
     if not raw:
         raise InputError("It holds no sweeps.")
     if options.rate is not None:
@@ -305,7 +313,7 @@ def interpret(raw: list[RawSweep], options: Options, name: str, is_acquired: boo
                 remarks.add(text, sweep.number)
     if not is_clamped:
         check_sweeps(sweeps, reader.warnings)
-    notes, warnings = reader.notes.lines(sweeps), reader.warnings.lines(sweeps)
+    notes, warnings = reader.notes.lines(sweeps, first), reader.warnings.lines(sweeps, first)
     if options.steps is None:
         warnings += _unused(options, _OF_STEPS, "no step levels were given")
     return Reading(

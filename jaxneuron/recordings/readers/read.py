@@ -10,6 +10,7 @@ from ...core.errors import InputError
 from ...core.files import PathLike, existing
 from ..identity import different_cells
 from ..recording import Recording
+from ..remarks import abridged, by_file
 from .formats import IGOR, SUFFIXES, is_acquired, raw_sweeps
 from .igor import igor_sweeps, sweep_name
 from .interpret import Reading, interpret
@@ -117,7 +118,8 @@ def read_numbered(sources: Sequence[Source], options: Options) -> Reading:
                 # The last file gets all that are left, so that too many are noticed.
                 count = len(levels) if part is parts[-1] else len(kept)
                 own, levels = dataclasses.replace(options, steps=levels[:count]), levels[count:]
-            readings.append(interpret(kept, own, part.name, any(map(is_acquired, part.files))))
+            acquired = any(map(is_acquired, part.files))
+            readings.append(interpret(kept, own, part.name, acquired, first=seen - len(raw)))
         except InputError as error:
             where = part.files[0] if part.files else part.name
             cause = str(error).removeprefix(f"{where}: ")
@@ -141,13 +143,13 @@ def _joined(readings: list[Reading], failures: list[_Failure]) -> Reading:
     warnings += [f"{name}: Passed over, as voltage clamp among current clamp." for name in others]
     readings = [reading for reading in readings if reading.recording.voltage_clamp == is_clamped]
     files = [reading.recording for reading in readings]
-    warnings += [f"{file.name}: {text}" for file in files for text in file.warnings]
+    warnings += by_file((file.name, file.warnings) for file in files)
     if not is_clamped:
         warnings += different_cells([(file.name, file.sweeps) for file in files])
     whole = Recording(
         [sweep for file in files for sweep in file],
-        ", ".join(file.name for file in files),
-        [f"{file.name}: {text}" for file in files for text in file.notes],
+        abridged([file.name for file in files]),
+        by_file((file.name, file.notes) for file in files),
         is_clamped,
         warnings,
     )

@@ -1,0 +1,35 @@
+"""Small measurements of a sampled signal."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ..core.types import Samples, SpikeTimes
+
+# In ms: over this long, a signal changes by its noise alone.
+_NOISE_LAG_MS = 0.2
+# An edge is this share of the current's range, and this many times its usual change.
+_EDGE, _SHARP = 0.2, 10.0
+
+
+def robust_spread(changes: Samples) -> float:
+    """Their standard deviation, as if there were no spikes among them."""
+    return 1.48 * float(np.median(np.abs(changes))) if len(changes) else 0.0
+
+
+def noise_of(values: Samples, dt: float) -> float:
+    lag = max(1, round(_NOISE_LAG_MS / dt))
+    return robust_spread(values[lag:] - values[:-lag]) / np.sqrt(2)
+
+
+def is_clear(
+    times: Samples, spikes: SpikeTimes, before: float, after: float
+) -> Bool[np.ndarray, " samples"]:
+    """Which of `times` lie neither `before` ms before nor `after` ms after any of the spikes."""
+    return np.searchsorted(spikes, times + before) == np.searchsorted(spikes, times - after)
+
+
+def edges_of(current: Samples) -> Int[np.ndarray, " edges"]:
+    """The samples just after which the current jumps."""
+    change = np.abs(current[2:] - current[:-2])
+    jumps = change > max(_EDGE * np.ptp(current), _SHARP * np.median(change))
+    return np.flatnonzero(jumps & ~np.append(False, jumps[:-1])) + 1
