@@ -52,6 +52,7 @@ from .references.answering import AbstractReference as AbstractReference
 from .references.protocol import Protocol as Protocol
 from .references.script import ScriptReference as ScriptReference
 from .scoring.coincidence import coincidence_factor as coincidence_factor
+from .scoring.features import features as features
 from .scoring.scores import score as score
 from .solve.simulate import simulate as simulate
 from .solve.trace import Trace as Trace

@@ -130,3 +130,17 @@ def test_pulses_that_begin_before_their_spikes_are_the_stimulus(read):
 def test_depolarisation_block_is_voiced(read):
     voltage = passive(STEP, DT, 520) + bumps([325, 340], 50, 0.5)
     assert any("block" in warning for warning in read(STEP, voltage).warnings)
+
+
+def test_like_remarks_are_made_once_and_sweeps_are_counted_within_their_file(read, tmp_path):
+    for name in "abcde":
+        read([STEP, STEP], np.array([passive(STEP, DT), passive(0 * STEP)]), name)
+    recording = jn.read(tmp_path)
+    assert "a.npz, b.npz, c.npz and 2 more: Sweep 1: The current steps" in recording.warnings[0]
+    assert len(recording.notes) == len(jn.read(tmp_path / "a.npz").notes)
+
+
+def test_beside_full_spikes_small_peaks_are_none(read):
+    voltage = passive(STEP, DT) + bumps(SPIKES, 100, 0.4) + bumps(SPIKES + 30, 35, 0.4)
+    recording = read(STEP, voltage)
+    assert len(recording[0].spikes) == 4 and not recording.warnings

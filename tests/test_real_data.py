@@ -21,6 +21,9 @@ COUNTS = {
     "igor/X_IDrest_*": [0, 11, 21, 32, 37, 41],
     "igor/X_APThreshold_ch1*": [18],
     "text/*IDRest_10?.asc": [0, 14, 22, 29, 33],
+    "cortex/raw/X_IDrest_ch0_385.ibw": [37],
+    "cortex/command_leads.npz": [4, 11, 17, 21, 24, 28, 31, 31],
+    "cortex/incf2007A_steps.npz": [92, 82, 115, 73, 528, 516, 523, 521],
 }
 
 
@@ -42,6 +45,35 @@ def test_spike_counts(data, pattern):
 )
 def test_plateaus_and_block_are_not_spikes(data, name, sweep, count):
     assert counts(read(data, f"abf/{name}.abf"))[sweep] == count
+
+
+def test_a_count_that_differs_from_plain_crossings_is_said(data):
+    recording = read(data, "cortex/incf2007A_noise.npz", sweeps=range(20, 24))
+    # The few further crossings are the electrode's, and none of them reaches 0 mV.
+    assert counts(recording) == [len(jn.detect_spikes(s.voltage, s.dt, 5.0)) for s in recording]
+    assert counts(recording) == approx([212, 218, 221, 221], abs=2)
+    (warning,) = recording.warnings
+    assert "(216, 220, 219)" in warning and "(218, 221, 221)" in warning
+
+
+def test_steps_and_pulses_survive_interference_and_artefacts(data):
+    step, pulses = (read(data, f"cortex/raw/X_{name}.ibw") for name in ("*0_327", "*0_410"))
+    assert step[0].current[8000:26_000].mean() - step[0].current[:6000].mean() == approx(250, abs=20)
+    time, current = pulses[0].time, pulses[0].current
+    for start in (10.5, 54.0):
+        assert current[(time > start) & (time < start + 1.6)].mean() == approx(1200, abs=80)
+    assert not step.warnings and not pulses.warnings
+
+
+@pytest.mark.parametrize("name", ["two_level", "subthreshold", "near_rheobase"])
+def test_sound_cortical_recordings_draw_no_warning(data, name):
+    for file in sorted(data.glob(f"recordings/cortex/sscx_*_{name}.npz")):
+        assert not jn.read(file).warnings, file.name
+
+
+def test_an_adapting_pyramidal_cell_is_regular(data):
+    strongest = read(data, "cortex/sscx_C060114A7_steps.npz")[-1]
+    assert jn.analysis.classify(strongest.spikes, 700, 2700)[0] == "regular"
 
 
 def test_channels_are_chosen_by_unit_and_range(data):

@@ -11,7 +11,6 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxneuron as jn
 from jaxneuron.calibrate.estimates import estimates
-from jaxneuron.stepping.start import first_cell
 from jaxneuron.calibrate.space import Space
 from jaxneuron.netlets import scores as netlet_scores
 from jaxneuron.recordings.holdout import hold_out
@@ -23,6 +22,7 @@ from jaxneuron.scoring.cost import Cost
 from jaxneuron.scoring.scores import compare
 from jaxneuron.scoring.verdict import uses, verdict
 from jaxneuron.stepping.choose import stepper_for
+from jaxneuron.stepping.start import first_cell
 
 TRAIN = np.arange(50.0, 1000.0, 50.0)
 

@@ -27,6 +27,8 @@ _OVER_BURST, _OF_FIRST_PAUSE, _NEAR_FIRST_PAUSE = 1.6, 0.2, 0.7
 _BURST_LIKE = 1.5
 # Firing has settled once late gaps span less than this share of their median.
 _SETTLED = 0.3
+# A real cell jitters, and is regular while those gaps scatter by less than this share of their mean.
+_REGULAR = 0.2
 # The pause after a burst overshoots the settled gap by at least this factor.
 _OVERSHOOT = 1.08
 # Gaps must change by more than this share, and this many ms, to count as having changed.
@@ -80,7 +82,7 @@ def classify(spikes: ArrayLike, start: float, stop: float) -> tuple[str, str | N
     if opening and (not settled or gaps.max() > _OVERSHOOT * late.max()):
         return _grouped(gaps, opening, settled), "burst"
     onset = "delayed" if spikes[0] - start > 2 * np.median(gaps) else "constant"
-    if settled or np.all(gaps[1:] > (1 - _CHANGE) * gaps[:-1]):
+    if np.std(late) < _REGULAR * np.mean(late) or np.all(gaps[1:] > (1 - _CHANGE) * gaps[:-1]):
         adapts = np.median(late) > max((1 + _CHANGE) * gaps[0], gaps[0] + _LEAST_ADAPTATION)
         return "regular" if adapts else "fast", onset
     return "irregular", onset

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..recordings.recording import Sweep
 from ..recordings.stimulus import STEADY_KINDS
 from .gif.ticks import is_simulated
+from .methods.choose import are_real_steps
 
 AUTO = "auto"
 GOOD_ENOUGH = 0.9
@@ -28,6 +29,8 @@ def suited_to(training: Sequence[Sweep], wants_cheapest: bool) -> Shortlist:
     if any(sweep.voltage is None for sweep in training):
         return Shortlist(["adex", "mat", *cheapest])
     spikes = sum(len(s.scored_spikes) for s in training if s.kind not in STEADY_KINDS)
+    if are_real_steps(training):
+        return Shortlist(["cortical", "adex", *cheapest])
     if spikes < _ENOUGH_TO_LEARN:
         return Shortlist(["adex", "gif:learned", *cheapest])
     if is_simulated(training):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..core.files import PathLike, write_text
 from ..core.types import Document
+from ..scoring.verdict import is_timed
 
 VERSION = 1
 _SCORES = (
@@ -53,6 +54,11 @@ class Member:
             "source": self.source,
             "format_version": VERSION,
             **{f"parameter.{k}": row["value"] for k, row in scores.get("parameters", {}).items()},
+            **{
+                f"{side}.{name}": value
+                for side, table in scores.get("features", {}).items()
+                for name, value in table.items()
+            },
         }
 
 
@@ -72,4 +78,5 @@ def save_cohort(members: Sequence[Member], directory: PathLike) -> None:
     write_text(Path(directory, "cells.csv"), text.getvalue())
     from ..report.cohorts import cohort_page
 
-    write_text(Path(directory, "report.html"), cohort_page(rows))
+    timed = any(is_timed(member.scores) for member in members if member.scores)
+    write_text(Path(directory, "report.html"), cohort_page(rows, timed))

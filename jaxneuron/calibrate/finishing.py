@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.types import Samples
+from ..core.types import Document, Samples
 from ..neurons.base import AbstractNeuron
-from ..neurons.calibration import SPIKE_TIMES, Calibration
+from ..neurons.calibration import SPIKE_TIMES, Calibration, Provenance, digest_of
 from ..recordings.recording import Sweep
 from ..references.stepped import has_diverged, respond_at
 from ..scoring.accuracy import Accuracy
+from ..scoring.verdict import headline
 from ..stepping.choose import period_of, usual_step
 from ..stepping.ode import CLOSEST_SPIKES
 
@@ -58,3 +59,12 @@ def finished(
     dt = None if is_map else longest_step(model, validation or training, window)
     spike = None if model.physiological else mean_spike(training)
     return dataclasses.replace(model, calibration=Calibration(dt, spike))
+
+
+def with_verdict(model: AbstractNeuron, scores: Document) -> AbstractNeuron:
+    """Return the finished model with a record of what it was fitted to and how it did."""
+    assert model.calibration is not None
+    verdict = (f"Held-out {headline(scores)}.", *scores["warnings"], *scores["verdict"])
+    record = Provenance(scores["reference"], verdict, digest_of(model.parameters()))
+    calibration = dataclasses.replace(model.calibration, provenance=record)
+    return dataclasses.replace(model, calibration=calibration)

@@ -12,18 +12,20 @@ from ..core.search import Range
 from ..core.types import Progress, within
 from ..neurons import catalogue
 from ..neurons.base import AbstractNeuron, single, uncalibrated
-from ..recordings.recording import Recording
+from ..recordings.recording import Recording, Sweep
 from ..references.answering import AbstractReference
 from ..references.base import AnyProtocol
 from ..references.choose import as_target
 from ..scoring.characterise import SideBySide
 from ..scoring.cost import cost
+from ..scoring.features import StepResponses
 from ..scoring.frontier import Frontier, Option, Point, reference_options
 from ..scoring.ranking import Preference
 from ..scoring.scores import judge
 from .auto import AUTO, GOOD_ENOUGH, suited_to
 from .candidates import Candidates
 from .effort import Effort
+from .finishing import with_verdict
 from .methods.base import AbstractMethod, Settings
 from .methods.choose import method_for
 from .objectives.choose import Loss
@@ -69,9 +71,10 @@ def fit(
         free: Parameters to fit besides the model's defaults. Names may hold `*`.
         freeze: Default parameters to leave alone. `freeze="*"` fits only `free` and `bounds`.
         bounds: `(low, high)` or a `Range` by parameter; this also frees it.
-        loss: `"anchored"` (spike timing), `"voltage"`, or `loss(model, sweeps)` returning a
-            number to minimise. The default is `"voltage"` for physiological conductance cells,
-            and for a `GIF` the likelihood of the spikes.
+        loss: `"anchored"` (spike timing), `"voltage"`, `"features"`, or `loss(model, sweeps)`
+            returning a number to minimise. The default is `"features"` for a real cell's steps,
+            and else `"voltage"` for physiological conductance cells and `"anchored"` for others.
+            A `GIF` and a `LearnedMap` have losses of their own.
         optimiser: Any Optax optimiser. It works on parameters scaled to the unit box.
         protocol: For a reference model: a `Protocol`, or `protocol(reference, seed)` returning a
             `Recording` of currents for it to answer.
@@ -97,18 +100,17 @@ def fit(
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
     target.progress = within(report, 0.0, 0.1, "reference: ")
-    methods = {name: method_for(cell, settings) for name, cell in models.items()}
-    foreseen = next((m.model for m in methods.values() if m.keeps_form and not is_ranked), None)
-    SideBySide.rehearse(foreseen, target)
+    SideBySide.rehearse(None if is_ranked else next(iter(models.values())), target)
     data = target.divide(given, protocol, seed, is_ranked)
+    methods = {name: method_for(cell, settings, data.training) for name, cell in models.items()}
     for method in methods.values():
         method.check(data.training)
     candidates = Candidates(data.training, data.validation, data.whole, window, models.keys())
     first, dearer = suited_to(data.training, at_least is not None) if is_auto else ((), ())
-    candidates.fit(_methods(first, settings) | methods, within(report, 0.1, 0.7))
+    candidates.fit(_methods(first, settings, data.training) | methods, within(report, 0.1, 0.7))
     dearer = [name for name in dearer if name not in methods and not candidates.interrupted]
     if dearer and (prefer == "accuracy" or not candidates.reaches(at_least or GOOD_ENOUGH)):
-        candidates.fit(_methods(dearer, settings), within(report, 0.7, 0.8))
+        candidates.fit(_methods(dearer, settings, data.training), within(report, 0.7, 0.8))
     if not candidates.fitted:
         raise next(iter(candidates.errors.values()))
 
@@ -125,6 +127,7 @@ def fit(
     typical = scales.firing_current + scales.current
     coarse = reference_options(target, data.test, window)
     held_out = {n: Option.of(cell, data.test, window) for n, cell in cells.items()}
+    steps = StepResponses.of(best.model, [*(data.whole or data.training), *data.test])
     # The timings come last, when nothing is being compiled beside them.
     sides = SideBySide.of(best.model, target, typical)
     costs = {n: sides.model_cost if n == name else cost(c, typical) for n, c in cells.items()}
@@ -142,10 +145,12 @@ def fit(
         model=name,
         reference=reference_name,
         held_out=data.how,
+        fitted_kinds=[sweep.kind for sweep in data.training if len(sweep.scored_spikes)],
         seed=seed,
         interrupted=candidates.interrupted,
         comparison=comparison,
         side_by_side=sides,
+        steps=steps,
         frontier=Frontier(points[name], others),
         parameters=best.parameters,
         ranking=choice.ranking(costs) if choice else [],
@@ -153,7 +158,10 @@ def fit(
         warnings=warnings + data.warnings,
     )
     report("done", 1.0)
-    return FitResult(best.model, findings.as_json(), data.test, predicted)
+    scores = findings.as_json()
+    return FitResult(
+        with_verdict(best.model, scores), scores, data.test, predicted, steps.subthreshold()
+    )
 
 
 def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:
@@ -190,5 +198,7 @@ def _preference(
     return "cost"
 
 
-def _methods(names: Iterable[str], settings: Settings) -> dict[str, AbstractMethod]:
-    return {name: method_for(catalogue.model(name), settings) for name in names}
+def _methods(
+    names: Iterable[str], settings: Settings, training: Sequence[Sweep]
+) -> dict[str, AbstractMethod]:
+    return {name: method_for(catalogue.model(name), settings, training) for name in names}

@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,12 +9,14 @@ from ..core.files import PathLike, write_json, write_text
 from ..core.types import Document
 from ..io.model_file import save
 from ..neurons.base import AbstractNeuron
+from ..recordings.plateaus import SquareStep
 from ..recordings.recording import Sweep
 from ..scoring.characterise import SideBySide
+from ..scoring.features import StepResponses
 from ..scoring.frontier import Frontier
 from ..scoring.ranking import Rank
 from ..scoring.scores import Comparison
-from ..scoring.verdict import uses, verdict
+from ..scoring.verdict import headline, is_timed, uses, verdict
 from .estimates import Estimate
 
 if TYPE_CHECKING:
@@ -29,10 +32,12 @@ class Findings:
     model: str
     reference: str
     held_out: str
+    fitted_kinds: list[str]
     seed: int
     interrupted: bool
     comparison: Comparison
     side_by_side: SideBySide
+    steps: StepResponses
     frontier: Frontier
     parameters: dict[str, Estimate]
     ranking: list[Rank]
@@ -51,6 +56,7 @@ class Findings:
             "interrupted": self.interrupted,
             **self.comparison.as_json(),
             **sides.as_json(),
+            **self.steps.as_json(),
             **self.frontier.as_json(),
             "parameters": {name: dataclasses.asdict(row) for name, row in self.parameters.items()},
             "ranking": [dataclasses.asdict(rank) for rank in self.ranking],
@@ -61,6 +67,8 @@ class Findings:
                 sides.reference.firing_class,
                 sides.model.firing_class,
                 (sides.reference.rebounds, sides.model.rebounds),
+                self.steps.features(),
+                self.fitted_kinds,
             ),
         }
 
@@ -80,6 +88,7 @@ class FitResult:
     scores: Document
     held_out: list[Sweep]
     predicted: list[Sweep]
+    _subthreshold: Sequence[tuple[SquareStep, SquareStep]] = ()
 
     def save(self, directory: PathLike) -> None:
         """Write `model.json`, `scores.json` and `report.html`."""
@@ -88,8 +97,16 @@ class FitResult:
         write_json(Path(directory, "scores.json"), self.scores)
         from ..report.fits import fit_page
 
-        page = fit_page(self.model, self.scores, uses(self.scores), self.held_out, self.predicted)
+        page = fit_page(
+            self.model, self._words(), self.held_out, self.predicted, self._subthreshold
+        )
         write_text(Path(directory, "report.html"), page)
+
+    def _words(self) -> Document:
+        """Return what the templates need besides figures."""
+        scores = self.scores
+        counted = None if is_timed(scores) else headline(scores)
+        return {"scores": scores, "uses": uses(scores), "counted": counted}
 
     def plot(self) -> "Figure":
         """Draw the reference and the model on held-out input."""
@@ -100,11 +117,14 @@ class FitResult:
     def __repr__(self) -> str:
         scores = self.scores
         title = f"{scores['model']} fitted to {scores['reference']}"
-        headline = f"held-out coincidence {scores['coincidence']:.2f} at {scores['window_ms']:g} ms"
-        lines = [f"{title}: {headline}", scores.get("cost_verdict"), *scores["warnings"]]
+        lines = [
+            f"{title}: held-out {headline(scores)}",
+            scores.get("cost_verdict"),
+            *scores["warnings"],
+        ]
         return "\n".join([*filter(None, lines), *scores["verdict"]])
 
     def _repr_html_(self) -> str:
         from ..report.pages import render
 
-        return render("fit_summary.html", scores=self.scores, uses=uses(self.scores))
+        return render("fit_summary.html", **self._words())

@@ -55,7 +55,7 @@ def _on_device(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def _latin_hypercube(count: int, axes: int, rng: np.random.Generator) -> Candidates:
+def latin_hypercube(count: int, axes: int, rng: np.random.Generator) -> Candidates:
     """One point in each of `count` equal parts of every axis. SciPy's is slow to import."""
     parts = rng.permuted(np.tile(np.arange(count)[:, None], axes), axis=0)
     return (parts + rng.random(parts.shape)) / count
@@ -112,7 +112,7 @@ class Search:
     def screen(self) -> None:
         self.report("screening", 0.0)
         count = max(self.effort.screened, self.effort.starts)
-        points = _latin_hypercube(count, len(self.space.axes), self.rng)
+        points = latin_hypercube(count, len(self.space.axes), self.rng)
         points[0] = self.points[0]
         values = self._values_at(points, 0.0)
         if not np.isfinite(values).any():

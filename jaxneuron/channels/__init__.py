@@ -7,6 +7,7 @@ from .base import AbstractGatedChannel, Leak
 from .calcium import CalciumPool, LCalcium, TCalcium, ghk, nernst
 from .formula import FormulaChannel
 from .from_functions import from_rates, from_transitions
+from .h_current import HCurrent
 from .hodgkin_huxley import HHPotassium, HHSodium, ReducedPotassium, ReducedSodium
 from .learned import LearnedCurrent
 from .mainen_sejnowski import MSCalciumPotassium, MSPotassium, MSSodium
@@ -25,6 +26,7 @@ __all__ = [
     "Drift",
     "FormulaChannel",
     "Gate",
+    "HCurrent",
     "HHPotassium",
     "HHSodium",
     "LCalcium",

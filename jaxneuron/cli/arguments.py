@@ -58,6 +58,12 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--voltage-clamp", action=argparse.BooleanOptionalAction, help="the voltage is imposed")
 
 
+def _add_cell(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--cell", metavar="NAME", help="the cell to take from a NeuroML or NCS file")
+    add("--temperature", type=number, metavar="C", help="of a NeuroML cell")
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="jaxneuron",
@@ -78,10 +84,7 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "model", nargs=None if models == 1 else models, metavar="MODEL", help=_MODEL
             )
-            sub.add_argument(
-                "--cell", metavar="NAME", help="the cell to take from a NeuroML or NCS file"
-            )
-            sub.add_argument("--temperature", type=number, metavar="C", help="of a NeuroML cell")
+            _add_cell(sub)
         sub.add_argument("--json", action="store_true", help="print JSON only")
         if reads:
             _add_reading(sub)
@@ -108,6 +111,11 @@ def parser() -> argparse.ArgumentParser:
         help="of several models, the cheapest within 0.02 of the best (for auto), or the best",
     )
     add("--at-least", type=number, metavar="SCORE", help="take the cheapest that scores this")
+    add(
+        "--loss",
+        choices=["anchored", "voltage", "features"],
+        help="what is fitted: spike times, the voltage, or features (the default for real steps)",
+    )
     add("--free", nargs="+", default=[], metavar="NAME", help="also fit these parameters")
     add("--freeze", nargs="+", default=[], metavar="NAME", help="leave these as they are")
     add("--bound", nargs="+", type=bound, default=[], metavar="NAME=LOW:HIGH", help="set bounds")
@@ -133,6 +141,12 @@ def parser() -> argparse.ArgumentParser:
     add = command("inspect", "show what is read from a recording, and why", reads=True)
     add("files", nargs="+", metavar="FILE")
     add("--plot", **plot)
+
+    add = command("features", "the standard table of features under steps", reads=True)
+    add("files", nargs="+", metavar="FILE", help="one cell's recordings, or a MODEL")
+    add("--csv", action="store_true", help="print CSV only")
+    add("--out", metavar="FILE", help="also write the table: .csv or .json")
+    _add_cell(commands.choices["features"])
 
     add = command("analyse", "rest, f-I curve, firing class and bifurcations of a model", 1)
     add("--plot", **plot)

@@ -55,6 +55,7 @@ def fit_to(references: Sequence[str], options: Namespace, report: Progress) -> F
         freeze=options.freeze,
         bounds=dict(options.bound),
         progress=report,
+        loss=options.loss,
         prefer=options.prefer,
         at_least=options.at_least,
         reference_name=", ".join(Path(text).name for text in references),

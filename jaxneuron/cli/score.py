@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ..scoring.scores import compare_on
-from ..scoring.verdict import verdict
+from ..scoring.verdict import headline, is_timed, verdict
 from .opening import open_model, open_recording, reading_options
 from .output import Output, progress, score_table, warning_lines
 
@@ -18,7 +18,8 @@ def run(options: Namespace) -> Output:
         "verdict": verdict(comparison),
         "warnings": list(recording.warnings),
     }
-    headline = f"Coincidence factor {scores['coincidence']:.3f} at {options.window:g} ms"
+    title = f"Coincidence factor {scores['coincidence']:.3f} at {options.window:g} ms"
+    title = title if is_timed(scores) else headline(scores).capitalize()
     return scores, "\n".join(
-        [headline, *warning_lines(recording), "", score_table(scores), "", *scores["verdict"]]
+        [title, *warning_lines(recording), "", score_table(scores), "", *scores["verdict"]]
     )

@@ -11,7 +11,7 @@ from .opening import NEUROML, named_script, names_a_model, reading_options
 
 
 def _names_a_file(options: Namespace, *suffixes: str) -> bool:
-    given = [getattr(options, name, None) or [] for name in ("model", "to", "each")]
+    given = [getattr(options, name, None) or [] for name in ("model", "to", "each", "files")]
     names = [name for one in given for name in ([one] if isinstance(one, str) else one)]
     return any(Path(name).suffix.lower() in suffixes for name in names)
 
@@ -19,6 +19,8 @@ def _names_a_file(options: Namespace, *suffixes: str) -> bool:
 def _unused_reading(options: Namespace) -> list[str]:
     if options.command == "simulate" and not options.current:
         return [name for name in reading_options(options).given() if name != "holding"]
+    if options.command == "features" and names_a_model(options.files[0]):
+        return reading_options(options).given()
     if options.command == "fit" and options.to and not options.test:
         is_simulated = all(named_script(text) or names_a_model(text) for text in options.to)
         return reading_options(options).given() if is_simulated else []

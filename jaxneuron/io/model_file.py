@@ -12,7 +12,8 @@ from ..core.errors import InputError, unknown
 from ..core.files import PathLike, read_text, write_json
 from ..core.types import Document
 from ..neurons import catalogue  # noqa: F401  (defines every built-in class)
-from ..neurons.base import AbstractNeuron
+from ..neurons.base import AbstractNeuron, has_verdict
+from ..neurons.calibration import Provenance
 
 FORMAT, VERSION = "jaxneuron-model", 1
 _MOST_BYTES = 256 * 2**20
@@ -29,7 +30,7 @@ def _subclasses(cls: type) -> Iterator[type]:
 
 
 def component_classes() -> dict[str, type]:
-    return {type_name(cls): cls for cls in _subclasses(Component)}
+    return {type_name(cls): cls for cls in (*_subclasses(Component), Provenance)}
 
 
 def class_named(name: str, classes: dict[str, type]) -> type:
@@ -52,11 +53,13 @@ def check_format(document: object, what: str, name: str, version: int) -> None:
 
 
 def _encode(value: object) -> object:
-    if isinstance(value, Component):
+    if isinstance(value, Component | Provenance):
         fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         if isinstance(value, AbstractNeuron) and value.calibration is None:
             # Such a file then opens in releases that know no calibration.
             del fields["calibration"]
+        elif isinstance(value, AbstractNeuron) and not has_verdict(value):
+            fields["calibration"]["provenance"]["verdict"] = []  # pyright: ignore[reportIndexIssue]
         return {"type": type_name(type(value)), **fields}
     if isinstance(value, dict):
         return {name: _encode(part) for name, part in value.items()}
@@ -93,7 +96,7 @@ def _decode(value: object, classes: dict[str, type]) -> object:
             raise InputError(f"{name}.{key} must be a number, not {part}.")
         if part is None and fields[key].default is not None:
             raise InputError(f"{name}.{key} must have a value, not null.")
-        if isinstance(part, list) and fields[key].metadata.get("static"):
+        if isinstance(part, list) and (cls is Provenance or fields[key].metadata.get("static")):
             parts[key] = _as_tuples(part)
     return cls(**parts)
 

@@ -18,6 +18,7 @@ from ..network import Activity, Network, Population, Projection, Spikes, SpikeSo
 from ..network.engine.end import End, Learned
 from ..network.engine.graded import Transmitted
 from ..network.engine.learning import Dates, Memory
+from ..neurons.calibration import Provenance
 from ..stepping.cell import Cell, Clock
 from .model_file import check_format, class_named, component_classes, type_name
 
@@ -32,6 +33,7 @@ _RECORDS = (
     Learned,
     Memory,
     Population,
+    Provenance,
     SpikeSource,
     Spikes,
     Transmitted,

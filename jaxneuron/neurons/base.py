@@ -29,7 +29,7 @@ from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Drive
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
 from ..synapses.jump import VoltageJump
-from .calibration import Calibration
+from .calibration import Calibration, digest_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -347,6 +347,13 @@ def single(model: AbstractNeuron) -> AbstractNeuron:
 def uncalibrated(model: Neuron) -> Neuron:
     """Return the model without what a fit has left in it besides its parameters."""
     return model if model.calibration is None else eqx.tree_at(lambda m: m.calibration, model, None)
+
+
+def has_verdict(model: AbstractNeuron) -> bool:
+    """Whether the model carries a fit's verdict, and still has the parameters that it is about."""
+    if model.calibration is None or not (record := model.calibration.provenance).verdict:
+        return False
+    return record.digest == digest_of(model.parameters())
 
 
 def mean_spike_of(model: AbstractNeuron) -> Parameter | None:

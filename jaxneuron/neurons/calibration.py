@@ -1,5 +1,10 @@
 """What a fit leaves in a model besides its parameters."""
 
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +17,37 @@ SPIKE_TIMES = np.linspace(SPIKE_START, SPIKE_END, 141)
 """The times at which a fit samples the mean spike."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Provenance:
+    """What a model was fitted to, and the verdict with the ranges that were tested."""
+
+    source: str = ""
+    verdict: tuple[str, ...] = ()
+    digest: str = ""
+    """Of the parameters that the verdict is about."""
+
+    # These words take no part in any computation. All records are equal to JAX, so that cells
+    # fitted to different references share compiled code and can be stacked into a batch.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Provenance)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __post_init__(self) -> None:
+        texts = (self.source, self.digest, *self.verdict)
+        if not isinstance(self.verdict, tuple) or not all(isinstance(text, str) for text in texts):
+            raise InputError("A provenance holds a source, a list of sentences and a digest.")
+
+
+def digest_of(parameters: Mapping[str, Parameter]) -> str:
+    """Return a fingerprint of the values, which rounding them to float32 does not change."""
+    digest = hashlib.sha256()
+    for name, value in parameters.items():
+        digest.update(name.encode(errors="replace") + np.asarray(value, "<f4").tobytes())
+    return digest.hexdigest()[:16]
+
+
 class Calibration(Component):
     """What a fit has learned about a model that is no part of its equations.
 
@@ -20,10 +56,12 @@ class Calibration(Component):
             step. A map has none, since its step is its period.
         mean_spike: The reference's mean spike, at even intervals from 2 ms before a spike's date
             to 5 ms after. Graded synapses and gap junctions see it whenever the model fires.
+        provenance: The reference's name and the verdict, which saved models and exports repeat.
     """
 
     dt: Parameter = parameter(None, "ms", sign="positive")
     mean_spike: Parameter = parameter(None, "mV", ndim=1)
+    provenance: Provenance = eqx.field(default=Provenance(), static=True)
 
     def __check_init__(self) -> None:
         if self.mean_spike is not None and self.mean_spike.shape[-1] < 2:

@@ -70,6 +70,7 @@ _CATALOGUE: dict[str, tuple[str, Callable[[], AbstractNeuron]]] = {
             g_t=0.4,
         ),
     ),
+    "cortical": ("A conductance cell to fit to real cortical cells", presets.cortical),
     "traub": ("The cell of the COBAHH benchmark (Brette et al. 2007)", presets.traub),
     "mainen-sejnowski": ("Two-compartment cortical cell (1996), rho 165", _mainen),
     "mainen-sejnowski:steady": ("rho 50", partial(_mainen, rho=50)),

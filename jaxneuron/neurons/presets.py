@@ -7,6 +7,7 @@ from .. import channels as ch
 from ..channels import relay
 from ..channels.mainen_sejnowski import TEMPERATURE_FACTOR
 from ..synapses import ExponentialConductance
+from .cortical import CorticalCell
 from .gif import GIF
 from .integrate_and_fire import AdEx
 from .learned_map import LearnedMap
@@ -75,6 +76,19 @@ def pospischil(
     if g_t:
         currents |= {"t": ch.TCalcium(g_t * size), "pool": ch.CalciumPool(influx=5.182e-5 / size)}
     return Membrane(capacitance=size, v_start=v_start, currents=currents)
+
+
+def cortical() -> CorticalCell:
+    """A layer 5 pyramidal cell in round numbers, which a fit replaces."""
+    currents = {
+        "na": ch.TraubSodium(g=12_500.0, v_threshold=-57.0),
+        "k": ch.TraubPotassium(g=1_250.0, reversal=-90.0, v_threshold=-57.0),
+        "leak": ch.Leak(g=10.0, reversal=-75.0),
+        "m": ch.MCurrent(g=15.0, reversal=-90.0, tau_max=100.0),
+        "slow": ch.MCurrent(g=15.0, reversal=-90.0, tau_max=2000.0),
+        "h": ch.HCurrent(),
+    }
+    return CorticalCell(capacitance=250.0, currents=currents)
 
 
 def traub() -> Membrane:

@@ -76,7 +76,29 @@ def _by_time(sweeps: list[Sweep], looped: list[Sweep]) -> tuple[list[Sweep], lis
 
 
 def hold_out(sweeps: list[Sweep]) -> Split:
-    """The sweeps to fit and those held out. Repeats of a stimulus stay on one side."""
+    """Return the sweeps to fit and those held out, with each kind of input that fires on both sides.
+
+    Repeats of a stimulus stay on one side, as does one noise at several scales.
+    """
+    firing = dict.fromkeys(sweep.kind for sweep in sweeps if len(sweep.scored_spikes))
+    splits = {}
+    for kind in firing or dict.fromkeys(sweep.kind for sweep in sweeps):
+        numbers = [k for k, sweep in enumerate(sweeps) if sweep.kind == kind]
+        splits[kind] = _of_one_kind([sweeps[k] for k in numbers], numbers)
+    hows = [
+        f"of the {kind}, {own.how}" if len(splits) > 1 else own.how for kind, own in splits.items()
+    ]
+    return Split(
+        [s for own in splits.values() for s in own.kept]
+        + [s for s in sweeps if s.kind not in splits],
+        [sweep for own in splits.values() for sweep in own.held],
+        "; ".join(hows),
+        [text for own in splits.values() for text in own.warnings],
+    )
+
+
+def _of_one_kind(sweeps: list[Sweep], labels: list[int]) -> Split:
+    """`labels` are the numbers by which the user knows the sweeps."""
     periods = [_period(sweep) for sweep in sweeps]
     pieces = [_loops(sweep, period) for sweep, period in zip(sweeps, periods, strict=True)]
     whole = [piece for own in pieces for piece in own]
@@ -91,7 +113,7 @@ def hold_out(sweeps: list[Sweep]) -> Split:
         chosen = [firing[int((k + 0.5) / count * (len(firing) - 2)) + 1] for k in range(count)]
         held = [piece for group in chosen for piece in group]
         numbers = [k for k, own in enumerate(pieces) if any(piece in held for piece in own)]
-        how = f"sweeps {', '.join(map(str, numbers))} (counted from 0)"
+        how = f"sweeps {', '.join(str(labels[k]) for k in numbers)} (counted from 0)"
         kept = [sweep for k, sweep in enumerate(sweeps) if k not in numbers]
         return Split(kept, [sweeps[k] for k in numbers], how, [])
     looped = [piece for own in pieces if len(own) > 1 for piece in own]

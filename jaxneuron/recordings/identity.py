@@ -18,12 +18,15 @@ _PEAKS_MV, _WIDTHS = 16.0, 1.4
 _RESTS_MV, _SAME_HOLDING = 8.0, 10.0
 # A sweep shows the rest if its current is steady for its first so many ms.
 _OPENING = 20
+# In a sweep of fewer ms, spikes ride on the edges of a pulse, and the electrode distorts them.
+_BRIEF_SWEEP = 100.0
 
 
 class _Traits(NamedTuple):
     """What tells one cell from another."""
 
-    kind: str
+    protocol: tuple[str, int, int]
+    """The kind of input, its direction, and its duration as a power of four."""
     resistance: float | None
     holding: float
     rest: float | None
@@ -56,11 +59,16 @@ def _traits(sweeps: Sequence[Sweep]) -> _Traits | None:
         if c.is_passive[:_OPENING].all() and np.ptp(c.current[:_OPENING]) < _SAME_HOLDING
     ]
     spikes = [
-        _first_spike(sweep) for sweep in sweeps if len(sweep.spike_times) and sweep.dt <= 0.25
+        _first_spike(sweep)
+        for sweep in sweeps
+        if len(sweep.spike_times) and sweep.dt <= 0.25 and sweep.duration >= _BRIEF_SWEEP
     ]
+    # Rectification makes the resistance depend on the direction and the length of a step.
+    drive = sum(np.sum(c.current - c.current[0]) for c in coarse)
+    octave = round(np.log2(sweeps[0].duration) / 2)
     peak, width = np.median(spikes, axis=0) if spikes else (None, None)
     return _Traits(
-        kind,
+        (kind, 0, 0) if kind == "noise" else (kind, int(np.sign(drive)), octave),
         fit.resistance if fit.explained > WELL_EXPLAINED else None,
         float(np.median([c.current[0] for c in settled or coarse])),
         float(np.median([c.voltage[0] for c in settled])) if settled else None,
@@ -82,7 +90,7 @@ def _rests_differ(a: _Traits, b: _Traits) -> bool:
 
 
 def _difference(a: _Traits, b: _Traits, step: float) -> str | None:
-    if a.resistance and b.resistance and a.kind == b.kind:
+    if a.resistance and b.resistance and a.protocol == b.protocol:
         low, high = sorted([a.resistance, b.resistance])
         if high > _BETWEEN_FILES * low:
             return f"input resistances of {a.resistance:.0f} and {b.resistance:.0f} MOhm"

@@ -1,5 +1,6 @@
 """What a reader has to say about a file."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 _NAMES_SHOWN = 3
@@ -25,11 +26,13 @@ def abridged(names: Sequence[str]) -> str:
 
 def by_file(remarks: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
     """From each file's name and sentences, each sentence once, after the files that it is about."""
-    files: dict[str, list[str]] = {}
+    alike: dict[str, tuple[str, list[str]]] = {}
     for name, texts in remarks:
         for text in texts:
-            files.setdefault(text, []).append(name)
-    return [f"{abridged(names)}: {text}" for text, names in files.items()]
+            # Igor names each channel after its file, and the first then stands for the rest.
+            _, names = alike.setdefault(re.sub(r"'[^']*\d[^']*'", "", text), (text, []))
+            names.append(name)
+    return [f"{abridged(names)}: {text}" for text, names in alike.values()]
 
 
 class Remarks:

@@ -12,10 +12,11 @@ from ..analysis.excitability import RefractoryCurve, paired_pulses, rebound_spik
 from ..analysis.probes import BATCH, END, LENGTH, ONSET, Probe, Pulse
 from ..core.errors import InputError
 from ..core.types import SpikeTimes
+from ..recordings.plateaus import square_steps
 from ..recordings.recording import Sweep
 
-# A recorded step is where the current is in the top quarter of its range, for at least 100 ms.
-_TOP, _SHORTEST_STEP = 0.25, 100.0
+# A recorded step gives a rate if it lasts this many ms, and this share of the longest that fires.
+_SHORTEST_STEP, _OF_LONGEST = 100.0, 0.4
 # Rebound is sought after steps down by these shares of the strongest step up.
 _REBOUND_STEPS = (0.5, 1.0)
 
@@ -67,32 +68,16 @@ def probed(probe: Probe, strongest: float, class_at: float, pulse_width: float) 
     )
 
 
-class _StepResponse(NamedTuple):
-    current: float
-    rate: float
-    firing_class: str
-
-
-def _step_response(sweep: Sweep) -> _StepResponse | None:
-    high = sweep.current > sweep.current.max() - _TOP * np.ptp(sweep.current)
-    if sweep.kind != "steps" or sweep.score_from or not high.any():
-        return None
-    first = int(np.argmax(high))
-    last = first + int(np.argmin(np.append(high[first:], False)))
-    start, stop = first * sweep.dt, last * sweep.dt
-    if stop - start < _SHORTEST_STEP:
-        return None
-    inside = np.sum((sweep.spike_times >= start) & (sweep.spike_times <= stop))
-    name, _ = classify(sweep.spike_times, start, stop)
-    return _StepResponse(
-        float(np.median(sweep.current[first:last])), float(1000 * inside / (stop - start)), name
-    )
-
-
 def recorded(sweeps: Sequence[Sweep], typical: float) -> Excitability:
     """What a recording's own steps show."""
-    steps = sorted(step for step in map(_step_response, sweeps) if step)
+    steps = [step for sweep in sweeps for step in square_steps(sweep)]
+    longest = max((step.length for step in steps if len(step.spikes)), default=0.0)
+    steps = [step for step in steps if step.length >= max(_SHORTEST_STEP, _OF_LONGEST * longest)]
     if not steps:
         return Excitability(2 * typical, 2 * typical)
-    rates, top = Rates([step.current for step in steps], [step.rate for step in steps]), steps[-1]
-    return Excitability(top.current, top.current, rates, top.firing_class)
+    levels = [step.sweep.holding + step.amplitude for step in steps]
+    order = np.argsort(levels, kind="stable")
+    rates = Rates([levels[k] for k in order], [steps[k].rate for k in order])
+    top, strongest = steps[order[-1]], max(levels)
+    name, _ = classify(top.sweep.spike_times, top.start, top.stop)
+    return Excitability(strongest, strongest, rates, name)

@@ -41,7 +41,7 @@ def _piece(
     def step(cell: Cell, drive: Drive, number: Count) -> tuple[Cell, tuple[Scalar, Scalar]]:
         inputs, clock = Input(coupling=drive), Clock(number, dt)
         after, spikes = stepper.step(model, cell, inputs, clock, SpikeBin.empty(), 0.0)
-        return after, (model.voltage(cell.state), spikes.first)
+        return after, (model.recorded_voltage(cell.state, drive), spikes.first)
 
     each = jax.vmap(step, (0, 0, None))
     numbers = first + jnp.arange(_STEPS)

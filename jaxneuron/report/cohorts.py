@@ -31,8 +31,11 @@ def _figure(rows: Sequence[Document]) -> Figure:
     return figure
 
 
-def cohort_page(rows: Sequence[Document]) -> str:
+def cohort_page(rows: Sequence[Document], is_timed: bool) -> str:
     fitted = [row for row in rows if row["status"] == "fitted"]
     median = float(np.median([row["coincidence"] for row in fitted])) if fitted else None
     figure = data_uri(_figure(fitted)) if fitted else None
-    return render("cohort.html", rows=rows, fitted=fitted, median=median, figure=figure)
+    counted = None if is_timed or not fitted else np.median([r["rate_error"] for r in fitted])
+    return render(
+        "cohort.html", counted=counted, rows=rows, fitted=fitted, median=median, figure=figure
+    )

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from ..core.component import Component, slots
 from ..core.types import Document, Samples
 from .pages import render
-from .shapes import SweepLike
+from .shapes import StepLike, SweepLike
+from .steps import subthreshold
 from .style import COLOURS, INPUT, MODEL, REFERENCE, data_uri, label, legend, panels
 from .traces import evenly_chosen
 
@@ -151,16 +152,20 @@ def _frontier(rows: Sequence[Document]) -> Figure:
 
 def fit_page(
     model: Component,
-    scores: Document,
-    uses: Sequence[object],
+    words: Document,
     held_out: Sequence[SweepLike],
     predicted: Sequence[SweepLike],
+    silent_steps: Sequence[tuple[StepLike, StepLike]],
 ) -> str:
+    """`words` holds the scores, and the verdict in the forms that the templates show."""
+    scores = words["scores"]
     figures = {
-        "overlay": data_uri(overlay(held_out, predicted)),
-        "rasters": data_uri(_rasters(held_out, predicted)),
-        "curves": data_uri(_curves(scores, held_out, predicted)),
-        "frontier": len(scores["frontier"]) > 1 and data_uri(_frontier(scores["frontier"])),
+        "overlay": overlay(held_out, predicted),
+        "rasters": _rasters(held_out, predicted),
+        "curves": _curves(scores, held_out, predicted),
+        "frontier": _frontier(scores["frontier"]) if len(scores["frontier"]) > 1 else None,
+        "subthreshold": subthreshold(silent_steps, scores["iv_curve"]) if silent_steps else None,
     }
+    images = {name: figure and data_uri(figure) for name, figure in figures.items()}
     units = {slot.name: slot.metadata.get("unit", "") for slot in slots(model)}
-    return render("fit.html", scores=scores, uses=uses, figures=figures, units=units)
+    return render("fit.html", **words, figures=images, units=units)

@@ -9,6 +9,7 @@ from ..core.ahead import rehearse
 from ..core.files import json_numbers
 from ..core.types import Document
 from ..neurons.base import AbstractNeuron, uncalibrated
+from ..neurons.gif import GIF
 from ..references.base import AbstractTarget, Cost
 from ..references.excitability import Excitability, probed
 from .cost import cost
@@ -36,10 +37,11 @@ class SideBySide:
 
     @staticmethod
     def rehearse(model: AbstractNeuron | None, target: AbstractTarget) -> None:
-        """`model` has the form of the one that will be fitted, if that is known."""
+        """`model` is the one that will be fitted, if that is known."""
         if target.model is not None:
             rehearse(partial(cost, target.model, 1.0))
-        if model is not None:
+        # A GIF's fit changes its form.
+        if model is not None and not isinstance(model, GIF):
             rehearse(lambda: least_step(probe_of(model)))
 
     def as_json(self) -> Document:

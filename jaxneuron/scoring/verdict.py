@@ -1,55 +1,101 @@
-"""Scores in plain words."""
+"""Scores in plain words. Every doubt counts against the model."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias
 
 from ..core.types import Document
+from ..recordings.stimulus import STEADY_KINDS
 from ..references.excitability import Rebounds
 from .coverage import RATE_TOLERANCE, Coverage
-from .scores import Comparison, Scores
+from .features import Features
+from .scores import Comparison
+
+Answer: TypeAlias = Literal["yes", "roughly", "no", "untested"]
 
 # The coincidence from which spike times can be trusted, and from which they are roughly right.
+# Where a cell's agreement with itself is known, these are shares of that.
 _GOOD_TIMING, _ROUGH_TIMING = 0.7, 0.45
-# Counts may be off by this share: about what a real cell varies between trials.
+# A share of a reliability near chance proves nothing, so the coincidence itself must reach these.
+_LEAST_GOOD, _LEAST_ROUGH = 0.5, 0.3
+# Counts may be off by this share in all: about what a real cell varies between trials.
 _GOOD_RATE = 0.2
+# Under steps, first spikes are roughly right within this many windows.
+_ROUGH_LATENCY = 5
 # In mV. A larger error would change the driving force of inhibition noticeably.
 _GOOD_VOLTAGE = 4.0
+# A passive feature is wrong if it is off by this factor.
+_WRONG_FACTOR = 1.4
+_PASSIVE = {
+    "input_resistance_MOhm": ("input resistance", "MOhm"),
+    "time_constant_ms": ("time constant", "ms"),
+}
 # With fewer spikes, chance alone moves a coincidence factor by over 0.1.
 _ENOUGH_SPIKES = 50
 
 
+def _rates(row: Document) -> Answer:
+    covers = row["covers"]
+    if row["rate_error"] > _GOOD_RATE or covers.get("bad_miss_hz"):
+        return "no"
+    return "roughly" if covers["worst_miss_hz"] else "yes"
+
+
+def _timing(row: Document) -> Answer:
+    coincidence, share = row["coincidence"], row["share_of_reliability"]
+    share = coincidence if share is None else share
+    if share >= _GOOD_TIMING and coincidence >= _LEAST_GOOD:
+        return "yes"
+    return "roughly" if share >= _ROUGH_TIMING and coincidence >= _LEAST_ROUGH else "no"
+
+
+def _first_spikes(row: Document, window: float) -> Answer:
+    if (error := row["first_spike_error_ms"]) is None or error > _ROUGH_LATENCY * window:
+        return "no"
+    return "yes" if error <= window else "roughly"
+
+
 class Trust(NamedTuple):
-    spike_times: Literal["yes", "roughly", "no", "untested"]
-    rates: Literal["yes", "no", "untested"]
+    spike_times: Answer
+    """Under steps and ramps, those of the first spikes."""
+    rates: Answer
 
     @classmethod
-    def of(cls, coincidence: float, share_of_own: float | None, rate_error: float) -> "Trust":
-        timing = coincidence if share_of_own is None else share_of_own
-        rates = "yes" if rate_error <= _GOOD_RATE else "no"
-        if timing >= _GOOD_TIMING and rates == "yes":
-            return cls("yes", rates)
-        return cls("roughly" if timing >= _ROUGH_TIMING else "no", rates)
+    def of(cls, kind: str, row: Document, window: float) -> "Trust":
+        if not sum(row["reference_counts"]):
+            return cls("untested", "no" if row["covers"].get("bad_miss_hz") else "untested")
+        times, rates = (
+            _first_spikes(row, window) if kind in STEADY_KINDS else _timing(row),
+            _rates(row),
+        )
+        return cls("roughly" if (times, rates) == ("yes", "no") else times, rates)
 
 
 _SENTENCES = {
-    Trust("yes", "yes"): "Trust it for spike times and rates under {}",
-    Trust("roughly", "yes"): "Trust it for rates under {}, and for spike times only roughly",
-    Trust("no", "yes"): "Trust it for rates under {}, but not for spike times",
-    Trust("roughly", "no"): "Do not trust it for rates under {}, though many spikes fall right",
-    Trust("no", "no"): "Do not trust it under {}",
+    Trust("yes", "yes"): "Trust it for {times} and rates under {kind}",
+    Trust("yes", "roughly"): "Trust it for {times} under {kind}, and for rates only roughly",
+    Trust("roughly", "yes"): "Trust it for rates under {kind}, and for {times} only roughly",
+    Trust("roughly", "roughly"): "Its rates and {times} under {kind} are only roughly right",
+    Trust("no", "yes"): "Trust it for rates under {kind}, but not for {times}",
+    Trust(
+        "no", "roughly"
+    ): "Its rates under {kind} are only roughly right, and its {times} are not",
+    Trust("roughly", "no"): "Do not trust it for rates under {kind}, though many spikes fall right",
+    Trust("no", "no"): "Do not trust it under {kind}",
+    Trust("untested", "no"): "Do not trust it under {kind}, where the reference did not fire",
 }
 
 
-def _judged(kind: str, scores: Scores) -> str:
-    if not sum(scores.reference_counts):
-        return f"Untested on {kind}: the reference did not fire there."
-    share, rate = scores.share_of_reliability, scores.rate_error
-    figures = f"coincidence {scores.coincidence:.2f}"
-    if interval := scores.intervals["coincidence"]:
+def _figures(kind: str, row: Document) -> str:
+    counts = f"spike counts off by {row['rate_error']:.0%}"
+    if kind in STEADY_KINDS:
+        error = row["first_spike_error_ms"]
+        return counts if error is None else f"{counts}; first spikes off by {error:.1f} ms"
+    figures = f"coincidence {row['coincidence']:.2f}"
+    if interval := row["intervals"]["coincidence"]:
         figures += " [{:.2f}, {:.2f}]".format(*interval)
-    if share is not None:
+    if (share := row["share_of_reliability"]) is not None and row["reliability"] >= _LEAST_ROUGH:
         figures += f", {share:.0%} of the cell's own"
-    figures += f"; spike counts off by {rate:.0%}"
-    return f"{_SENTENCES[Trust.of(scores.coincidence, share, rate)].format(kind)} ({figures})."
+    return f"{figures}; {counts}"
 
 
 def _between(ends: list[float], unit: str) -> str:
@@ -66,7 +112,7 @@ def _tested(covers: Coverage) -> str:
 def _limit(covers: Coverage) -> str:
     if covers.worst_miss_hz is None:
         return ""
-    theirs, ours = covers.worst_miss_hz
+    theirs, ours = covers.bad_miss_hz or covers.worst_miss_hz
     miss = f"where the reference fires at {theirs:.3g} Hz, it fires at {ours:.3g}"
     if not covers.rates_hold_to_hz:
         return f"Its rate is over {RATE_TOLERANCE:.0%} off even at the lowest that fires; {miss}."
@@ -80,16 +126,40 @@ class Use(NamedTuple):
     trust: Trust
     tested: str
     limit: str
+    figures: str
+
+    @property
+    def is_steady(self) -> bool:
+        return self.kind in STEADY_KINDS
+
+    def __str__(self) -> str:
+        if self.trust not in _SENTENCES:
+            return f"Untested on {self.kind}: the reference did not fire there."
+        times = "first-spike times" if self.is_steady else "spike times"
+        answer = _SENTENCES[self.trust].format(kind=self.kind, times=times)
+        figures = "" if self.trust.spike_times == "untested" else f" ({self.figures})"
+        return f"{answer}{figures}. Tested at {self.tested}. {self.limit}".rstrip()
 
 
 def uses(scores: Document) -> list[Use]:
     rows = []
     for kind, row in scores["kinds"].items():
-        trust, covers = Trust("untested", "untested"), Coverage(**row["covers"])
-        if sum(row["reference_counts"]):
-            trust = Trust.of(row["coincidence"], row["share_of_reliability"], row["rate_error"])
-        rows.append(Use(kind, trust, _tested(covers), _limit(covers)))
+        trust, covers = Trust.of(kind, row, scores["window_ms"]), Coverage(**row["covers"])
+        rows.append(Use(kind, trust, _tested(covers), _limit(covers), _figures(kind, row)))
     return rows
+
+
+def is_timed(scores: Document) -> bool:
+    """Whether any input but steps and ramps made the reference fire."""
+    rows = scores["kinds"].items()
+    return any(sum(row["reference_counts"]) for kind, row in rows if kind not in STEADY_KINDS)
+
+
+def headline(scores: Document) -> str:
+    """Return the one figure to know: the coincidence, or under steps alone the counts."""
+    if is_timed(scores):
+        return f"coincidence {scores['coincidence']:.2f} at {scores['window_ms']:g} ms"
+    return _figures(STEADY_KINDS[0], scores)
 
 
 def _on_rebound(theirs: Rebounds | None, ours: Rebounds | None) -> list[str]:
@@ -106,17 +176,41 @@ def _on_rebound(theirs: Rebounds | None, ours: Rebounds | None) -> list[str]:
     return [f"{kind} {'survive' if survives else 'do not survive'}: {figures}."]
 
 
+def _on_features(theirs: Features, ours: Features) -> list[str]:
+    lines = []
+    for key, (name, unit) in _PASSIVE.items():
+        wanted, found = getattr(theirs, key), getattr(ours, key)
+        if wanted and found and not 1 / _WRONG_FACTOR < found / wanted < _WRONG_FACTOR:
+            lines.append(
+                f"Its {name} is wrong: {found:.3g} {unit}, for the reference's {wanted:.3g}."
+            )
+    return lines
+
+
+def _advice(rows: Sequence[Use], fitted_kinds: Sequence[str] | None) -> list[str]:
+    failed = [row.kind for row in rows if "no" in row.trust]
+    if not failed:
+        return []
+    if unseen := [k for k in failed if fitted_kinds is not None and k not in fitted_kinds]:
+        advice = f"include some {' and '.join(unseen)} in the data that it is fitted to"
+    elif all(kind in STEADY_KINDS for kind in failed) and all(row.is_steady for row in rows):
+        advice = "fit cortical or auto, to sweeps of one series at the rates that you need"
+    else:
+        advice = "fit auto with --prefer accuracy, or give it more data at the rates that you need"
+    return [f"To do better under {' and '.join(failed)}, {advice}."]
+
+
 def verdict(
     comparison: Comparison,
     reference_class: str | None = None,
     model_class: str | None = None,
     rebounds: tuple[Rebounds | None, Rebounds | None] = (None, None),
+    features: tuple[Features, Features] = (Features(), Features()),
+    fitted_kinds: Sequence[str] | None = None,
 ) -> list[str]:
-    """What the model can and cannot be trusted for."""
-    lines = [
-        f"{_judged(kind, row)} Tested at {_tested(row.covers)}. {_limit(row.covers)}".rstrip()
-        for kind, row in comparison.kinds.items()
-    ]
+    """Return what the model can and cannot be trusted for, a line for each kind of input first."""
+    rows = uses(comparison.as_json())
+    lines = [*map(str, rows)]
     if (wider := comparison.suggested_window_ms) is not None:
         lines.append(
             f"A window of {comparison.window_ms:g} ms is too narrow for this cell, whose own "
@@ -124,9 +218,10 @@ def verdict(
         )
     if reference_class not in (None, model_class):
         lines.append(f"Its firing class is {model_class}; the reference's is {reference_class}.")
-    lines += _on_rebound(*rebounds)
+    lines += [*_on_rebound(*rebounds), *_on_features(*features)]
     if (error := comparison.pooled.subthreshold_error_mV or 0) > _GOOD_VOLTAGE:
         lines.append(f"Do not rely on its voltage between spikes, which is off by {error:.1f} mV.")
     if (spikes := sum(comparison.pooled.reference_counts)) < _ENOUGH_SPIKES:
         lines.append(f"These scores rest on only {spikes} spikes, so they are rough.")
+    lines += _advice(rows, fitted_kinds)
     return [*lines, "It is untested on any other kind of input, and outside these ranges."]

@@ -46,8 +46,6 @@ class AbstractMethod(abc.ABC):
     settings: Settings
     is_quick: ClassVar[bool]
     """Whether a model that has won on validation data is worth fitting again with that data too."""
-    keeps_form: ClassVar[bool] = False
-    """Whether the fitted model differs from the given one in its numbers only."""
 
     @abc.abstractmethod
     def check(self, training: Sequence[Sweep]) -> None:

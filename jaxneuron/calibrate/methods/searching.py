@@ -37,7 +37,6 @@ def found_by(search: Search, model: AbstractNeuron, interrupted: bool) -> Fitted
 
 class Searching(AbstractMethod):
     is_quick: ClassVar[bool] = False
-    keeps_form: ClassVar[bool] = True
 
     def _ranges(self, training: Sequence[Sweep]) -> tuple[dict[str, Range], dict[str, Range]]:
         """The parameters that are searched from the start, and all that are in the end."""

@@ -55,6 +55,8 @@ _TOLERANCES, _NOISY_TOLERANCES = (0.7, 2.0), (2.0, 4.0)
 _THRESHOLD_SHIFTS = np.array([0.0, -1.0, 1.0, -3.0, 3.0])
 # In ms. With a longer step, one that ends a refractory time could hold the next spike too.
 _LONGEST_STEP = 1.0
+# Fewer spikes than this are learned by heart at any step, and cannot show what a longer one loses.
+_ENOUGH_TO_TELL = 500
 # One object, so that every fit reuses the compiled step.
 _OPTIMISER = optax.with_extra_args_support(backtracking_levenberg_marquardt())
 _WEIGHTS = "The weights of a learned map are not determined one by one, so none is listed."
@@ -153,7 +155,6 @@ class _Trainer:
 class Shaping(AbstractMethod):
     model: LearnedMap
     is_quick: ClassVar[bool] = True
-    keeps_form: ClassVar[bool] = True
 
     def check(self, training: Sequence[Sweep]) -> None:
         if any(sweep.voltage is None for sweep in training):
@@ -201,7 +202,8 @@ class Shaping(AbstractMethod):
             points, losses = map(np.concatenate, zip(*learned, strict=True))
             first.train(points[np.argsort(losses)[:2]], _STAGES)
             best = first.best(judged_on, settings.window)
-            if 2 * dt <= min(_LONGEST_STEP, blank.refractory):
+            can_tell = sum(len(sweep.scored_spikes) for sweep in judged_on) >= _ENOUGH_TO_TELL
+            if can_tell and 2 * dt <= min(_LONGEST_STEP, blank.refractory):
                 longer = trainer(blank.with_parameters(dt=2 * dt))
                 longer.train(np.array([best.point, best.point]), _STAGES)
                 rival = longer.best(judged_on, settings.window)

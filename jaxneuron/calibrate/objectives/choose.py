@@ -12,7 +12,7 @@ from .base import Task
 from .user import UserLoss, user_task
 from .voltage import voltage_task
 
-Loss: TypeAlias = Literal["anchored", "voltage"] | UserLoss
+Loss: TypeAlias = Literal["anchored", "voltage", "features"] | UserLoss
 
 
 def task_for(
@@ -31,4 +31,4 @@ def task_for(
         return anchored_task(model, training, window, ranges)
     if loss == "voltage":
         return voltage_task(model, training, window)
-    raise unknown("loss", str(loss), ("anchored", "voltage"))
+    raise unknown("loss", str(loss), ("anchored", "voltage", "features"))

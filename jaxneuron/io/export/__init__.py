@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import textwrap
 
 import jinja2
@@ -10,7 +11,7 @@ import numpy as np
 from ...core.errors import InputError, unknown
 from ...core.files import PathLike, write_text
 from ...core.numerics import private_copy
-from ...neurons.base import AbstractNeuron, single
+from ...neurons.base import AbstractNeuron, has_verdict, single
 from ...neurons.integrate_and_fire import AdEx
 from ...neurons.izhikevich import Izhikevich
 from ...stepping.choose import fitted_step, period_of
@@ -31,7 +32,7 @@ _FORMS = {
 FORMATS = ("nest", *_FORMS)
 # In ms. In NEURON a map takes the mean of its input over many steps of about this length.
 _NEURON_STEP = 0.005
-# Only numbers and names reduced to letters, digits and underscores reach these templates.
+# Only numbers and names reduced to letters, digits and underscores reach these templates' code.
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxneuron.io.export"),
     undefined=jinja2.StrictUndefined,
@@ -87,10 +88,26 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
     write_text(path, text)
 
 
+def _provenance(model: AbstractNeuron) -> list[str]:
+    """Return what the model was fitted to and its verdict, as lines that are safe in any comment."""
+    if model.calibration is None or not (record := model.calibration.provenance).source:
+        return []
+    verdict = (
+        record.verdict if has_verdict(model) else ["It was changed since, and has no verdict."]
+    )
+    # A file's name is the user's text. No line break, quotation mark or double dash gets through.
+    plain = (
+        re.sub(r"[^A-Za-z0-9 .,;:%()\[\]'_+/-]|(?<=-)-", "?", text.replace("--", ""))
+        for text in (f"Fitted to {record.source}.", *verdict)
+    )
+    return [line for text in plain for line in textwrap.wrap(text, 90)]
+
+
 def _text(model: AbstractNeuron, format: str) -> str:
     template, period = _TEMPLATES.get_template(f"{format}.jinja"), period_of(model)
     if format == "nest":
-        return template.render(model=nest_model(model), latency=model.latency, period=period)
+        own = {"latency": model.latency, "period": period, "provenance": _provenance(model)}
+        return template.render(model=nest_model(model), **own)
     # LEMS describes continuous time only. A physiological cell is meant to be read and edited.
     is_stepped = format != "neuroml" and not model.physiological
     equations = equations_of(model, _FORMS[format], fitted_step(model) if is_stepped else None)
@@ -102,6 +119,7 @@ def _text(model: AbstractNeuron, format: str) -> str:
     standard = standard_cell(model) if format == "neuroml" else None
     text = template.render(
         name=title_of(model),
+        provenance=_provenance(model),
         standard=standard,
         explodes=isinstance(model, AdEx | Izhikevich),
         step=step,
