@@ -1,4 +1,4 @@
-"""A balanced network of detailed cells, and the same network of their stored fits, untuned.
+"""Networks of detailed cells, and the same networks of their stored fits, untuned.
 
 python benchmarks/copies.py [MODEL ...]
 """
@@ -14,6 +14,8 @@ import jaxneuron as jn
 net, synapses = jn.network, jn.synapses
 FITS = Path(__file__).resolve().parents[1] / "fits"
 DURATION, SETTLING, SEEDS = 3000.0, 500.0, 3
+# In pA: the spread of the cells' drive around 100 pA in Wang and Buzsaki's network.
+SPREADS = (0.0, 1.0, 2.0, 3.0, 5.0)
 
 
 def balanced(cell, seed):
@@ -55,19 +57,44 @@ def measure(cell, dt):
     return *np.mean(rows, axis=0), min(seconds)
 
 
+def gamma(cell, dt, spread):
+    """The rate and coherence of 100 interneurons with graded synapses onto each other."""
+    rng = np.random.default_rng(0)
+    drive, start = jn.Step(100 + spread * rng.standard_normal(100)), rng.uniform(-70, -55, 100)
+    cells = net.Population(cell, 100, drive, {"voltage": start})
+    gaba = net.Projection("i", "i", synapses.WangBuzsakiSynapse(), net.all_to_all(), 1 / 99)
+    spikes = net.Network({"i": cells}, {"gaba": gaba}).simulate(1500.0, dt=dt).spikes["i"]
+    return spikes.mean_rate(SETTLING), spikes.coherence(start=SETTLING)
+
+
+def ipsp(cell):
+    """The mV by which one spike of the cell moves a Wang-Buzsaki cell at rest."""
+    groups = {
+        "pre": net.Population(cell, 1, jn.Step(1200.0, 10.0, 12.0)),
+        "post": net.Population(jn.model("wang-buzsaki"), 1),
+    }
+    gaba = net.Projection("pre", "post", synapses.WangBuzsakiSynapse(), net.all_to_all())
+    run = net.Network(groups, {"gaba": gaba}).simulate(60.0, dt=0.05, record_voltage={"post": [0]})
+    assert run.spikes["pre"].count == 1
+    return run.voltage["post"].min() - run.voltage["post"][0, 0]
+
+
 def main(names):
-    print("| cells | Hz | CV | Fano factor | speed-up |\n|---|---|---|---|---|")
-    rate, cv, fano, detailed = measure(jn.model("wang-buzsaki"), 0.025)
-    print(f"| wang-buzsaki | {rate:.1f} | {cv:.2f} | {fano:.1f} | {detailed:.2f} s |", flush=True)
+    cells = [("wang-buzsaki", jn.model("wang-buzsaki"), dt) for dt in (0.025, 0.1, 0.15)]
     for name in names:
-        rate, cv, fano, seconds = measure(
-            jn.load(FITS / f"{name}-to-wang-buzsaki/model.json"), None
-        )
-        print(
-            f"| {name} | {rate:.1f} | {cv:.2f} | {fano:.1f} | {detailed / seconds:.1f} |",
-            flush=True,
-        )
+        cell = jn.load(FITS / f"{name}-to-wang-buzsaki/model.json")
+        dt = cell.period if cell.calibration.dt is None else cell.calibration.dt
+        cells.append((name, cell, round(float(dt), 4)))
+    print(f"| cells | step | IPSP, mV | Hz | coherence at {SPREADS} pA |\n|---|---|---|---|---|")
+    for name, cell, dt in cells:
+        rates, coherences = zip(*(gamma(cell, dt, spread) for spread in SPREADS), strict=True)
+        each = " ".join(f"{value:.2f}" for value in coherences)
+        print(f"| {name} | {dt} | {ipsp(cell):.1f} | {rates[0]:.1f} | {each} |", flush=True)
+    print("\n| cells | step | Hz | CV | Fano factor | seconds |\n|---|---|---|---|---|---|")
+    for name, cell, dt in cells:
+        rate, cv, fano, seconds = measure(cell, dt)
+        print(f"| {name} | {dt} | {rate:.1f} | {cv:.2f} | {fano:.1f} | {seconds:.3f} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["auto", "izhikevich", "rulkov"])
+    main(sys.argv[1:] or ["auto", "izhikevich", "rulkov", "wilson"])

@@ -67,12 +67,14 @@ def arithmetic_alone(model, level, cells, duration, dt):
 
 def model_costs():
     print("| model | step ms | us per cell and second | arithmetic alone |\n|---|---|---|---|")
-    learned = jn.load(Path(__file__).parents[1] / "fits/auto-to-wang-buzsaki/model.json")
     for name, level, dt in (
         ("mainen-sejnowski", 100, 0.025),
         ("hodgkin-huxley", 700, 0.025),
+        ("hodgkin-huxley", 700, 0.2),
         ("wang-buzsaki", 50, 0.025),
-        ("gif:learned", 50, 0.2),
+        ("wang-buzsaki", 50, 0.1),
+        ("pospischil:rs", 700, 0.2),
+        ("learned-map", 160, 0.5),
         ("gif:classic", 300, 0.5),
         ("wilson", 400, 0.1),
         ("adex:extended", 700, 0.1),
@@ -81,7 +83,7 @@ def model_costs():
         ("izhikevich", 6, 0.5),
         ("rulkov", 0.05, 0.495),
     ):
-        model = learned if name == "gif:learned" else jn.model(name)
+        model = jn.model(name)
         job, scale = (model, level, 4096, 1000.0), 1e6 / 4096
         cost = batch(*job, None if isinstance(model, jn.AbstractMapNeuron) else dt)
         bare = arithmetic_alone(*job, dt)

@@ -41,6 +41,10 @@ result
 result.plot()
 
 # %% [markdown]
+# The first lines above say what the cheap model buys: its speed beside your cell at the longest
+# step at which that is as accurate. `jn.fit("auto", reference)` gives a far more accurate cell for
+# about the same cost.
+#
 # ## Would tuning by eye have done?
 # Take the textbook's fast-spiking Izhikevich cell, and scale its input until its rate under one
 # step is right. Then score it on the same noise.

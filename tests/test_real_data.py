@@ -58,7 +58,9 @@ def test_a_count_that_differs_from_plain_crossings_is_said(data):
 
 def test_steps_and_pulses_survive_interference_and_artefacts(data):
     step, pulses = (read(data, f"cortex/raw/X_{name}.ibw") for name in ("*0_327", "*0_410"))
-    assert step[0].current[8000:26_000].mean() - step[0].current[:6000].mean() == approx(250, abs=20)
+    assert step[0].current[8000:26_000].mean() - step[0].current[:6000].mean() == approx(
+        250, abs=20
+    )
     time, current = pulses[0].time, pulses[0].current
     for start in (10.5, 54.0):
         assert current[(time > start) & (time < start + 1.6)].mean() == approx(1200, abs=80)

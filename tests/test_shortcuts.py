@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import jaxneuron as jn
 from jaxneuron.calibrate.objectives.base import Sums
-from jaxneuron.calibrate.search import _latin_hypercube
+from jaxneuron.calibrate.search import latin_hypercube
 from jaxneuron.channels import squid_rates
 from jaxneuron.core.ahead import await_rehearsals, rehearse, rehearse_next
 from jaxneuron.core.filters import decaying_sum, relaxed
@@ -79,6 +79,6 @@ def test_events_are_filtered_as_by_scipy():
 
 
 def test_screened_points_fill_every_part_of_every_axis_independently():
-    points = _latin_hypercube(400, 3, np.random.default_rng(0))
+    points = latin_hypercube(400, 3, np.random.default_rng(0))
     np.testing.assert_array_equal(np.sort(np.floor(points * 400), axis=0).T, [range(400)] * 3)
     np.testing.assert_allclose(np.corrcoef(points.T), np.eye(3), atol=0.15)

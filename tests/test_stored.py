@@ -51,6 +51,16 @@ def test_version_1_models_with_tables_and_formulas():
     assert cell.steady_current(-70.0) == pytest.approx(2 * 10 * 0.25 * -20 + 4 * 0.25 * 70)
 
 
+def test_version_1_learned_map_with_its_calibration():
+    cell = jn.load(SAMPLES / "model-v1-learned-map.json")
+    record = cell.calibration.provenance
+    assert (cell.period, record.source, len(record.verdict)) == (0.5, "wang-buzsaki", 8)
+    assert max(cell.calibration.mean_spike) == pytest.approx(26.82, abs=0.01)
+    # Wang and Buzsaki's cell fires at about 60 Hz under 1 uA/cm2.
+    run = jn.simulate(cell, jn.Step(100.0), 1000.0, dt=0.5)
+    assert run.spike_count == pytest.approx(60, abs=6)
+
+
 @pytest.mark.parametrize("suffix", ["csv", "npz", "nwb"])
 def test_version_1_traces(suffix):
     (sweep,) = jn.read(SAMPLES / f"trace-v1.{suffix}")

@@ -27,7 +27,7 @@ _OVER_BURST, _OF_FIRST_PAUSE, _NEAR_FIRST_PAUSE = 1.6, 0.2, 0.7
 _BURST_LIKE = 1.5
 # Firing has settled once late gaps span less than this share of their median.
 _SETTLED = 0.3
-# A real cell jitters, and is regular while those gaps scatter by less than this share of their mean.
+# A real cell jitters, and is regular while they scatter by less than this share of their mean.
 _REGULAR = 0.2
 # The pause after a burst overshoots the settled gap by at least this factor.
 _OVERSHOOT = 1.08

@@ -1,5 +1,6 @@
 """`model.json`: a model as readable, versioned text. Loading it imports and evaluates nothing."""
 
+import collections
 import dataclasses
 import json
 import math
@@ -96,14 +97,15 @@ def _decode(value: object, classes: dict[str, type]) -> object:
             raise InputError(f"{name}.{key} must be a number, not {part}.")
         if part is None and fields[key].default is not None:
             raise InputError(f"{name}.{key} must have a value, not null.")
-        if isinstance(part, list) and (cls is Provenance or fields[key].metadata.get("static")):
+        is_hashed = name == Provenance.__name__ or fields[key].metadata.get("static")
+        if isinstance(part, list) and is_hashed:
             parts[key] = _as_tuples(part)
     return cls(**parts)
 
 
 def _without_duplicates(pairs: list[tuple[str, object]]) -> dict[str, object]:
-    names = [name for name, _ in pairs]
-    if twice := [name for name in names if names.count(name) > 1]:
+    counts = collections.Counter(name for name, _ in pairs)
+    if twice := [name for name, count in counts.items() if count > 1]:
         raise InputError(f"The key {twice[0]!r} appears twice.")
     return dict(pairs)
 

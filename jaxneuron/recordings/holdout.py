@@ -76,7 +76,7 @@ def _by_time(sweeps: list[Sweep], looped: list[Sweep]) -> tuple[list[Sweep], lis
 
 
 def hold_out(sweeps: list[Sweep]) -> Split:
-    """Return the sweeps to fit and those held out, with each kind of input that fires on both sides.
+    """Return the sweeps to fit and those held out, with every kind that fires on both sides.
 
     Repeats of a stimulus stay on one side, as does one noise at several scales.
     """

@@ -83,7 +83,7 @@ def plateaus(sweep: Sweep) -> list[Plateau]:
             continue
         split = first + _best_split(values[first:last], shortest)
         sides = values[first:split], values[split:last]
-        # Successive samples share their noise, so it is judged from means over the shortest plateau.
+        # Successive samples share their noise, so it is judged from means over a short plateau.
         changes = np.diff(smoothed(values[first:last], sweep.dt, _SHORTEST))
         scatter = (
             _OVER_NOISE * robust_spread(changes[:-1]) * np.sqrt(shortest / min(map(len, sides)))

@@ -29,7 +29,7 @@ _OVER_NOISE = 9.0
 _FULL_HEIGHT, _BELOW_THE_TOPS = 45.0, 25.0
 # A peak of under this share of their height is a ripple on the way into block.
 _RIPPLE = 0.3
-# A fluctuating current can make a lower peak by itself. A spike gains this many mV in its last 2 ms.
+# A fluctuating current can make a lower peak itself. A spike gains this many mV in its last 2 ms.
 _LEAST_RISE = 16.0
 # A small spike stands at least this many mV, and half as tall as the typical one.
 _SMALLEST, _SHARE_OF_TYPICAL = 4.0, 0.5
@@ -45,8 +45,8 @@ _GLITCH_MS, _GLITCH_RETURNS, _COARSE_MS = 0.1, 0.1, 0.5
 # A peak at an edge in the current is the electrode's, if it stays below 0 mV or is narrower than
 # this many ms.
 _NARROWEST = 0.25
-# There is an edge if the current's means, between these ms before and after, differ by this share of
-# its range.
+# There is an edge if the current's means, between these ms before and after, differ by this share
+# of its range.
 _NEAR_MS, _FAR_MS, _EDGE = 0.3, 1.8, 0.2
 # A cell that stays above this many mV for this many ms after a spike may be in block.
 _PLATEAU_MV, _PLATEAU_MS = -28.0, 150.0
@@ -119,7 +119,8 @@ def _peaks(voltage: Samples, dt: float) -> list[_Peak]:
         upstroke = np.max(rise[reach:] - rise[:-reach], initial=0.0)
         width, falls_fast = (right - left) * dt, right - index <= _SLOWEST_FALL * (index - left) + 2
         is_brief, is_last = width <= _BROADEST and falls_fast, index == len(voltage) - 1
-        peaks.append(_Peak(index, voltage[index], height, width, upstroke, is_brief, is_last))
+        top = float(voltage[index])
+        peaks.append(_Peak(index, top, height, width, upstroke, is_brief, is_last))
     return peaks
 
 

@@ -54,7 +54,7 @@ def smoothed(current: np.ndarray, dt: float, span: float) -> np.ndarray:
 
 
 def kind_of(current: Samples, dt: float, spikes: SpikeTimes | None = None) -> str:
-    """Name the stimulus `"noise"`, `"ramps"` or `"steps"`, whatever `spikes` left in the current."""
+    """Name the stimulus `"noise"`, `"ramps"` or `"steps"`, whatever `spikes` left in it."""
     duration = len(current) * dt
     span = min(SMOOTHING_MS, duration / _FEWEST_MEANS)
     coarse = smoothed(current, dt, span)

@@ -34,8 +34,11 @@ _SWEEPS, _STEPS = 16, 1024
 @tuned_jit
 def _piece(
     model: AbstractNeuron, cells: Cell, drives: Drive, first: Count, dt: Scalar
-) -> tuple[Cell, tuple[Float[Array, "steps sweeps"], Float[Array, "steps sweeps"]]]:
-    """Return the cells at its end, each step's first voltage, and its spike's delay or infinity."""
+) -> tuple[Cell, tuple[Scalar, Scalar]]:
+    """Return the cells at its end, and by step and sweep the first voltage and the spike's delay.
+
+    The delay is infinite where there is no spike.
+    """
     stepper = lockstep_stepper(model)
 
     def step(cell: Cell, drive: Drive, number: Count) -> tuple[Cell, tuple[Scalar, Scalar]]:
@@ -67,7 +70,7 @@ def _side_by_side(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float) -> 
             conductance[:, k] = step_means(sweep.conductance, sweep.dt, starts, dt)
     cells, pieces = _first_cells(model, as_array(holding) if holding.any() else None), []
     for first in range(0, steps, _STEPS):
-        drives = Drive(*(rows[first : first + _STEPS] for rows in (current, conductance)))
+        drives = Drive(current[first : first + _STEPS], conductance[first : first + _STEPS])
         cells, piece = _piece(model, cells, drives, as_count(first), as_array(dt))
         pieces.append(piece)
     voltages, delays = (np.concatenate(parts).T for parts in zip(*pieces, strict=True))

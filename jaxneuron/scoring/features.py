@@ -18,7 +18,7 @@ from ..stepping.choose import own_step
 
 # The baseline is this last share of the time before a step, and the steady state that of the step.
 _LAST_SHARE = 0.1
-# A step counts if it lasts this many ms, and this share of the longest that fires, or that does not.
+# A step counts if it lasts this many ms, and this share of the longest of those like it.
 _SHORTEST_STEP, _OF_LONGEST = 40.0, 0.4
 # In mV. A smaller response is mostly noise and drift.
 _LEAST_RESPONSE = 1.0
@@ -98,7 +98,9 @@ def _time_constant(step: SquareStep) -> float | None:
     decays = np.exp(-places * dt / _TAUS[:, None])
     decays -= decays.mean(axis=1, keepdims=True)
     explained = (decays @ rise[places]) ** 2 / np.sum(decays**2, axis=1)
-    return float(_TAUS[np.argmax(explained)])
+    # A response that rings, as the squid axon's does, is no exponential at all.
+    best = int(np.argmax(explained))
+    return float(_TAUS[best]) if 0 < best < len(_TAUS) - 1 else None
 
 
 def _median(values: Sequence[float | None]) -> float | None:
@@ -158,9 +160,8 @@ def _shape(sweep: Sweep, date: float, until: float) -> _Shape | None:
         return None
     up = np.interp(half, voltage[slow[-1] : top + 1], np.arange(slow[-1], top + 1))
     down = np.interp(half, voltage[[falls[0], falls[0] - 1]], [falls[0], falls[0] - 1])
-    return _Shape(
-        threshold, voltage[top] - threshold, (down - up) * dt, threshold - voltage[top:].min()
-    )
+    height, depth = voltage[top] - threshold, threshold - voltage[top:].min()
+    return _Shape(float(threshold), height, (down - up) * dt, depth)
 
 
 def _train(step: SquareStep, has_shape: bool) -> Document:

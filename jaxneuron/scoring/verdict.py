@@ -98,6 +98,10 @@ def _figures(kind: str, row: Document) -> str:
     return f"{figures}; {counts}"
 
 
+def _in_a_row(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def _between(ends: list[float], unit: str) -> str:
     low, high = (f"{end:.0f}" if abs(end) >= 100 else f"{end:.2g}" for end in ends)
     return f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
@@ -192,12 +196,12 @@ def _advice(rows: Sequence[Use], fitted_kinds: Sequence[str] | None) -> list[str
     if not failed:
         return []
     if unseen := [k for k in failed if fitted_kinds is not None and k not in fitted_kinds]:
-        advice = f"include some {' and '.join(unseen)} in the data that it is fitted to"
+        advice = f"include some {_in_a_row(unseen)} in the data that it is fitted to"
     elif all(kind in STEADY_KINDS for kind in failed) and all(row.is_steady for row in rows):
         advice = "fit cortical or auto, to sweeps of one series at the rates that you need"
     else:
         advice = "fit auto with --prefer accuracy, or give it more data at the rates that you need"
-    return [f"To do better under {' and '.join(failed)}, {advice}."]
+    return [f"To do better under {_in_a_row(failed)}, {advice}."]
 
 
 def verdict(

@@ -39,11 +39,11 @@ class Design(NamedTuple):
     """In windows: for how long the best prediction adds up its chance of firing."""
 
 
-EXACT = Design(
+RECALLING = Design(
     dt=0.2,
     onset=15.0,
-    filter_taus=(0.4, 1.2, 3.0, 10.0, 35.0, 120.0),
-    gate_taus=(0.8, 3.0, 12.0, 80.0),
+    filter_taus=(0.4, 1.2, 4.0, RECALLED, 50.0),
+    gate_taus=(0.8, 3.0, 12.0, 50.0),
     trace_taus=(0.7, 2.0, 5.0, 14.0, 40.0, 120.0, 400.0),
     units=8,
     starts=4,
@@ -58,17 +58,11 @@ EXACT = Design(
     rise_scale=0.02,
     tolerance=0.3,
     spike_weight=0.0,
-)
-"""For a simulated cell whose voltage tells its state. It follows the spike up its first few mV,
-the regression does nearly all, and the training only takes out a drift."""
-
-RECALLING = EXACT._replace(
-    filter_taus=(0.4, 1.2, 4.0, RECALLED, 50.0),
-    gate_taus=(0.8, 3.0, 12.0, 50.0),
     recalling_taus=(200.0, 600.0),
 )
-"""For a simulated cell whose spikes differ in what they leave behind, as where low-threshold
-calcium channels feed a slow potassium current."""
+"""For a simulated cell that a learned map cannot follow, as where low-threshold calcium channels
+make spikes differ in what they leave behind. It follows the spike up its first few mV, the
+regression does nearly all, and the training only takes out a drift."""
 
 NOISY = Design(
     dt=1.0,
@@ -108,4 +102,4 @@ def designs_for(data_ms: float, is_simulated: bool) -> list[Design]:
     starts = min(NOISY.starts * NOISY.steps // steps // 2 * 2, _MOST_STARTS)
     noisy = NOISY._replace(steps=steps, starts=starts)
     # A simulated cell takes no chances, so waiting near threshold brings its spike no nearer.
-    return [EXACT, RECALLING, noisy._replace(memory=None)] if is_simulated else [noisy]
+    return [RECALLING, noisy._replace(memory=None)] if is_simulated else [noisy]

@@ -5,6 +5,7 @@ that of the voltage, and the distance from threshold, which should be zero at a 
 before. A `pull` towards the reference's voltage keeps a poor map from running away.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -91,16 +92,17 @@ def _on_clock(sweep: Sweep, model: LearnedMap) -> Iteration:
     left[numbers] = 0.0
     is_free = (left < dt) & (share < 0)
     conductance = 0 * sweep.current if sweep.conductance is None else sweep.conductance
-    return Iteration(
-        step_means(sweep.current, sweep.dt, starts, dt),  # pyright: ignore[reportArgumentType]
-        step_means(conductance, sweep.dt, starts, dt),  # pyright: ignore[reportArgumentType]
-        np.interp(starts + dt, sweep.time, sweep.voltage),  # pyright: ignore[reportArgumentType]
-        share,  # pyright: ignore[reportArgumentType]
-        left,  # pyright: ignore[reportArgumentType]
-        is_free,  # pyright: ignore[reportArgumentType]
-        dt * (starts >= sweep.score_from),  # pyright: ignore[reportArgumentType]
-        is_free & (np.append(onsets, np.inf)[earlier] > starts + dt + _EARLY_ENOUGH),
-    )
+    columns = {
+        "current": step_means(sweep.current, sweep.dt, starts, dt),
+        "conductance": step_means(conductance, sweep.dt, starts, dt),
+        "voltage": np.interp(starts + dt, sweep.time, sweep.voltage),
+        "spike_share": share,
+        "refractory_left": left,
+        "is_free": is_free,
+        "weight": dt * (starts >= sweep.score_from),
+        "is_quiet": is_free & (np.append(onsets, np.inf)[earlier] > starts + dt + _EARLY_ENOUGH),
+    }
+    return Iteration(**columns)
 
 
 def lesson_of(segments: Sequence[Sweep], model: LearnedMap, shortest_step: float) -> Lesson:
@@ -196,7 +198,7 @@ def slopes(point: Point, blank: LearnedMap, lesson: Lesson, strictness: Strictne
         (states, tangents, sums), chunk = now, _chunk(lesson, number)
 
         def along(axis: Point, tangent: State) -> tuple:
-            return jax.jvp(lambda *at: run(*at, chunk), (point, states), (axis, tangent))
+            return jax.jvp(functools.partial(run, chunk=chunk), (point, states), (axis, tangent))
 
         (states, errors), (tangents, jacobian) = jax.vmap(along, out_axes=(None, 0))(axes, tangents)
         weights = _weights(errors, chunk, strictness)

@@ -92,7 +92,8 @@ class Evolving(AbstractMethod):
                 raise SimulationError(
                     "The model diverged at every starting point. Narrow its bounds."
                 )
-            search = CMA(best, _FIRST_SPREAD, seed=rng.integers(2**31), population_size=_POPULATION)
+            seed = int(rng.integers(2**31))
+            search = CMA(best, _FIRST_SPREAD, seed=seed, population_size=_POPULATION)
             try:
                 for generation in range(generations):
                     report("evolving", generation / generations)

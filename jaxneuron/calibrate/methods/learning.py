@@ -25,8 +25,9 @@ from .base import AbstractMethod, Fitted
 
 # Below this standing on its own training data, a design does not suit a cell.
 _EXACT_ENOUGH = 0.85
-# In mV, below the lowest voltage at which the cell began a spike.
-_FLOOR_MARGIN = 2.0
+# In mV, below the lowest voltage at which the cell began a spike. The model's own voltage follows
+# a noisy cell's less closely.
+_FLOOR_MARGIN, _NOISY_FLOOR_MARGIN = 2.0, 5.0
 # A draft has two networks, and this many steps, which is enough to be ranked by.
 _DRAFT_STARTS, _DRAFT_STEPS = 2, 300
 _WEIGHTS = "The weights of a learned current are not determined one by one, so none is listed."
@@ -87,15 +88,11 @@ class Learning(AbstractMethod):
             if design.is_noisy:
                 # Far below its rest, where the data never lingered, it may have a second one.
                 cell = cell.with_parameters(v_start=_first_voltage(training))
-            else:
-                # Under input that it never saw, its threshold could fall to the reset, and then
-                # each spike would cause the next.
-                cell = cell.with_parameters(
-                    v_floor=ticks.voltage[ticks.fires > 0].min() - _FLOOR_MARGIN
-                )
-            found = best_prediction(
-                cell.with_parameters(v_peak=highest), training, self.settings.window
-            )
+            # Under input that it never saw, its threshold could fall to any voltage.
+            margin = _NOISY_FLOOR_MARGIN if design.is_noisy else _FLOOR_MARGIN
+            floor = ticks.voltage[ticks.fires > 0].min() - margin
+            cell = cell.with_parameters(v_floor=floor, v_peak=highest)
+            found = best_prediction(cell, training, self.settings.window)
             return found if design.is_noisy else found._replace(model=found.model.without_noise())
 
         members = trained(

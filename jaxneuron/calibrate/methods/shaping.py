@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
@@ -51,7 +52,8 @@ _STARTS = 4
 # In mV: the error that starts to count as an outlier, for each of the two descents, on a simulated
 # cell and on a real one. The wider suits a cell that the map cannot follow closely.
 _TOLERANCES, _NOISY_TOLERANCES = (0.7, 2.0), (2.0, 4.0)
-# In the narrower tolerance. With forced spikes, a doubtful spike costs the same whether missed or invented.
+# In units of the narrower tolerance. A run with forced spikes cannot show where the threshold of
+# a free one is best put.
 _THRESHOLD_SHIFTS = np.array([0.0, -1.0, 1.0, -3.0, 3.0])
 # In ms. With a longer step, one that ends a refractory time could hold the next spike too.
 _LONGEST_STEP = 1.0
@@ -112,12 +114,11 @@ class _Trainer:
         pull = 1 - (1 - stage.pull) ** float(self.blank.dt)
         # Starts are compared after the first stage, so there they share one loss.
         tolerances = np.resize(self.tolerances[: 2 if stage.counts_spikes else 1], 2)
-        strictness = Strictness(
-            np.full(2, pull), tolerances, np.full(2, float(stage.counts_spikes))
-        )
-        blank, strictness = jax.tree.map(as_array, (self.blank, strictness))
-        points, mesh = as_array(points), mesh_of(jax.local_devices()[:2])
-        states, losses = jax.device_get(fresh_states(self.optimiser, points)), np.zeros(2)
+        rows = np.full(2, pull), tolerances, np.full(2, float(stage.counts_spikes))
+        blank, points, rows = jax.tree.map(as_array, (self.blank, points, rows))
+        strictness, mesh = Strictness(*rows), mesh_of(jax.local_devices()[:2])
+        states = jax.device_get(fresh_states(self.optimiser, jnp.asarray(points)))
+        losses = np.zeros(2)
         for number in range(stage.steps):
             self.report("training", number / stage.steps)
             step = _step(self.optimiser, points, states, strictness, (blank, self.lesson), mesh)

@@ -68,11 +68,14 @@ def _train(
         jnp.minimum(jnp.where(is_inside & (ranks == k), since, jnp.inf).min(axis=1), length)
         for k in (1, 2, 3, 4)
     )
+    # A millisecond is added to each, which keeps the logarithm of a missing one finite.
+    latency, early, later = (jnp.log(1 + span) for span in (first, second - first, fourth - third))
     return _Train(
         jnp.sqrt(is_spike.sum(axis=1)),
         jnp.sqrt(jnp.sum(is_inside & (since < _EARLY), axis=1)),
-        # A millisecond is added to each, which keeps the logarithm of a missing one finite.
-        *(jnp.log(1 + span) for span in (first, second - first, fourth - third)),
+        latency,
+        early,
+        later,
         jnp.where(is_inside, since, 0.0).max(axis=1),
     )
 

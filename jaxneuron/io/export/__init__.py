@@ -89,7 +89,7 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
 
 
 def _provenance(model: AbstractNeuron) -> list[str]:
-    """Return what the model was fitted to and its verdict, as lines that are safe in any comment."""
+    """Return the model's source and verdict, as lines that are safe in any comment."""
     if model.calibration is None or not (record := model.calibration.provenance).source:
         return []
     verdict = (
@@ -126,6 +126,7 @@ def _text(model: AbstractNeuron, format: str) -> str:
         wait=max(wait, 0.0),
         is_stepped=bool(equations.period) and period is None,
         lag=round(max(-wait, 0.0), 6),
+        voltage_helpers=equations.helpers_of(equations.voltage),
         **equations._asdict(),
     )
     if format == "neuroml" and standard is None:

@@ -24,6 +24,7 @@ from ...stepping.ode import ODEStepper
 from ...stimuli.base import Drive
 
 CURRENT = "input_pA"
+_HELPER = re.compile(r"\baux\d+\b")
 
 
 # Truth values are the numbers 0 and 1, so that logic is arithmetic in every target language.
@@ -68,6 +69,14 @@ class Equations(NamedTuple):
     escape: Escape | None
     held: str | None
     period: float | None
+
+    def helpers_of(self, text: str) -> set[str]:
+        """Return the helpers that an expression needs, directly or through others."""
+        needed = set(_HELPER.findall(text))
+        for name in reversed(self.helpers):
+            if name in needed:
+                needed.update(_HELPER.findall(self.helpers[name]))
+        return needed
 
 
 def _identifiers(prefix: str, names: Iterable[str]) -> list[str]:

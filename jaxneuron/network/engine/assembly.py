@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ from .sources import PoissonTrains, Schedule
 _LONGEST_EPOCH, _MOST_CELL_STEPS = 64, 2**24
 # With fewer cell steps in an epoch, CPU devices spend longer waiting for each other than they save.
 _WORTH_SPREADING = 20_000
+
+Part = TypeVar("Part")
 
 
 class Assembly(NamedTuple):
@@ -117,9 +119,7 @@ class _Assembler(NamedTuple):
             kinds.setdefault(self._kind_of(strand), []).append(strand)
         return [Bundle(strands, self.request.dt, self.mesh) for strands in kinds.values()]
 
-    def _of_models(
-        self, group: int, read: Callable[[AbstractNeuron], Parameter]
-    ) -> Parameter | None:
+    def _of_models(self, group: int, read: Callable[[AbstractNeuron], Part]) -> Part:
         """Return what `read` finds in a group's models, once or for each of its cells."""
         names = [name for name, member in self.members.items() if member.group == group]
         values = [read(self.prepared[name].parts.model) for name in names]

@@ -164,7 +164,10 @@ class _Reader:
             ours, plain = (
                 ", ".join(map(str, side)) for side in zip(*differing.values(), strict=True)
             )
-            text = f"The spikes counted ({ours}) differ from the crossings of {PLAIN_LEVEL:g} mV ({plain})."
+            text = (
+                f"The spikes counted ({ours}) differ from the crossings of {PLAIN_LEVEL:g} mV "
+                f"({plain})."
+            )
             for number in differing:
                 self.warnings.add(text, number)
         return responses
@@ -289,7 +292,7 @@ def _unused(options: Options, names: tuple[str, ...], reason: str) -> list[str]:
 def interpret(
     raw: list[RawSweep], options: Options, name: str, is_acquired: bool, first: int
 ) -> Reading:
-    """Only a file that `is_acquired` must hold a voltage. Its first sweep has the number `first`."""
+    """Only a file that `is_acquired` must hold a voltage. Its sweeps count from `first`."""
     if not raw:
         raise InputError("It holds no sweeps.")
     if options.rate is not None:
