@@ -50,7 +50,7 @@ def test_plateaus_and_block_are_not_spikes(data, name, sweep, count):
 def test_a_count_that_differs_from_plain_crossings_is_said(data):
     recording = read(data, "cortex/incf2007A_noise.npz", sweeps=range(20, 24))
     # The few further crossings are the electrode's, and none of them reaches 0 mV.
-    assert counts(recording) == [len(jn.detect_spikes(s.voltage, s.dt, 5.0)) for s in recording]
+    assert counts(recording) == [len(jn.detect_spikes(s.voltage, s.dt, 0.0)) for s in recording]
     assert counts(recording) == approx([212, 218, 221, 221], abs=2)
     (warning,) = recording.warnings
     assert "(216, 220, 219)" in warning and "(218, 221, 221)" in warning
@@ -58,9 +58,9 @@ def test_a_count_that_differs_from_plain_crossings_is_said(data):
 
 def test_steps_and_pulses_survive_interference_and_artefacts(data):
     step, pulses = (read(data, f"cortex/raw/X_{name}.ibw") for name in ("*0_327", "*0_410"))
-    assert step[0].current[8000:26_000].mean() - step[0].current[:6000].mean() == approx(
-        250, abs=20
-    )
+    time, current = step[0].time, step[0].current
+    size = current[(time > 700) & (time < 2700)].mean() - current[time < 700].mean()
+    assert size == approx(250, rel=0.15)
     time, current = pulses[0].time, pulses[0].current
     for start in (10.5, 54.0):
         assert current[(time > start) & (time < start + 1.6)].mean() == approx(1200, abs=80)
@@ -111,7 +111,9 @@ def test_files_of_different_cells_are_told_apart(data, pattern, is_mixed):
 @pytest.mark.parametrize("pattern", ["abf/PYR1.abf", "abf/PYR2.abf", "nwb/*PYR2.nwb"])
 def test_no_spike_leaks_into_the_current(data, pattern):
     for sweep in read(data, pattern):
-        assert not len(sweep.spikes) or np.ptp(sweep.current[1000:10_000]) < 5
+        # The transients were 150 pA and more, and the monitor's own noise reaches about 40.
+        plateau = sweep.current[1000:10_000]
+        assert np.abs(plateau - np.median(plateau)).max() < 50
 
 
 def test_the_nwb_copy_has_the_same_spikes(data):

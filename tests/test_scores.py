@@ -59,11 +59,12 @@ def spiky(peaks, heights=100.0, rest=-65.0, duration=100.0, noise=0.3):
         ([-0.22, 20, 40], {}, [20, 40]),
         ([20, 40, 60, 100.1], {}, [20, 40, 60, 100.1]),
         ([20, 21.8], {}, [20, 21.8]),
-        (np.arange(10, 60, 2.5), {"heights": np.linspace(100, 30, 20)}, np.arange(10, 60, 2.5)),
+        (np.arange(10, 60, 2.5), {"heights": np.linspace(100, 60, 20)}, np.arange(10, 60, 2.5)),
+        ([20, 40, 60], {"heights": [100.0, 30.0, 100.0]}, [20, 60]),
         ([20, 40], {"rest": -15.0}, [20, 40]),
         ([50], {"heights": 0.0, "noise": 1.0}, []),
     ],
-    ids=["starts high", "cut off", "doublet", "shrinking at 400 Hz", "offset", "only noise"],
+    ids=["starts high", "cut off", "doublet", "shrinking", "spikelet", "offset", "only noise"],
 )
 def test_spike_detection(peaks, options, found):
     np.testing.assert_allclose(
@@ -125,8 +126,8 @@ def test_every_score_against_a_worked_example():
     ]
     scores = compare(data, model, 2.0).pooled
     assert (scores.reference_counts, scores.model_counts) == ([4, 1], [5, 1])
-    chance = 2 * 2 * 6 / 1800
-    assert scores.coincidence == approx((2 - chance * 5) / (5.5 * (1 - chance)))
+    by_chance = 2 * 2 * (5 / 1000 * 4 + 1 / 800 * 1)
+    assert scores.coincidence == approx((2 - by_chance) / (5.5 * (1 - by_chance / 5)))
     assert (scores.reference_rate_hz, scores.model_rate_hz) == approx((5 / 1.8, 6 / 1.8))
     assert scores.rate_error == approx(1 / 5)
     assert scores.first_spike_error_ms == approx((1 + 5) / 2)
@@ -143,14 +144,17 @@ def test_too_many_spikes_in_one_sweep_do_not_excuse_too_few_in_another():
     assert compare(data, model, 2.0).pooled.rate_error == approx(20 / 38)
 
 
+BETTER = "To do better under noise"
+
+
 @pytest.mark.parametrize(
     ("spikes", "offset", "expected"),
     [
         (lambda t: t + 0.5, 0.0, ["Trust it for spike times and rates under noise"]),
         (lambda t: t + 9 * (np.arange(len(t)) % 5 < 2), 0.0, ["for spike times only roughly"]),
-        (lambda t: t + 9, 0.0, ["Trust it for rates under noise, but not for spike times"]),
-        (lambda t: t[::2], 0.0, ["Do not trust it for rates under noise, though many spikes"]),
-        (lambda t: t[::3] + 9, 5.0, ["Do not trust it under noise", "off by 5.0 mV"]),
+        (lambda t: t + 9, 0.0, ["Trust it for rates under noise, but not for spike times", BETTER]),
+        (lambda t: t[::2], 0.0, ["Do not trust it for rates under noise, though many", BETTER]),
+        (lambda t: t[::3] + 9, 5.0, ["Do not trust it under noise", "off by 5.0 mV", BETTER]),
     ],
 )
 def test_the_verdict_on_good_and_bad_models(spikes, offset, expected):
@@ -158,7 +162,7 @@ def test_the_verdict_on_good_and_bad_models(spikes, offset, expected):
     data = dataclasses.replace(noise_sweeps([0])[0], spikes=times, voltage=np.zeros(20_000))
     model = dataclasses.replace(data, spikes=spikes(times), voltage=data.voltage + offset)
     *lines, last = verdict(compare([data], [model], 2.0))
-    assert all(part in line for part, line in zip(expected, lines, strict=True))
+    assert all(part in line for part, line in zip(expected, lines, strict=True)), lines
     assert "untested on any other" in last
 
 

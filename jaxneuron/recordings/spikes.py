@@ -164,8 +164,11 @@ def _dates(voltage: Samples, dt: float, spikes: list[_Peak]) -> SpikeTimes:
         first = max(previous, spike.index - round(_SURROUNDINGS_MS / dt), 0)
         rise = voltage[first : spike.index]
         foot = max(spike.top - spike.height, rise.min())
-        on_upstroke = foot + _CLEAR < _USUAL_LEVEL < spike.top - _CLEAR
-        level = _USUAL_LEVEL if on_upstroke else (foot + spike.top) / 2
+        middle = (foot + spike.top) / 2
+        # A strongly driven cell can creep past the usual level long before its upstroke.
+        start = rise[: np.flatnonzero(rise < middle)[-1] + 1][-_reach(dt) :].min()
+        on_upstroke = max(foot, start) + _CLEAR < _USUAL_LEVEL < spike.top - _CLEAR
+        level = _USUAL_LEVEL if on_upstroke else middle
         times.append(_crossing(voltage, first + np.flatnonzero(rise < level)[-1], level) * dt)
         previous = spike.index
     return np.array(times, float)
