@@ -91,8 +91,6 @@ def test_a_real_cell_s_features_are_those_of_efel(cell, data):
         for name, k in (("subthreshold", 3), ("steps", 3))
     )
     amplitudes = [s.current[len(s.current) // 2] - s.current[0] for s in (silent, firing)]
-    # eFEL takes the electrode's transient for the bottom of the sag, unless it is left out.
-    silent.voltage[200:240] = silent.voltage[240]
     assert_as_efel(silent, firing, [(20, 1020), (700, 2700)], amplitudes)
 
 

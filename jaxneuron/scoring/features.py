@@ -26,6 +26,8 @@ _LEAST_RESPONSE = 1.0
 _ELECTRODE_MS, _SMOOTHED_MS = 4.0, 2.0
 # A time constant is fitted from this share of the response up to its peak, within these ms.
 _FIT_FROM, _TAUS = 0.1, np.geomspace(0.5, 500.0, 400)
+# The electrode's transient can begin this many ms before the edge that a filtered current shows.
+_EDGE_MS = 0.5
 # Spikes are measured under the weakest step that gives this many.
 _ENOUGH_SPIKES = 5
 # A spike begins where it rises at this many mV per ms, and peaks within this many ms of its date.
@@ -64,8 +66,8 @@ def _between(step: SquareStep, start: float, stop: float) -> Samples:
 
 def _baseline(step: SquareStep) -> float:
     lead = _LAST_SHARE * (step.start - step.quiet_from)
-    # The last sample is left out, since an edge is known only to a sample or so.
-    return float(_between(step, step.start - lead, step.start - step.sweep.dt).mean())
+    stop = step.start - min(lead, max(_EDGE_MS, step.sweep.dt))
+    return float(_between(step, stop - lead, stop).mean())
 
 
 def _steady_state(step: SquareStep) -> float:
