@@ -43,6 +43,12 @@ def test_a_bar_that_no_model_reaches_is_said():
     assert choice.name == "best" and "No model reached 0.99" in choice.warnings[0]
 
 
+def test_a_model_that_charges_wrongly_is_taken_only_for_want_of_another():
+    choice = choose(OPTIONS, [], "cost", None, unfaithful=["near"])
+    assert (choice.name, choice.ruled_out) == ("best", ["near"])
+    assert choose(OPTIONS, [], "cost", None, unfaithful=OPTIONS).name == "near"
+
+
 def test_a_model_that_the_coarse_reference_beats_on_both_counts_is_ruled_out():
     reference = [option(1.0, 3000), option(0.96, 350), option(0.6, 10)]
     choice = choose(OPTIONS, reference, "cost", None)

@@ -67,7 +67,8 @@ def assert_as_efel(silent, firing, windows, amplitudes):
         "adaptation_index": ("adaptation_index2", 0.003),
         "spike_threshold_mV": ("AP_begin_voltage", 2.0),
         "spike_height_mV": ("AP_amplitude", 2.0),
-        "spike_width_ms": ("AP_duration_half_width", 0.15),
+        # eFEL rounds each end to a sample, and takes the half from its own threshold.
+        "spike_width_ms": ("AP_duration_half_width", 0.25),
     }
     names = [name for name, _ in pairs.values()]
     theirs = by_efel(firing, *windows[1], amplitudes[1], [*names, "min_between_peaks_values"])
@@ -91,7 +92,8 @@ def test_a_real_cell_s_features_are_those_of_efel(cell, data):
         for name, k in (("subthreshold", 3), ("steps", 3))
     )
     amplitudes = [s.current[len(s.current) // 2] - s.current[0] for s in (silent, firing)]
-    assert_as_efel(silent, firing, [(20, 1020), (700, 2700)], amplitudes)
+    onset = firing.time[np.argmax(firing.current > firing.current[0] + amplitudes[1] / 2)]
+    assert_as_efel(silent, firing, [(20, 1020), (onset, 2700)], amplitudes)
 
 
 def test_the_command_gives_text_json_and_csv(tmp_path, capsys):

@@ -10,10 +10,13 @@ from ..core.types import Progress, within
 from ..recordings.recording import Sweep
 from ..references.base import AbstractTarget
 from ..scoring.cost import cost
+from ..scoring.features import StepResponses
 from ..scoring.frontier import Option, reference_options
 from ..scoring.ranking import Choice, Preference, choose
+from ..scoring.verdict import passive_faults
 from .finishing import finished
 from .methods.base import AbstractMethod, Fitted
+from .methods.choose import are_real_steps
 
 
 @dataclasses.dataclass
@@ -73,7 +76,18 @@ class Candidates:
         # Only the operations of one of our own models can be counted.
         is_counted = target.model is not None and prefer == "cost"
         coarse = reference_options(target, self.validation, self.window) if is_counted else []
-        return choose(self.options, coarse, prefer, at_least)
+        return choose(self.options, coarse, prefer, at_least, self._unfaithful())
+
+    def _unfaithful(self) -> list[str]:
+        """Return the models that charge wrongly, which counts under real steps cannot show."""
+        if not are_real_steps(self.training):
+            return []
+        sweeps = self.whole or [*self.training, *self.validation]
+        return [
+            name
+            for name, one in self.fitted.items()
+            if passive_faults(*StepResponses.of(one.model, sweeps).features())
+        ]
 
     def refit(self, name: str, report: Progress) -> None:
         """Fit the winner again with the validation data included, if that is quick."""

@@ -1,7 +1,7 @@
 """Choosing among several fitted models, by their validation scores and counted operations."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from ..references.base import Cost
@@ -23,7 +23,7 @@ class Rank:
     us_per_cell_second: float
     operations_per_ms: float | None
     ruled_out: bool
-    """Whether it was passed over because the reference at a longer step beats it."""
+    """Whether it was passed over: beaten by the coarse reference, or wrong below threshold."""
 
 
 class Choice(NamedTuple):
@@ -56,12 +56,13 @@ def choose(
     reference: Sequence[Option],
     prefer: Preference,
     at_least: float | None,
+    unfaithful: Collection[str] = (),
 ) -> Choice:
     """Choose the most accurate model, or the cheapest that is good enough.
 
     Good enough is a score of `at_least`, or without that one within `MARGIN` of the best.
     A model that the `reference` beats on both counts is not the cheapest way to any accuracy, and
-    is taken only for want of another.
+    is taken only for want of another. So is one that is named as `unfaithful`.
     """
     names = sorted(options, key=lambda name: -options[name].accuracy.selection_score)
     ranked = {name: options[name] for name in names}
@@ -74,8 +75,9 @@ def choose(
     if at_least is not None and not (names := reaching(at_least, names)):
         warning = f"No model reached {at_least:g} on validation data, so this is the most accurate."
         return Choice(ranked, [], [warning])
-    unbeaten = [name for name in names if not any(row.beats(options[name]) for row in reference)]
-    ruled_out, names = [n for n in names if unbeaten and n not in unbeaten], unbeaten or names
+    beaten = [name for name in names if any(row.beats(options[name]) for row in reference)]
+    sound = [name for name in names if name not in beaten and name not in unfaithful]
+    ruled_out, names = [name for name in names if sound and name not in sound], sound or names
     if at_least is None:
         names = reaching(options[names[0]].accuracy.score - MARGIN, names)
     cheapest = min(names, key=lambda name: options[name].operations_per_ms or 0.0)

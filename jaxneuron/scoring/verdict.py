@@ -180,7 +180,8 @@ def _on_rebound(theirs: Rebounds | None, ours: Rebounds | None) -> list[str]:
     return [f"{kind} {'survive' if survives else 'do not survive'}: {figures}."]
 
 
-def _on_features(theirs: Features, ours: Features) -> list[str]:
+def passive_faults(theirs: Features, ours: Features) -> list[str]:
+    """Return a sentence for each passive property that the model has wrong."""
     lines = []
     for key, (name, unit) in _PASSIVE.items():
         wanted, found = getattr(theirs, key), getattr(ours, key)
@@ -222,7 +223,7 @@ def verdict(
         )
     if reference_class not in (None, model_class):
         lines.append(f"Its firing class is {model_class}; the reference's is {reference_class}.")
-    lines += [*_on_rebound(*rebounds), *_on_features(*features)]
+    lines += [*_on_rebound(*rebounds), *passive_faults(*features)]
     if (error := comparison.pooled.subthreshold_error_mV or 0) > _GOOD_VOLTAGE:
         lines.append(f"Do not rely on its voltage between spikes, which is off by {error:.1f} mV.")
     if (spikes := sum(comparison.pooled.reference_counts)) < _ENOUGH_SPIKES:
