@@ -5,6 +5,7 @@ import pytest
 from helpers import approx
 
 import jaxneuron as jn
+from jaxneuron.calibrate.auto import suited_to
 
 COUNTS = {
     "raphe/DRN158_gaba_training.abf": [309],
@@ -184,3 +185,9 @@ def test_wilson_s_search_gets_past_the_ridges_of_wang_buzsaki(data):
         jn.read(data / "simulated" / f"wang_buzsaki_{part}.npz") for part in ("train", "test")
     )
     assert jn.fit(jn.model("wilson"), training, test=test).scores["coincidence"] >= 0.74
+
+
+@pytest.mark.parametrize("cell", ["C060109A1", "C060110A3"])
+def test_a_quiet_filtered_cell_is_not_taken_for_a_simulation(data, cell):
+    steps, silent = (read(data, f"cortex/sscx_{cell}_{x}.npz") for x in ("steps", "subthreshold"))
+    assert suited_to([steps[2], *silent], wants_cheapest=False).first == ["cortical", "adex"]

@@ -86,8 +86,15 @@ def unexplained(sweeps: Sequence[Sweep]) -> float:
     return float(np.median(errors or [0.0]))
 
 
+def _resolution(sweeps: Sequence[Sweep]) -> float:
+    """The smallest change of the voltage in mV, which in a recording is its digitiser's step."""
+    changes = [np.abs(np.diff(s.voltage)) for s in sweeps if s.voltage is not None]
+    return min((float(own[own > 0].min()) for own in changes if own.any()), default=0.0)
+
+
 def is_simulated(sweeps: Sequence[Sweep]) -> bool:
-    return unexplained(sweeps) < _LEAST_NOISE
+    # A filtered recording of a quiet cell can hide its noise within one step of the digitiser.
+    return max(unexplained(sweeps), _resolution(sweeps)) < _LEAST_NOISE
 
 
 def ticks_of(
