@@ -73,8 +73,10 @@ class Candidates:
         return any(option.accuracy.score >= score for option in self.options.values())
 
     def choose(self, target: AbstractTarget, prefer: Preference, at_least: float | None) -> Choice:
+        if prefer == "accuracy":
+            return choose(self.options, [], prefer, at_least)
         # Only the operations of one of our own models can be counted.
-        is_counted = target.model is not None and prefer == "cost"
+        is_counted = target.model is not None
         coarse = reference_options(target, self.validation, self.window) if is_counted else []
         return choose(self.options, coarse, prefer, at_least, self._unfaithful())
 

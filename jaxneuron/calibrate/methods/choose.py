@@ -21,12 +21,9 @@ def are_real_steps(sweeps: Sequence[Sweep]) -> bool:
     """Whether a real cell's voltage was recorded, and only steps and ramps made it fire."""
     if not sweeps or any(sweep.voltage is None for sweep in sweeps):
         return False
-    spikes = [(len(sweep.scored_spikes), sweep.kind in STEADY_KINDS) for sweep in sweeps]
+    every = sum(len(sweep.scored_spikes) for sweep in sweeps)
+    steady = sum(len(sweep.scored_spikes) for sweep in sweeps if sweep.kind in STEADY_KINDS)
     # A stray sweep may be taken for noise where its current was recorded with interference.
-    steady, every = (
-        sum(count for count, is_steady in spikes if is_steady),
-        sum(n for n, _ in spikes),
-    )
     return steady >= 0.9 * every and not is_simulated(sweeps)
 
 
