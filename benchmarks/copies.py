@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from results import save
 
 import jaxneuron as jn
 
@@ -16,6 +17,8 @@ FITS = Path(__file__).resolve().parents[1] / "fits"
 DURATION, SETTLING, SEEDS = 3000.0, 500.0, 3
 # In pA: the spread of the cells' drive around 100 pA in Wang and Buzsaki's network.
 SPREADS = (0.0, 1.0, 2.0, 3.0, 5.0)
+# In ms. A graded synapse is updated once a step, and longer steps pull the cells into line.
+LONGEST_FOR_A_RHYTHM = 0.5
 
 
 def balanced(cell, seed):
@@ -80,20 +83,20 @@ def ipsp(cell):
 
 
 def main(names):
-    cells = [("wang-buzsaki", jn.model("wang-buzsaki"), dt) for dt in (0.025, 0.1, 0.15)]
+    cells = [("wang-buzsaki", jn.model("wang-buzsaki"), dt) for dt in (0.025, 0.15)]
     for name in names:
         cell = jn.load(FITS / f"{name}-to-wang-buzsaki/model.json")
         dt = cell.period if cell.calibration.dt is None else cell.calibration.dt
         cells.append((name, cell, round(float(dt), 4)))
-    print(f"| cells | step | IPSP, mV | Hz | coherence at {SPREADS} pA |\n|---|---|---|---|---|")
+        if dt > LONGEST_FOR_A_RHYTHM:
+            cells.append((name, cell, LONGEST_FOR_A_RHYTHM))
     for name, cell, dt in cells:
         rates, coherences = zip(*(gamma(cell, dt, spread) for spread in SPREADS), strict=True)
-        each = " ".join(f"{value:.2f}" for value in coherences)
-        print(f"| {name} | {dt} | {ipsp(cell):.1f} | {rates[0]:.1f} | {each} |", flush=True)
-    print("\n| cells | step | Hz | CV | Fano factor | seconds |\n|---|---|---|---|---|---|")
-    for name, cell, dt in cells:
+        row, about = f"{name} at {dt}", {"cells": name, "step": dt}
+        each = {f"at_{x:g}": value for x, value in zip(SPREADS, coherences, strict=True)}
+        save("gamma", row, **about, ipsp=-ipsp(cell), rate=rates[0], **each)
         rate, cv, fano, seconds = measure(cell, dt)
-        print(f"| {name} | {dt} | {rate:.1f} | {cv:.2f} | {fano:.1f} | {seconds:.3f} |", flush=True)
+        save("balanced", row, **about, rate=rate, cv=cv, fano=fano, seconds=seconds)
 
 
 if __name__ == "__main__":

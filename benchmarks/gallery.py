@@ -2,7 +2,7 @@
 
 python benchmarks/gallery.py NETWORK MS [SIMULATOR ...] [NAME=VALUE ...]
 
-NETWORK is izhikevich, brunel, microcircuit or song, and the names are those of its `build`.
+NETWORK is izhikevich, brunel, microcircuit, song or wang, and the names are those of its `build`.
 Each simulator runs in a process of its own.
 """
 
@@ -27,6 +27,7 @@ SCRIPTS = {
     "brunel": "brunel_2000",
     "microcircuit": "potjans_diesmann_2014",
     "song": "song_2000",
+    "wang": "wang_2002",
 }
 # The first part of a run is left out of its measures.
 SETTLING = 0.2
@@ -74,7 +75,8 @@ def ours(name, duration, is_timed, **options):
     return {
         "spikes": {name: (*own.events(), own.size) for name, own in activity.spikes.items()},
         "seconds": {
-            "build": again - began - compiling - running,
+            # A difference of timings, which for a small network is within their noise of zero.
+            "build": max(again - began - compiling - running, 0.0),
             "compile": compiling,
             "run": running,
         },

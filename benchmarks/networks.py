@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from environments import python_with
 from peers import PACKAGES
+from results import save
 
 import jaxneuron as jn
 
@@ -103,8 +104,8 @@ def main():
     if options.which == "lattice":
         activity, seconds = timed(lattice(options.side), 1000.0)
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        rates = ", ".join(f"{name} {s.mean_rate():.1f} Hz" for name, s in activity.spikes.items())
-        print(f"{options.side**2} rs cells: {seconds:.2f} s per second, {memory:.2f} GB; {rates}")
+        row = f"A lattice of {options.side**2:,} Rulkov cells"
+        save("other_networks", row, run=seconds, memory=memory)
         if options.picture:
             activity.spikes["rs"].plot_snapshots([300, 500, 700, 950]).savefig(options.picture)
     elif options.which == "projections":
@@ -112,7 +113,8 @@ def main():
         began = time.perf_counter()
         _, seconds = timed(projections(options.side), 1000.0)
         first = time.perf_counter() - began - seconds
-        print(f"{options.side**2} projections: {first:.2f} s at first, then {seconds:.2f} s")
+        row = f"6,000 LIF cells in {options.side**2} projection(s)"
+        save("other_networks", row, run=seconds, first=first)
     elif options.rates:
         for seed in range(3):
             rate = cobahh(seed).simulate(1000.0, dt=0.01).spikes["all"].mean_rate()
@@ -122,13 +124,11 @@ def main():
             )
             print(f"network {seed}: {rate:.1f} Hz; Brian2 {theirs}", flush=True)
     else:
-        theirs = brian2(0.1, 0)
-        print(f"Brian2: {theirs['seconds']:.2f} s, {theirs['rate']:.1f} Hz")
+        save("other_networks", "COBAHH in Brian2", run=brian2(0.1, 0)["seconds"])
         for precision in (32, 64):
             with jax.enable_x64(precision == 64):
-                activity, seconds = timed(cobahh(), 1000.0, dt=0.1)
-            rate, ratio = activity.spikes["all"].mean_rate(), theirs["seconds"] / seconds
-            print(f"float{precision}: {seconds:.2f} s, {rate:.1f} Hz, {ratio:.1f} times as fast")
+                _, seconds = timed(cobahh(), 1000.0, dt=0.1)
+            save("other_networks", f"COBAHH in float{precision}", run=seconds)
 
 
 if __name__ == "__main__":

@@ -49,7 +49,9 @@ def work(address, processes, rank, cells, inputs):
 
 
 def main(cells=50_000, inputs=2000):
-    print("| processes | spikes | checksum | peak MB | MB for synapses |\n|---|---|---|---|---|")
+    # Only here, since a worker must join its peers before it imports jaxneuron.
+    from results import save
+
     for processes in (1, 2, 4):
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -64,7 +66,8 @@ def main(cells=50_000, inputs=2000):
             max(own["peak"] for own in results),
             max(own["peak"] - own["bare"] for own in results),
         )
-        print(f"| {processes} | {spikes} | {checksum:08x} | {peak:.0f} | {added:.0f} |", flush=True)
+        figures = {"spikes": spikes, "checksum": f"{checksum:08x}", "peak": peak, "added": added}
+        save("processes", str(processes), **figures)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from results import save
 
 import jaxneuron as jn
 from jaxneuron.core.numerics import select
@@ -43,7 +44,8 @@ def gradient_of_a_minute():
         ).voltage.mean()
 
     jax.grad(loss)(12_000.0)
-    print(f"Gradient of 60 s: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    save("growth", "Peak memory of the gradient of a 60 s trace", value=peak, unit="GB")
 
 
 def arithmetic_alone(model, level, cells, duration, dt):
@@ -66,7 +68,6 @@ def arithmetic_alone(model, level, cells, duration, dt):
 
 
 def model_costs():
-    print("| model | step ms | us per cell and second | arithmetic alone |\n|---|---|---|---|")
     for name, level, dt in (
         ("mainen-sejnowski", 100, 0.025),
         ("hodgkin-huxley", 700, 0.025),
@@ -87,13 +88,15 @@ def model_costs():
         job, scale = (model, level, 4096, 1000.0), 1e6 / 4096
         cost = batch(*job, None if isinstance(model, jn.AbstractMapNeuron) else dt)
         bare = arithmetic_alone(*job, dt)
-        print(f"| {name} | {dt} | {cost * scale:.1f} | {bare * scale:.1f} |", flush=True)
+        figures = {"cost": cost * scale, "overhead": cost / bare}
+        save("model_costs", f"{name} at {dt}", model=name, step=dt, **figures)
 
 
 def growth(scratch):
     base = batch(HH, 700, 2048, 100.0, 0.025)
-    print(f"10 times the cells: {batch(HH, 700, 20_480, 100.0, 0.025) / base:.1f} times the time")
-    print(f"10 times the duration: {batch(HH, 700, 2048, 1000.0, 0.025) / base:.1f}")
+    for name, cells, duration in (("cells", 20_480, 100.0), ("duration", 2048, 1000.0)):
+        factor = batch(HH, 700, cells, duration, 0.025) / base
+        save("growth", f"Ten times the {name}", value=factor, unit="times as long")
     noise, runs, reads = jn.OUNoise(300.0, 400.0), [], []
     for duration in (6000.0, 60_000.0):
         runs.append(seconds(jn.simulate, HH, noise, duration))
@@ -104,14 +107,15 @@ def growth(scratch):
         )
         np.savetxt(path, table, "%.3f", ",", header="time_ms,current_pA,voltage_mV")
         reads.append(seconds(jn.read, path))
-    print(f"60 s of noise, adaptive: {runs[1]:.1f} s, {runs[1] / runs[0]:.1f} times 6 s")
-    print(f"Reading 60 s of text: {reads[1]:.1f} s, {reads[1] / reads[0]:.1f} times 6 s")
+    for name, (short, long) in (("adaptive run", runs), ("text to read", reads)):
+        save("growth", f"Ten times the {name}", value=long / short, unit="times as long")
 
 
 def command_line():
     for line in ("--help", "simulate hodgkin-huxley --step 1000 --duration 200"):
         command = [sys.executable, "-m", "jaxneuron", *line.split()]
-        print(f"jaxneuron {line}: {seconds(subprocess.check_output, command):.2f} s")
+        taken = seconds(subprocess.check_output, command)
+        save("growth", f"`jaxneuron {line.split()[0]}`, run again", value=taken, unit="s")
 
 
 if __name__ == "__main__":

@@ -17,9 +17,17 @@ import numpy as np
 from environments import python_with
 from matplotlib.figure import Figure
 from peers import PACKAGES
+from results import save
 
 HERE = Path(__file__).resolve().parent
 STEPS = (0.025, 0.05, 0.1, 0.2)
+NAMES = {
+    "brainpy": "BrainPy",
+    "jaxley": "Jaxley",
+    "brian2": "Brian2",
+    "neuron": "NEURON",
+    "nest": "NEST",
+}
 PEERS = {
     "hodgkin-huxley": {"brainpy": 32, "jaxley": 32, "brian2": 64, "neuron": 64, "nest": 64},
     "wang-buzsaki": {"brainpy": 32, "brian2": 64},
@@ -62,21 +70,23 @@ def ours_as_accurate(error, model, cells, duration, bits):
     return found
 
 
-def table(model, cells, duration, peers):
-    print(f"\n{cells} x {model}, {duration} ms at 0.025 ms\n")
-    print("| simulator | bits | set-up s | run s | GB | error ms | run / ours | at equal error |")
-    print("|---" * 8 + "|")
+def table(title, model, cells, duration, peers):
     for name, bits in [("jaxneuron", 32), ("jaxneuron", 64), *peers.items()]:
         ours, row = (
             measure(who, model, cells, duration, 0.025, bits) for who in ("jaxneuron", name)
         )
         error = error_ms(row, model, cells, duration)
         equal = name in peers and ours_as_accurate(error, model, cells, duration, bits)
-        print(
-            f"| {name} | {bits} | {row['setup']:.1f} | {row['run']:.3f} | {row['memory']:.2f} "
-            f"| {error:.4f} | {row['run'] / ours['run']:.1f} |",
-            f"{row['run'] / equal['run']:.1f} at {equal['dt']} ms |" if equal else "|",
-            flush=True,
+        save(
+            title,
+            f"{model}, {name}, {bits}",
+            model=model,
+            simulator=NAMES.get(name, name),
+            bits=bits,
+            error=error,
+            **{key: row[key] for key in ("setup", "run", "memory")},
+            same_step=row["run"] / ours["run"] if name in peers else None,
+            equal_error=row["run"] / equal["run"] if equal else None,
         )
 
 
@@ -102,15 +112,16 @@ def work_precision():
 def main(parts):
     if "batch" in parts:
         for model, peers in PEERS.items():
-            table(model, 4096, 100, peers)
+            table("batches", model, 4096, 100, peers)
     if "single" in parts:
-        table("hodgkin-huxley", 1, 1000, PEERS["hodgkin-huxley"])
+        table("one_cell", "hodgkin-huxley", 1, 1000, PEERS["hodgkin-huxley"])
     if "gradient" in parts:
         ours, theirs = (
             measure(f"{name}_gradient", "hodgkin-huxley", 64, 1000, 0.025, 32)["run"]
             for name in ("jaxneuron", "jaxley")
         )
-        print(f"\nGradient: {ours:.3f} s; Jaxley {theirs:.3f} s; ratio {theirs / ours:.1f}")
+        job = "The gradient of 1 s of 64 Hodgkin-Huxley cells"
+        save("jobs", f"{job}, Jaxley", job=job, peer="Jaxley", ours=ours, theirs=theirs)
     if "precision" in parts:
         work_precision()
 

@@ -1,7 +1,7 @@
 """A MkDocs hook that makes a page and an `.ipynb` file of each notebook and gallery script.
 
-Outputs come from the runs that `tests/test_documents.py` keeps. A script that has not been run
-since it last changed is shown without any.
+Outputs come from the runs that `tests/docs/test_documents.py` keeps. A script that has not been
+run since it last changed is shown without any.
 """
 
 from pathlib import Path

@@ -5,6 +5,7 @@ from . import synapses as synapses
 from .calibrate.effort import Effort as Effort
 from .calibrate.fit import fit as fit
 from .calibrate.kinetics import fit_channel as fit_channel
+from .calibrate.losses import loss_function as loss_function
 from .calibrate.result import FitResult as FitResult
 from .core.component import parameter as parameter
 from .core.errors import InputError as InputError
@@ -21,11 +22,15 @@ from .io.ncs import write_ncs as write_ncs
 from .io.network_file import load_network as load_network
 from .io.network_file import save_network as save_network
 from .io.neuroml import read_neuroml as read_neuroml
+from .io.nmodl.reader import read_nmodl as read_nmodl
 from .netlets.netlet import netlet as netlet
 from .neurons.base import AbstractNeuron as AbstractNeuron
 from .neurons.catalogue import model as model
 from .neurons.catalogue import models as models
+from .neurons.compartments import Cable as Cable
+from .neurons.compartments import Compartment as Compartment
 from .neurons.differential import AbstractODENeuron as AbstractODENeuron
+from .neurons.differential import VectorField as VectorField
 from .neurons.gif import GIF as GIF
 from .neurons.integrate_and_fire import LIF as LIF
 from .neurons.integrate_and_fire import MAT as MAT
@@ -33,7 +38,6 @@ from .neurons.integrate_and_fire import AdEx as AdEx
 from .neurons.izhikevich import Izhikevich as Izhikevich
 from .neurons.learned_map import LearnedMap as LearnedMap
 from .neurons.maps import AbstractMapNeuron as AbstractMapNeuron
-from .neurons.membrane import Compartment as Compartment
 from .neurons.membrane import Membrane as Membrane
 from .neurons.ncs import NCSCell as NCSCell
 from .neurons.oscillators import FitzHughNagumo as FitzHughNagumo

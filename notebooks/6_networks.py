@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Waves and rhythms
+# # Waves
 # ## A netlet
 # A wave's speed depends on a cell's latency to a fraction of a millisecond, which a fit of one cell
 # does not hold. A netlet is a chain of cells, on which the synapse is tuned to make up for that.
@@ -38,19 +38,3 @@ lattice = net.Network(
 waves = lattice.simulate(1000.0).spikes["rs"]
 waves.animate("waves.gif", every=20.0)
 waves.plot_snapshots([300, 500, 700, 950])
-
-# %% [markdown]
-# ## Gamma
-# Mutual inhibition alone locks Wang and Buzsaki's interneurons near 40 Hz.
-
-# %%
-cells = net.Population(
-    jn.model("wang-buzsaki"), 100, jn.Step(100.0), {"v": rng.uniform(-70, -50, 100)}
-)
-gaba = net.Projection("i", "i", synapses.WangBuzsakiSynapse(), net.all_to_all(), weight=1 / 99)
-activity = net.Network({"i": cells}, {"gaba": gaba}).simulate(500.0, dt=0.05)
-print(
-    f"{activity.spikes['i'].mean_rate(300.0):.0f} Hz,",
-    f"coherence {activity.spikes['i'].coherence(start=300.0):.2f}",
-)
-activity.plot()

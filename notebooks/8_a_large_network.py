@@ -30,18 +30,11 @@ def balanced(cell, size):
 
 # %% [markdown]
 # ## Copy the cell
-# In a network a cell is driven by synapses, so fit it under those. The search is cut short here;
-# leave out `effort` for real work.
+# In a network a cell is driven by synapses, so read the verdict on those.
 
 # %%
 detailed = jn.model("wang-buzsaki")
-protocol, quick = (
-    jn.Protocol(["noise", "asynchronous synapses"]),
-    jn.Effort(512, rounds=4, polish=0),
-)
-result = jn.fit(
-    jn.model("izhikevich"), detailed, protocol=protocol, effort=quick, reference_name="Wang-Buzsaki"
-)
+result = jn.fit(jn.model("learned-map"), detailed, reference_name="Wang-Buzsaki")
 result
 
 # %% [markdown]
@@ -50,7 +43,7 @@ result
 # firing as irregular as chance.
 
 # %%
-for name, cell, dt in (("detailed", detailed, 0.025), ("cheap", result.model, 0.1)):
+for name, cell, dt in (("detailed", detailed, 0.025), ("cheap", result.model, None)):
     spikes = balanced(cell, 1000).simulate(1500.0, dt=dt).spikes["cells"]
     print(f"{name}: {spikes.mean_rate(300.0):.1f} Hz, CV {spikes.irregularity(300.0):.2f}")
 

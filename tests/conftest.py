@@ -2,9 +2,19 @@ import gc
 import os
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Workers, and the processes that tests start, compile many of the same programs. JAX reads these
+# settings when it is imported.
+COMPILED = Path(__file__).resolve().parents[1] / "build" / "compiled"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(COMPILED))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# Two workers share the cores, so a library's idle threads must not spin.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax  # noqa: E402
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 
 import jax
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 if sys.argv[1:]:
     address, rank = sys.argv[1:]
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    # To one process everything seems slow and to the other quick, and they must still keep step.
+    clock, pace = time.perf_counter, [1e-3, 1e3][int(rank)]
+    time.perf_counter = lambda: pace * clock()
 
 import jaxneuron as jn
 

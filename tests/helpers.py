@@ -4,6 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+
 
 class approx:
     """`pytest.approx` for JAX arrays too, which it cannot inspect."""
@@ -31,4 +34,4 @@ def assert_keeps_keys(document, sample):
 
 
 def sample(name):
-    return json.loads((Path(__file__).parent / "samples" / name).read_text())
+    return json.loads((TESTS / "samples" / name).read_text())

@@ -39,7 +39,8 @@ def start_jax():
 
 def by_device(jax):
     """A share of the currents for each core, to be started together and then awaited."""
-    return zip(jax.devices(), np.array_split(currents, min(count, 2)), strict=False)
+    parts = np.array_split(currents, min(count, jax.device_count()))
+    return zip(jax.devices(), parts, strict=False)
 
 
 def crossings(voltage):

@@ -7,6 +7,7 @@ import time
 import brian2 as b2
 import numpy as np
 import potjans_diesmann_2014 as circuit
+import wang_2002
 from brian2 import Hz, ms
 from brunel_2000 import DELAY, JUMP, REFRACTORY, RESET, TAU, THRESHOLD
 from izhikevich_2003 import cells_and_weights
@@ -143,3 +144,54 @@ def song(seed, rate=10.0, step=0.005):
     plastic.w = STRONGEST
     inhibition = b2.PoissonInput(cell, "inhibition", 200, 10 * Hz, INHIBITION)
     return cell, {"cell": 1}, [plastic, sources, inhibition]
+
+
+@_standalone(threads=0)
+def wang(seed, coherence=0.256, scale=1.0):
+    """The paper's own equations for NMDA. Each pool's gating is summed once for its targets."""
+    sizes = {name: round(scale * size) for name, size in wang_2002.SIZES.items()}
+    pool = np.repeat(np.arange(4), list(sizes.values()))
+    kind, rates = (pool == 3).astype(int), wang_2002.evidence(coherence, seed)
+    table = np.zeros((1000, 4))
+    table[: len(rates["A"]), :2] = np.column_stack([rates["A"], rates["B"]])
+    equations = """
+    block = 1 / (1 + exp(-0.062*v) / 3.57) : 1
+    dv/dt = (-leak*(v + 70) - (outside + ampa + nmda*block)*v - gaba*(v + 70)) / capacitance / ms
+        : 1 (unless refractory)
+    doutside/dt = -outside / (2*ms) : 1
+    dfast/dt = -fast / (decay*ms) : 1
+    dx/dt = -x / (2*ms) : 1
+    dslow/dt = (-slow/100 + 0.5*x*(1 - slow)) / ms : 1
+    """
+    for name in ("ampa", "nmda", "gaba", "leak", "capacitance", "decay", "pause", "jump", "pool"):
+        equations += f"{name} : 1\n"
+    firing = {"threshold": "v >= -50", "reset": "v = -55", "refractory": "pause*ms"}
+    evidence = {"evidence": b2.TimedArray(table, wang_2002.REDRAWN * ms)}
+    cells = b2.NeuronGroup(len(pool), equations, "rk2", namespace=evidence, **firing)
+    by_kind = {"leak": (25, 20), "capacitance": (500, 200), "decay": (2, 5), "pause": (2, 1)}
+    by_kind["jump"] = wang_2002.OUTSIDE
+    cells.set_states({"v": -70, "pool": pool} | {k: np.take(x, kind) for k, x in by_kind.items()})
+    cells.run_regularly("outside += jump * poisson((2400 + evidence(t, pool)) * Hz * dt)")
+    own = b2.Synapses(cells, cells, on_pre="fast += 1; x += 1", delay=wang_2002.DELAY * ms)
+    own.connect(j="i")
+    pools = b2.NeuronGroup(4, "all_fast : 1\nall_slow : 1")
+    sums = "all_fast_post = fast_pre : 1 (summed)\nall_slow_post = slow_pre : 1 (summed)"
+    gather = b2.Synapses(cells, pools, sums)
+    gather.connect(i=np.arange(len(pool)), j=pool)
+    carried = {"ampa": "fast", "nmda": "slow", "gaba": "fast"}
+    spread = b2.Synapses(
+        pools,
+        cells,
+        "\n".join(
+            f"w_{name} : 1\n{name}_post = w_{name} * all_{gating}_pre : 1 (summed)"
+            for name, gating in carried.items()
+        ),
+    )
+    sources, targets = np.divmod(np.arange(4 * len(pool)), len(pool))
+    spread.connect(i=sources, j=targets)
+    factors = np.array([[wang_2002.strength(a, b) for b in sizes] for a in sizes])
+    excitation = factors[sources, pool[targets]] * (sources < 3) / scale
+    spread.w_ampa = excitation * np.take(wang_2002.AMPA, kind[targets])
+    spread.w_nmda = excitation * np.take(wang_2002.NMDA, kind[targets])
+    spread.w_gaba = (sources == 3) / scale * np.take(wang_2002.GABA, kind[targets])
+    return cells, sizes, [own, pools, gather, spread]

@@ -4,6 +4,7 @@ from .bifurcation_diagram import bifurcations
 from .clamp import gate_curves, voltage_clamp
 from .classes import classify, firing_class
 from .excitability import fi_curve, rebound, refractory_curve, resting_state, rheobase
+from .phase import phase_response
 from .plane import phase_plane
 from .regimes import rulkov_regions
 
@@ -14,6 +15,7 @@ __all__ = [
     "firing_class",
     "gate_curves",
     "phase_plane",
+    "phase_response",
     "rebound",
     "refractory_curve",
     "resting_state",

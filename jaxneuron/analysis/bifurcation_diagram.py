@@ -1,5 +1,7 @@
 """Fixed points against injected current, their folds and Hopf points, and the firing cycle."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 from collections.abc import Callable
@@ -36,7 +38,7 @@ _LATE = 400.0
 _KEPT_SWING, _LEAST_SWING = 0.9, 0.01
 # Firing is sought up to this many times its onset, or past a Hopf point within the second figure.
 _USUAL_TOP, _FARTHEST = 4, 200
-# Rest is looked for this share of the current inside an end of the firing range.
+# Rest is looked for this fraction of the current inside an end of the firing range.
 _BESIDE = 0.03
 
 
@@ -63,7 +65,7 @@ class Bifurcations(AbstractDrawable):
     cycle_low: np.ndarray
     cycle_high: np.ndarray
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.analyses import bifurcations
 
         marks = {"fold": self.folds, "Hopf": self.hopfs, "end of cycle": self.cycle_folds}
@@ -167,7 +169,16 @@ def _cycle_end(model: AbstractNeuron, inside: float, outside: float) -> float:
 
 
 def bifurcations(model: AbstractNeuron) -> Bifurcations:
-    """The bifurcation diagram of any neuron, from autodiff Jacobians and simulation."""
+    """Find how a cell's rest and firing change with a steady current.
+
+    Fixed points and their stability come from autodiff Jacobians, and firing from simulation.
+
+    Args:
+        model: The cell.
+
+    Returns:
+        The fixed points, the range of the firing cycle, and the pA of each fold and Hopf point.
+    """
     model = single(model).without_noise()
     with double_precision():
         system = System(model)

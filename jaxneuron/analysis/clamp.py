@@ -1,5 +1,7 @@
 """Voltage clamp, and the curves of every gate."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -14,11 +16,12 @@ from ..channels import AtTemperature
 from ..channels.calcium import CalciumPool
 from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Scalar
-from ..core.currents import AbstractCurrent, Gate, Laws, State, advanced, all_kinetics
+from ..core.currents import AbstractCurrent, AllKinetics, Gate, State, advanced, all_kinetics
 from ..core.errors import InputError
 from ..core.numerics import as_floats
 from ..neurons.base import AbstractNeuron
-from ..neurons.membrane import Compartment, Membrane
+from ..neurons.compartments import Compartment
+from ..neurons.membrane import Membrane
 from ..neurons.ncs import NCSCell
 from ..stepping.recorder import conductance_of
 from .figure import AbstractDrawable
@@ -56,7 +59,7 @@ def clamp_currents(
     """Each channel's outward current and conductance while the voltage follows `command`."""
     channels = membrane.channels
 
-    def laws(state: State) -> Laws:
+    def laws(state: State) -> AllKinetics:
         return all_kinetics(channels, state, state["v"], membrane.signals(state))
 
     def step(state: State, v: Array) -> tuple[State, tuple[ByChannel, ByChannel]]:
@@ -88,7 +91,7 @@ class Clamp(AbstractDrawable):
     def total(self) -> np.ndarray:
         return np.sum(list(self.currents.values()), axis=0)
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.analyses import clamp_currents, each_channel
 
         return [
@@ -107,7 +110,20 @@ def voltage_clamp(
     duration: float = 30.0,
     dt: float = 0.01,
 ) -> Clamp:
-    """Step a membrane, or one channel, from `holding` to each of `steps` mV."""
+    """Clamp the voltage, step it, and record each channel.
+
+    Args:
+        subject: A membrane or one channel.
+        steps: The voltages to step to, in mV.
+        holding: The voltage before and after, in mV.
+        start: Of the step, in ms.
+        stop: Of the step, in ms.
+        duration: Of each sweep, in ms.
+        dt: The time step in ms.
+
+    Returns:
+        Each channel's current in pA and conductance in nS, with a row for each step.
+    """
     command = np.full((np.size(steps), round(duration / dt)), float(holding))
     command[:, round(start / dt) : round(stop / dt)] = np.reshape(steps, (-1, 1))
     run = eqx.filter_jit(jax.vmap(clamp_currents, (None, 0, None)))
@@ -123,7 +139,7 @@ class GateCurves(AbstractDrawable):
     steady: dict[str, np.ndarray]
     tau: dict[str, np.ndarray]
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.analyses import each_gate
 
         return [
@@ -147,7 +163,12 @@ def _gates(membrane: Membrane, v: Scalar, prefix: str = "") -> dict[str, Gate]:
 
 
 def gate_curves(subject: Clampable, voltages: ArrayLike | None = None) -> GateCurves:
-    """The curves of every gate in a membrane or channel, with calcium at its steady state."""
+    """Return each gate's steady state and time constant in ms, against the voltage.
+
+    Args:
+        subject: A membrane or one channel. Calcium is taken at its steady state.
+        voltages: In mV; by default from -100 to 50.
+    """
     grid = np.linspace(-100.0, 50.0, 151) if voltages is None else np.asarray(voltages, float)
     membrane = as_membrane(subject)
     gates = jax.device_get(jax.jit(jax.vmap(lambda v: _gates(membrane, v)))(jnp.asarray(grid)))

@@ -1,5 +1,7 @@
 """Naming a step response. The rules look only at spike times."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections import Counter
 from typing import TYPE_CHECKING
@@ -21,13 +23,13 @@ if TYPE_CHECKING:
 
 # A burst ends with a gap this many times any before it; adaptation is never so abrupt.
 _ABRUPT = 2.8
-# A pause exceeds this mix of the burst's longest gap and the first pause, or this share of that.
+# A pause exceeds this mix of the burst's longest gap and the first pause, or this fraction of that.
 _OVER_BURST, _OF_FIRST_PAUSE, _NEAR_FIRST_PAUSE = 1.6, 0.2, 0.7
 # A later gap within this factor of the first burst's belongs to a burst too.
 _BURST_LIKE = 1.5
-# Firing has settled once late gaps span less than this share of their median.
+# Firing has settled once late gaps span less than this fraction of their median.
 _SETTLED = 0.3
-# A real cell jitters, and is regular while they scatter by less than this share of their mean.
+# A real cell jitters, and is regular while they scatter by less than this fraction of their mean.
 _REGULAR = 0.2
 # The pause after a burst overshoots the settled gap by at least this factor.
 _OVERSHOOT = 1.08
@@ -67,6 +69,11 @@ def classify(spikes: ArrayLike, start: float, stop: float) -> tuple[str, str | N
     Classes: silent, transient (stops within the first third), regular (adapting), fast (not
     adapting), intrinsic bursting 1 and 2, continuous bursting, stuttering, irregular. Onsets:
     constant, burst, delayed.
+
+    Args:
+        spikes: The spike times in ms.
+        start: When the step began.
+        stop: When it ended.
     """
     spikes = np.asarray(spikes, float)
     spikes = spikes[(spikes >= start) & (spikes <= stop)]
@@ -97,7 +104,7 @@ class FiringClass(AbstractDrawable):
     current: float
     trace: Trace
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.traces import trace_panel
 
         return [trace_panel(self.trace, f"{self.name.capitalize()} at {self.current:.4g} pA")]
@@ -109,6 +116,13 @@ def firing_class(model: AbstractNeuron, current: float | None = None) -> FiringC
     By default steps from 1.5 to 5.5 times the onset of firing are tried. An intrinsic burst shows
     only in part of that range, so the weakest step that gives one decides; else the commonest
     class does.
+
+    Args:
+        model: The cell.
+        current: The one step to try, in pA.
+
+    Returns:
+        The class and onset as `classify` names them, with the current and the trace that show them.
     """
     levels = current_scale(model) * _LEVELS if current is None else np.array([current])
     trains = probe_of(model)([Pulse(levels, ONSET, END)], END)

@@ -1,5 +1,7 @@
 """What a cell does under steps and pulses: rheobase, f-I curve, refractoriness and rebound."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING
 
@@ -22,14 +24,14 @@ from ..stepping.ode import FINE_STEP
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.formulas import Ramp, Step
 from .figure import AbstractDrawable
-from .probes import BATCH, END, LENGTH, ONSET, Probe, Pulse, least_step, probe_of, scale_of
+from .probes import BATCH, END, ONSET, Probe, Pulse, least_step, probe_of, scale_of
 
 if TYPE_CHECKING:
     from ..report.style import Panel
 
 Numbers = Float[np.ndarray, " n"]
 
-# Firing whose intervals span less than this share of their mean is regular.
+# Firing whose intervals span less than this fraction of their mean is regular.
 _REGULAR = 0.2
 # In ms: a glide holds the firing current until the first time and arrives by the second, and
 # rates are measured from the third.
@@ -52,13 +54,34 @@ def _at_rest(model: AbstractNeuron, holding: Float[np.ndarray, ""]) -> State:
 
 
 def resting_state(model: AbstractNeuron, holding: float = 0.0) -> State:
-    """Every variable at rest under `holding` pA, with the potential in mV under `"voltage"`."""
+    """Find the lowest stable rest of a cell.
+
+    Args:
+        model: The cell.
+        holding: A steady current in pA.
+
+    Returns:
+        Every variable by name, and the potential in mV under `"voltage"`.
+    """
     state = _at_rest(single(model), np.array(holding, float))
     return jax.tree.map(lambda x: np.asarray(x)[()], state)
 
 
-def rheobase(model: AbstractNeuron, spikes: int = 1, length: float = LENGTH) -> float | None:
-    """The least step of `length` ms, in pA, that gives this many spikes; None if none does."""
+def rheobase(model: AbstractNeuron, spikes: int = 1, length: float = 1000.0) -> float | None:
+    """Find the weakest step of current that makes a cell fire.
+
+    Args:
+        model: The cell.
+        spikes: How many spikes it must give.
+        length: Of the step, in ms.
+
+    Returns:
+        The current in pA, or None if no step gives that many.
+
+    Examples:
+        >>> round(jn.analysis.rheobase(jn.LIF()))
+        200
+    """
     return least_step(probe_of(model), spikes, positive("length", length))
 
 
@@ -92,14 +115,22 @@ class FICurve(AbstractDrawable):
     up: Numbers
     down: Numbers
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.analyses import fi_curve
 
         return [fi_curve(self.current, self.up, self.down)]
 
 
 def fi_curve(model: AbstractNeuron, currents: ArrayLike | None = None) -> FICurve:
-    """Rates at `currents` pA, by default from zero to three times the onset of firing."""
+    """Measure the steady firing rate against the current.
+
+    Args:
+        model: The cell.
+        currents: In pA; by default from zero to three times the onset of firing.
+
+    Returns:
+        The rates in Hz from rest, and from firing. Where they differ the cell is bistable.
+    """
     if currents is None:
         currents = np.linspace(0, 3 * current_scale(model), BATCH)
     levels = np.atleast_1d(np.asarray(currents, float))
@@ -134,7 +165,7 @@ class RefractoryCurve(AbstractDrawable):
     threshold_ratio: Numbers
     pulse_threshold: float
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.analyses import refractory_curve
 
         return [refractory_curve(self.interval, self.threshold_ratio)]
@@ -143,9 +174,15 @@ class RefractoryCurve(AbstractDrawable):
 def refractory_curve(
     model: AbstractNeuron, intervals: ArrayLike | None = None, width: float = 1.0
 ) -> RefractoryCurve:
-    """Paired pulses of `width` ms, the first at 1.5 times its threshold.
+    """Measure the threshold of a second pulse against its time after a first.
 
-    A map's pulses last a whole number of iterations, so that neither can fall between two.
+    The first pulse is at 1.5 times its own threshold.
+
+    Args:
+        model: The cell.
+        intervals: Between the pulses, in ms.
+        width: Of each pulse, in ms. A map's pulses last a whole number of iterations, so that
+            neither can fall between two.
     """
     return paired_pulses(probe_of(model), intervals, pulse_width(model, positive("width", width)))
 
@@ -193,7 +230,7 @@ class Rebound(AbstractDrawable):
     def present(self) -> bool:
         return bool(self.spike_counts.any())
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.traces import trace_panel
 
         return [trace_panel(self.trace, "Rebound" if self.present else "No rebound")]
@@ -208,7 +245,16 @@ def rebound_spikes(probe: Probe, levels: Numbers, duration: float = REBOUND_END)
 
 
 def rebound(model: AbstractNeuron, holding: float = 0.0, steps: ArrayLike | None = None) -> Rebound:
-    """Look for spikes on release from `steps` pA, by default up to four times rheobase."""
+    """Look for spikes on release from 200 ms of hyperpolarisation.
+
+    Args:
+        model: The cell.
+        holding: A current in pA that flows throughout.
+        steps: The hyperpolarising currents in pA; by default up to four times the onset of firing.
+
+    Returns:
+        The steps, the spikes that each one's release adds, and the trace of one.
+    """
     levels = (
         -current_scale(model) * np.array([0.5, 1, 2, 4]) if steps is None else np.atleast_1d(steps)
     )

@@ -1,5 +1,7 @@
 """The phase plane of the voltage and one other variable."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING
 
@@ -21,7 +23,7 @@ from .figure import AbstractDrawable
 if TYPE_CHECKING:
     from ..report.style import Panel
 
-# The path is followed for some cycles (ms); the grid reaches this share of its extent beyond it.
+# The path is followed for some cycles (ms); the grid reaches this fraction of its extent beyond it.
 _PATH_MS, _MARGIN, _GRID_POINTS = 300.0, 0.25, 120
 # A variable that decays this many times faster than the one drawn is at its steady state.
 _MUCH_FASTER = 3
@@ -39,7 +41,7 @@ class PhasePlane(AbstractDrawable):
     other_rate: np.ndarray
     trajectory: np.ndarray
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.analyses import phase_plane
 
         return [
@@ -58,10 +60,14 @@ class PhasePlane(AbstractDrawable):
 def phase_plane(
     model: AbstractNeuron, current: float | None = None, variable: str | None = None
 ) -> PhasePlane:
-    """Nullclines and the path from rest under `current` pA.
+    """Find the nullclines of the voltage and one more variable, and the path from rest.
 
-    `variable` is named like `"k.n"`, and by default is the one that most restrains the voltage.
     Of any further variables, those faster than it are at steady state and the others at rest.
+
+    Args:
+        model: The cell.
+        current: In pA; by default 1.5 times the onset of firing.
+        variable: Named like `"k.n"`; by default the one that most restrains the voltage.
     """
     current = 1.5 * current_scale(model) if current is None else current
     with double_precision():

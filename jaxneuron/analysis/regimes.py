@@ -1,5 +1,7 @@
 """Where Rulkov's map is silent, fires tonically or bursts."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING
 
@@ -30,7 +32,7 @@ class RulkovRegions(AbstractDrawable):
     sigma: np.ndarray
     regime: np.ndarray
 
-    def panels(self) -> "list[Panel]":
+    def panels(self) -> list[Panel]:
         from ..report.analyses import regions
 
         return [regions(self.alpha, self.sigma, self.regime)]
@@ -46,7 +48,13 @@ def _regime(spikes: SpikeTimes) -> int:
 def rulkov_regions(
     model: Rulkov | None = None, alpha: ArrayLike | None = None, sigma: ArrayLike | None = None
 ) -> RulkovRegions:
-    """What the map does without input, over a grid of `alpha` and `sigma`."""
+    """Find where Rulkov's map is silent, fires tonically or bursts, without input.
+
+    Args:
+        model: Gives the other parameters; by default `Rulkov()`.
+        alpha: The values to try; by default from 3 to 6.
+        sigma: The values to try with each; by default from -0.6 to 0.4.
+    """
     alphas = np.linspace(3.0, 6.0, 40) if alpha is None else np.asarray(alpha, float)
     sigmas = np.linspace(-0.6, 0.4, 40) if sigma is None else np.asarray(sigma, float)
     cells = (model or Rulkov()).with_parameters(alpha=alphas[:, None], sigma=sigmas)

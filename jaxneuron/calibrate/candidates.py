@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Collection, Mapping
 from functools import partial
 
-from ..core.ahead import rehearse
 from ..core.errors import JaxneuronError
+from ..core.precompiling import precompile
 from ..core.types import Progress, within
 from ..recordings.recording import Sweep
 from ..references.base import AbstractTarget
@@ -37,7 +37,7 @@ class Candidates:
     def _keep(self, name: str, one: Fitted, training: list[Sweep], validation: list[Sweep]) -> None:
         model = finished(one.model, training, validation, self.window)
         self.fitted[name] = one._replace(model=model)
-        rehearse(partial(cost, model, 1.0))
+        precompile(partial(cost, model, 1.0))
 
     def fit(self, methods: Mapping[str, AbstractMethod], report: Progress) -> None:
         """Fit each of these models, until any is interrupted."""

@@ -6,6 +6,7 @@ import io
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..core.errors import InputError
 from ..core.files import PathLike, write_text
 from ..core.types import Document
 from ..scoring.verdict import is_timed
@@ -68,15 +69,26 @@ def _as_text(value: object) -> object:
     )
 
 
-def save_cohort(members: Sequence[Member], directory: PathLike) -> None:
-    """Write `cells.csv` and `report.html`."""
+def save_cohort(members: Sequence[Member], directory: PathLike) -> list[str]:
+    """Write `cells.csv` and `report.html`, and return what could not be written.
+
+    Another program may hold either open, as Excel does, and that must not end a long run.
+    """
     rows, text = [member.as_row() for member in members], io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
-    write_text(Path(directory, "cells.csv"), text.getvalue())
     from ..report.cohorts import cohort_page
 
     timed = any(is_timed(member.scores) for member in members if member.scores)
-    write_text(Path(directory, "report.html"), cohort_page(rows, timed))
+    failures = []
+    for name, content in (
+        ("cells.csv", text.getvalue()),
+        ("report.html", cohort_page(rows, timed)),
+    ):
+        try:
+            write_text(Path(directory, name), content)
+        except InputError as error:
+            failures.append(str(error))
+    return failures

@@ -1,5 +1,7 @@
 """How hard a fit searches."""
 
+from __future__ import annotations
+
 import dataclasses
 
 from ..core.errors import InputError

@@ -17,6 +17,7 @@ from ..solve.batching import Result, map_blocks, tuned_jit
 from .objectives.base import AbstractCriterion, AbstractObjective, Points, Slope, Values
 from .space import Space
 
+Point: TypeAlias = Float[np.ndarray, " parameters"]
 Candidates: TypeAlias = Float[np.ndarray, "points parameters"]
 
 # One AVX-512 register of float32: a block's whole state then stays in cache. Without slopes to

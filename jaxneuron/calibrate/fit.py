@@ -1,13 +1,15 @@
 """`fit`: a reference goes in; a calibrated model and held-out scores come out."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, TypeAlias
 
 import optax
 
-from ..core.ahead import rehearsing
 from ..core.checks import checked_seed, positive
 from ..core.errors import InputError, unknown
+from ..core.precompiling import precompiling
 from ..core.search import Range
 from ..core.types import Progress, within
 from ..neurons import catalogue
@@ -36,7 +38,7 @@ Candidate: TypeAlias = AbstractNeuron | Literal["auto"]
 Models: TypeAlias = Candidate | Sequence[Candidate] | Mapping[str, Candidate]
 
 
-@rehearsing()
+@precompiling()
 def fit(
     model: Models,
     to: AbstractNeuron | Recording | AbstractReference,
@@ -79,17 +81,27 @@ def fit(
         protocol: For a reference model: a `Protocol`, or `protocol(reference, seed)` returning a
             `Recording` of currents for it to answer.
         effort: How hard to search. The default suits the amount of data.
-        progress: Called with the stage and the share done.
+        progress: Called with the stage and the fraction done.
         reference_name: What the report calls the reference.
         prefer: How to choose among several models. `"cost"` takes the one with the fewest
             operations within 0.02 of the best coincidence on validation data, and is the default
             with `"auto"`. `"accuracy"` takes the best, and is the default otherwise.
         at_least: Take the cheapest of several models whose validation coincidence reaches this.
+
+    Returns:
+        The fitted `model` and its held-out `scores`. `save(folder)` writes both, with a report.
+
+    Examples:
+        >>> noise = jn.OUNoise(250.0, 150.0, seed=np.arange(4))
+        >>> cell = jn.as_recording(jn.simulate(jn.LIF(g_leak=8.0), noise, 500.0, dt=0.1), noise)
+        >>> result = jn.fit(jn.LIF(), to=cell, freeze="*", bounds={"g_leak": (5.0, 20.0)})
+        >>> round(float(result.model.g_leak))
+        8
     """
     free, freeze = ([names] if isinstance(names, str) else list(names) for names in (free, freeze))
     window, seed = positive("window", window), checked_seed(seed)
     settings = Settings(window, seed, loss, optimiser, effort, free, freeze, bounds or {})
-    report, target = progress or (lambda stage, share: None), as_target(to)
+    report, target = progress or (lambda stage, fraction: None), as_target(to)
     models, is_auto = _named(model)
     is_ranked = is_auto or len(models) > 1
     prefer = _preference(prefer, at_least, is_auto, is_ranked)
@@ -100,7 +112,7 @@ def fit(
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
     target.progress = within(report, 0.0, 0.1, "reference: ")
-    SideBySide.rehearse(None if is_ranked else next(iter(models.values())), target)
+    SideBySide.precompile(None if is_ranked else next(iter(models.values())), target)
     data = target.divide(given, protocol, seed, is_ranked)
     methods = {name: method_for(cell, settings, data.training) for name, cell in models.items()}
     for method in methods.values():

@@ -1,5 +1,7 @@
 """Fitting channels to voltage-clamp currents."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable, Mapping
 
@@ -23,8 +25,8 @@ from .space import Space, chosen_ranges
 # Default bounds: this many mV around a voltage, and these factors around a positive value or
 # any other. Channels of one family differ by about so much.
 _VOLTAGE_REACH, _POSITIVE_FACTOR, _OTHER_FACTOR = 40.0, 8.0, 3.5
-# An error beyond this share of the current's spread starts to count as an outlier.
-_TOLERATED_SHARE = 0.3
+# An error beyond this fraction of the current's spread starts to count as an outlier.
+_TOLERATED_FRACTION = 0.3
 
 
 def _default_range(slot: Slot) -> Range:
@@ -60,10 +62,22 @@ def fit_channel(
 ) -> ChannelFit:
     """Fit a channel, or a membrane's channels, to a voltage-clamp recording.
 
-    Outward current is positive. Every fourth sweep is held out, or the last of fewer. By default
-    every parameter is free but reversal potentials, powers and initial values. `blank` ms after
-    each voltage jump are ignored, since the capacitive transient lies there. The other arguments
-    are those of `fit`.
+    Every fourth sweep is held out, or the last of fewer. By default every parameter is free but
+    reversal potentials, powers and initial values.
+
+    Args:
+        model: The channel or membrane to start from.
+        to: Two or more sweeps in voltage clamp, with outward current positive.
+        free: Parameters to fit besides the defaults. Names may hold `*`.
+        freeze: Default parameters to leave alone.
+        bounds: `(low, high)` or a `Range` by parameter; this also frees it.
+        blank: The ms to ignore after each voltage jump, where the capacitive transient lies.
+        optimiser: Any Optax optimiser. It works on parameters scaled to the unit box.
+        effort: How hard to search.
+        seed: Sets the starting points.
+
+    Returns:
+        The fitted channel, and its error on the sweeps that were held out.
     """
     if not to.voltage_clamp or len(to) < 2:
         raise InputError(f"Fitting kinetics needs two or more voltage-clamp sweeps, unlike {to!r}.")
@@ -78,9 +92,9 @@ def fit_channel(
     }
     space = Space.of(model, chosen_ranges(model, defaults, free, freeze, bounds))
     spread = float(np.concatenate([sweep.current for sweep in training]).std())
-    objective = ClampObjective.of(training, blank, _TOLERATED_SHARE * spread or 1.0)
+    objective = ClampObjective.of(training, blank, _TOLERATED_FRACTION * spread or 1.0)
     effort = effort or Effort(screened=256, starts=16, rounds=3, steps=12)
-    search = Search(objective, space, effort, optimiser, seed, lambda stage, share: None)
+    search = Search(objective, space, effort, optimiser, seed, lambda stage, fraction: None)
     search.screen()
     search.descend()
     errors, weights = ClampObjective.of(held, blank, 1.0).residuals(

@@ -1,13 +1,14 @@
 """What a fit returns."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.files import PathLike, write_json, write_text
+from ..core.files import PathLike, json_text, write_results
 from ..core.types import Document
-from ..io.model_file import save
+from ..io.model_file import as_document
 from ..neurons.base import AbstractNeuron
 from ..recordings.plateaus import SquareStep
 from ..recordings.recording import Sweep
@@ -91,16 +92,20 @@ class FitResult:
     _subthreshold: Sequence[tuple[SquareStep, SquareStep]] = ()
 
     def save(self, directory: PathLike) -> None:
-        """Write `model.json`, `scores.json` and `report.html`."""
-        # The model goes first: it is what took the time, and drawing could still fail.
-        save(self.model, Path(directory, "model.json"))
-        write_json(Path(directory, "scores.json"), self.scores)
+        """Write `model.json`, `scores.json` and `report.html`, in place of any earlier results."""
         from ..report.fits import fit_page
 
-        page = fit_page(
-            self.model, self._words(), self.held_out, self.predicted, self._subthreshold
-        )
-        write_text(Path(directory, "report.html"), page)
+        texts = {
+            "model.json": json_text(as_document(self.model)),
+            "scores.json": json_text(self.scores),
+        }
+        try:
+            texts["report.html"] = fit_page(
+                self.model, self._words(), self.held_out, self.predicted, self._subthreshold
+            )
+        finally:
+            # The model is what took the time, so it is kept even if drawing fails.
+            write_results(directory, texts)
 
     def _words(self) -> Document:
         """Return what the templates need besides figures."""
@@ -108,7 +113,7 @@ class FitResult:
         counted = None if is_timed(scores) else headline(scores)
         return {"scores": scores, "uses": uses(scores), "counted": counted}
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the reference and the model on held-out input."""
         from ..report.fits import overlay
 

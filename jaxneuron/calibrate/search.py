@@ -1,7 +1,7 @@
 """The search: screen many points, descend from the best in one batch, keep what runs best."""
 
 import copy
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
-from ..core.ahead import rehearse
 from ..core.errors import SimulationError
 from ..core.numerics import Tree, as_array
+from ..core.precompiling import precompile
 from ..core.types import Progress
 from ..solve.batching import mesh_of
 from .effort import Effort
@@ -19,27 +19,26 @@ from .evaluation import (
     AT_ONCE,
     Candidates,
     Descent,
+    Point,
     descent_step,
     fresh_states,
     in_batches,
     judgements,
     values_of,
 )
+from .evolution import Evolution
 from .objectives.base import AbstractCriterion, AbstractObjective, Points, Slope
-from .optimisers import Cloud, evolve
 from .space import Space
 
-Point: TypeAlias = Float[np.ndarray, " parameters"]
-
-# The shares of a search that are reported as done.
+# The fractions of a search that are reported as done.
 _BEFORE_DESCENT, _AFTER_DESCENT = 0.1, 0.8
 # So few go on to the validation data that choosing among them cannot overfit it.
 _FINALISTS = 16
-# A descent has stalled if its best value stays above this share of what it was.
+# A descent has stalled if its best value stays above this fraction of what it was.
 _STALLED = 0.995
-# Starts within this share of the best value are about as good.
+# Starts within this fraction of the best value are about as good.
 _AS_GOOD = 0.03
-# Less than this share of a parameter's own curvature is lost in the rounding of float32.
+# Less than this fraction of a parameter's own curvature is lost in the rounding of float32.
 _UNSEEN = 1e-6
 # The polish starts well inside the valley that the curvature shows; the ridge keeps a flat
 # direction within the box.
@@ -47,7 +46,7 @@ _POLISH_VARIANCE, _POLISH_RIDGE = 1 / 50, 3
 # Exploring begins with this share of the starts' variance, and at least this spread on every axis.
 _EXPLORING_VARIANCE, _LEAST_SPREAD = 0.3, 0.02
 # Many of its searches end in a poor valley, and soon show it. So each stage takes up this many of
-# the best, for this share of the polish's generations.
+# the best, for this fraction of the polish's generations.
 _EXPLORING_STAGES = ((6, 0.2), (2, 0.5))
 
 
@@ -86,7 +85,6 @@ class Search:
         self.values = np.array([np.inf])
         self.curvature: Float[np.ndarray, "parameters parameters"] | None = None
         self.rounds: list[_Round] = []
-        self.has_explored = False
 
     @property
     def best(self) -> Point:
@@ -101,13 +99,13 @@ class Search:
         """The objective as it is at the end of a descent, at any number of points."""
         return in_batches(lambda batch: self._values_at(batch, 1.0), points)
 
-    def rehearse(self, space: Space, criterion: AbstractCriterion | None) -> None:
+    def precompile(self, space: Space, criterion: AbstractCriterion | None) -> None:
         """Have the descent and the selection compiled for the `space` that the search ends in."""
         later = copy.copy(self)
         later.widen(space)
         if criterion is not None:
-            rehearse(lambda: later._judge(_on_device(criterion), later.points))
-        rehearse(later._slope_at_best)
+            precompile(lambda: later._judge(_on_device(criterion), later.points))
+        precompile(later._slope_at_best)
 
     def screen(self) -> None:
         self.report("screening", 0.0)
@@ -136,19 +134,16 @@ class Search:
         """Where a gradient-free search, which steps over small ridges, leads the best starts."""
         covariance = _EXPLORING_VARIANCE * np.cov(self.points.T, ddof=0)
         covariance = covariance + _LEAST_SPREAD**2 * np.eye(len(self.space.axes))
-        clouds, values = [Cloud(point, covariance) for point in self.points], self.values
-
-        def fitness(points: Candidates) -> Float[np.ndarray, " points"]:
-            self.report("exploring", _BEFORE_DESCENT)
-            return -self._losses(points)
-
-        for count, share in _EXPLORING_STAGES:
-            generations = round(share * self.effort.polish)
-            best = [clouds[k] for k in np.argsort(values, kind="stable")[:count]]
-            clouds = [evolve(fitness, cloud, generations, AT_ONCE, self.rng) for cloud in best]
-            values = self._losses(np.array([cloud.mean for cloud in clouds]))
-        self.has_explored = True
-        return [cloud.mean for cloud in clouds]
+        searches = [Evolution(point, covariance, AT_ONCE, self.rng) for point in self.points]
+        values = self.values
+        for count, fraction in _EXPLORING_STAGES:
+            searches = [searches[k] for k in np.argsort(values, kind="stable")[:count]]
+            for search in searches:
+                for _ in range(round(fraction * self.effort.polish)):
+                    self.report("exploring", _BEFORE_DESCENT)
+                    search.advance(self._losses)
+            values = self._losses(np.array([search.mean for search in searches]))
+        return [search.mean for search in searches]
 
     def add_starts(self, points: Candidates) -> None:
         """Put the best of these in the place of the worst starts, up to half of them."""
@@ -229,19 +224,14 @@ class Search:
         finalists = candidates[np.argsort(-scores, kind="stable")[:_FINALISTS]]
         self.points, self.values = finalists[:1], np.zeros(1)
         if self.effort.polish and self.curvature is not None:
-            ridged = self.curvature + _POLISH_RIDGE * np.eye(len(self.best))
-            polished = evolve(
-                lambda points: self._judge(training, points),
-                Cloud(self.best, np.linalg.inv(ridged) * _POLISH_VARIANCE),
-                self.effort.polish,
-                AT_ONCE,
-                self.rng,
-            ).mean[None]
+            # Rounding can leave a flat direction with a curvature below zero.
+            stiffness, axes = np.linalg.eigh(self.curvature)
+            variances = _POLISH_VARIANCE / (np.maximum(stiffness, 0) + _POLISH_RIDGE)
+            polish = Evolution(self.best, axes * variances @ axes.T, AT_ONCE, self.rng)
+            for _ in range(self.effort.polish):
+                polish.advance(lambda points: -self._judge(training, points))
+            polished = polish.mean[None]
             gain = self._judge(training, polished).item() - scores.max()
-            if self.has_explored and validation is None:
-                # So supple a model can learn a few spikes by heart, but its loss then rises.
-                before, after = self._losses(np.concatenate([self.points, polished]))
-                gain -= after - before
             # A gain that chance could give does not carry over to new input.
             if validation is not None or gain > training.chance_gain():
                 finalists = np.concatenate([polished, finalists])
@@ -270,7 +260,7 @@ class Search:
         return covariance if np.isfinite(covariance).all() else None
 
     def spread(self) -> Point:
-        """The share of each parameter's range covered by starts about as good as the best."""
+        """The fraction of each parameter's range covered by starts about as good as the best."""
         if not self.rounds:
             return np.zeros(len(self.space.axes))
         points, values = (np.concatenate(field) for field in zip(*self.rounds, strict=True))

@@ -3,7 +3,7 @@
 import fnmatch
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.component import Component, slots
+from ..core.component import Component, Parameter, Slot, slots
 from ..core.errors import InputError, unknown
+from ..core.numerics import numpy_for
 from ..core.search import Conversion, Range, Scales, around
 from ..neurons.base import USUAL_REST
 from ..recordings.recording import Sweep
@@ -26,10 +27,45 @@ _LOG_FROM = 10
 _GRID_POINTS = 1025
 # The input that fires a spike is its mean over this many ms before, for up to this many spikes.
 _BEFORE_SPIKE, _SPIKES_SAMPLED = 10.0, 200
-# A nearly constant current is taken to spread over this share of its size.
+# A nearly constant current is taken to spread over this fraction of its size.
 _LEAST_SPREAD = 0.25
 # In ms, for data that shows no two spikes in a sweep.
 _USUAL_INTERVAL = 5.0
+
+Model = TypeVar("Model", bound=Component)
+
+
+def _single_numbers(slot: Slot) -> list[Slot]:
+    """Return the numbers in a parameter that can be fitted: itself, or a network's weights.
+
+    Weight number 3 of the array `"mlp.bias"`, counted along its rows, is called `"mlp.bias@3"`.
+    """
+    if not np.ndim(slot.value):
+        return [slot]
+    weights = np.ravel(slot.value) if slot.metadata.get("is_foreign") else ()
+    return [Slot(f"{slot.name}@{k}", weight, {}) for k, weight in enumerate(weights)]
+
+
+def numbers_of(model: Component, names: Iterable[str]) -> dict[str, Parameter]:
+    """Return the model's parameters, or single weights, of these names."""
+    found, parameters = {}, model.parameters()
+    for name in names:
+        array, _, place = name.partition("@")
+        found[name] = parameters[array].ravel()[int(place)] if place else parameters[array]
+    return found
+
+
+def with_numbers(model: Model, numbers: Mapping[str, Parameter]) -> Model:
+    """Return the model with these parameters, or single weights, replaced."""
+    changed: dict[str, Parameter] = {}
+    for name, value in numbers.items():
+        array, _, place = name.partition("@")
+        if place:
+            old = changed[array] if array in changed else model.parameters()[array]
+            is_chosen = np.arange(old.size).reshape(old.shape) == int(place)
+            value = numpy_for((old, value)).where(is_chosen, value, old)
+        changed[array] = value
+    return model.with_parameters(changed)
 
 
 class Axis(NamedTuple):
@@ -62,7 +98,7 @@ class Space(eqx.Module):
         model, values = self.model, self.low + point * (self.high - self.low)
         for index, (name, log, convert) in enumerate(self.axes):
             value = jnp.exp(values[index]) if log else values[index]
-            model = model.with_parameters({name: convert(model, value) if convert else value})
+            model = with_numbers(model, {name: convert(model, value) if convert else value})
         return model
 
     def values_at(
@@ -73,7 +109,7 @@ class Space(eqx.Module):
 
     def point_of(self, model: Component) -> Float[np.ndarray, " parameters"]:
         """The point nearest another model of the same form."""
-        grid, given = np.linspace(0, 1, _GRID_POINTS), model.parameters()
+        grid, given = np.linspace(0, 1, _GRID_POINTS), numbers_of(model, self.names)
         point = []
         for name, values in zip(
             self.names, np.asarray(_along_axes(self, model, grid)), strict=True
@@ -84,7 +120,7 @@ class Space(eqx.Module):
 
     def present(self) -> Float[np.ndarray, " parameters"]:
         """The point nearest the model as given; mid-range along converted axes."""
-        given = self.model.parameters()
+        given = numbers_of(self.model, self.names)
         values = np.array(
             [np.log(max(given[name], 1e-30)) if log else given[name] for name, log, _ in self.axes]
         )
@@ -95,7 +131,7 @@ class Space(eqx.Module):
 @eqx.filter_jit
 def _values_at(space: Space, points: np.ndarray) -> Array:
     def values(point: Array) -> Array:
-        found = space.model_at(point).parameters()
+        found = numbers_of(space.model_at(point), space.names)
         return jnp.stack([found[name] for name in space.names])
 
     return jax.vmap(values)(jnp.asarray(points))
@@ -122,12 +158,14 @@ def chosen_ranges(
     bounds: Mapping[str, Range | tuple[float, float]] | None = None,
 ) -> dict[str, Range]:
     """The default ranges less `freeze`, plus `free` and `bounds`. Names may hold `*`."""
-    known = {slot.name: slot for slot in slots(model) if np.ndim(slot.value) == 0}
+    known = {slot.name: slot for whole in slots(model) for slot in _single_numbers(whole)}
 
     def matching(patterns: Iterable[str]) -> list[str]:
         names = []
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
-            if not (found := fnmatch.filter(known, pattern)):
+            if not (
+                found := fnmatch.filter(known, pattern) or fnmatch.filter(known, f"{pattern}@*")
+            ):
                 if pattern in (
                     slot.name for slot in slots(model, unset=True) if slot.value is None
                 ):
@@ -149,7 +187,7 @@ def chosen_ranges(
             limits = Range(low, high, log=low > 0 and high > _LOG_FROM * low)
         for name in matching(pattern):
             if limits.convert is None:
-                model.with_parameters({name: limits.low})  # refuses a bound of the wrong sign
+                with_numbers(model, {name: limits.low})  # refuses a bound of the wrong sign
             ranges[name] = limits
     if not ranges:
         raise InputError("Every parameter is frozen, so there is nothing to fit.")

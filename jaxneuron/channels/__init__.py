@@ -13,6 +13,7 @@ from .learned import LearnedCurrent
 from .mainen_sejnowski import MSCalciumPotassium, MSPotassium, MSSodium
 from .morris_lecar import MLCalcium, MLPotassium
 from .ncs import NCSKa, NCSKahp, NCSKm
+from .noisy import Noisy
 from .pospischil import MCurrent, TraubPotassium, TraubSodium
 from .temperature import AtTemperature
 from .wang_buzsaki import WBPotassium, WBSodium
@@ -41,6 +42,7 @@ __all__ = [
     "NCSKa",
     "NCSKahp",
     "NCSKm",
+    "Noisy",
     "Rectifier",
     "ReducedPotassium",
     "ReducedSodium",

@@ -1,5 +1,7 @@
 """Calcium channels, the pool they fill, and the equations of Nernst and of Goldman."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import equinox as eqx
@@ -15,16 +17,34 @@ _FARADAY = 96.48533  # pA for each mM um^3/ms
 
 
 def nernst(inside: Scalar, outside: Scalar, valence: int = 1, celsius: Scalar = 37.0) -> Scalar:
-    """The reversal potential in mV of an ion with these concentrations, in any one unit."""
+    """Return an ion's reversal potential in mV, `RT / (valence F) ln(outside / inside)`.
+
+    Args:
+        inside: Its concentration in the cell.
+        outside: Its concentration around the cell, in the same unit.
+        valence: Its charge.
+        celsius: The temperature.
+
+    Examples:
+        >>> round(float(jn.channels.nernst(140.0, 4.0)))
+        -95
+    """
     return _GAS_CONSTANT_OVER_FARADAY * (celsius + 273.15) / valence * jnp.log(outside / inside)
 
 
 def ghk(
     v: Scalar, inside: Scalar, outside: Scalar, valence: int = 2, celsius: Scalar = 37.0
 ) -> Scalar:
-    """The current of Goldman, Hodgkin and Katz in pA, inward positive, from concentrations in mM.
+    """Return the current of Goldman, Hodgkin and Katz in pA, inward positive, per permeability.
 
     Multiply it by the permeability in um^3/ms, which is 1e-9 cm^3/s.
+
+    Args:
+        v: The membrane potential in mV.
+        inside: The ion's concentration in the cell, in mM.
+        outside: Its concentration around the cell, in mM.
+        valence: Its charge.
+        celsius: The temperature.
     """
     u = valence * v / (_GAS_CONSTANT_OVER_FARADAY * (celsius + 273.15))
     return valence * _FARADAY * (outside * linoid(u) - inside * linoid(-u))
@@ -62,7 +82,14 @@ class CalciumPool(AbstractCurrent):
 
 
 class LCalcium(AbstractGatedChannel):
-    """High-threshold calcium, `q^2 r`, with a fixed reversal; `phi` multiplies the rates."""
+    """High-threshold calcium (Reuveni et al. 1993), with a fixed reversal potential.
+
+        I = g q^2 r (reversal - V)
+        alpha_q = 0.055 (V + 27) / (1 - exp(-(V + 27) / 3.8))    beta_q = 0.94 exp(-(V + 75) / 17)
+        alpha_r = 0.000457 exp(-(V + 13) / 50)    beta_r = 0.0065 / (1 + exp(-(V + 15) / 28))
+
+    V is in mV, and the rates are per ms. `phi` multiplies them all. It fills a `CalciumPool`.
+    """
 
     g: Parameter = conductance(17.0)
     reversal: Parameter = parameter(120.25, "mV")
@@ -79,9 +106,14 @@ class LCalcium(AbstractGatedChannel):
 
 
 class TCalcium(AbstractGatedChannel):
-    """Low-threshold calcium, `s_inf^2 u`. Needs a `CalciumPool`.
+    """Low-threshold calcium (Pospischil et al. 2008), which gives rebound bursts.
 
-    It reverses at `reversal + 13.32 ln(outside / Ca)` mV, so `reversal` is an offset.
+        I = g s_inf^2 u (reversal + 13.32 ln(outside / Ca) - V)
+        s_inf = 1 / (1 + exp(-(V + 59) / 6.2))    u_inf = 1 / (1 + exp((V + 83) / 4))
+        tau_u = (30.8 + (211.4 + exp((V + 115.2) / 5)) / (1 + exp((V + 86) / 3.2))) / 3^1.2
+
+    `Ca` comes from a `CalciumPool` in the same membrane, and like `outside` is in mM. `reversal` is
+    an offset in mV.
     """
 
     g: Parameter = conductance(40.0)

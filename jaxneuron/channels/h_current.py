@@ -1,5 +1,7 @@
 """The hyperpolarisation-activated cation current of cortical cells."""
 
+from __future__ import annotations
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.numerics import bounded_exp

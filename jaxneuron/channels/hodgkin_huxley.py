@@ -1,35 +1,59 @@
 """The squid axon's channels (Hodgkin and Huxley 1952) and their two-variable reduction."""
 
+from __future__ import annotations
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
+from ..core.rates import exp_linear, exponential, logistic
 from .base import AbstractGatedChannel, conductance
-from .squid_rates import exponential, linear_above, logistic
 
 
 def _sodium_activation(v: Scalar) -> Gate:
-    return Gate.from_rates(linear_above(v, -40, 10), 4 * exponential(v, -65, 18))
+    alpha = exp_linear(v, midpoint=-40, scale=10)
+    beta = 4 * exponential(v, midpoint=-65, scale=18)
+    return Gate.from_rates(alpha, beta)
+
+
+def _sodium_inactivation(v: Scalar) -> Gate:
+    alpha = 0.07 * exponential(v, midpoint=-65, scale=20)
+    beta = logistic(v, midpoint=-35, scale=10)
+    return Gate.from_rates(alpha, beta)
 
 
 def _potassium_activation(v: Scalar) -> Gate:
-    return Gate.from_rates(0.1 * linear_above(v, -55, 10), 0.125 * exponential(v, -65, 80))
+    alpha = 0.1 * exp_linear(v, midpoint=-55, scale=10)
+    beta = 0.125 * exponential(v, midpoint=-65, scale=80)
+    return Gate.from_rates(alpha, beta)
 
 
 class HHSodium(AbstractGatedChannel):
-    """`m^3 h`. Rates are per ms, though they are sometimes printed per second."""
+    """The squid axon's sodium channel (Hodgkin and Huxley 1952), at 6.3 degrees.
+
+        I = g m^3 h (reversal - V)
+        alpha_m = 0.1 (V + 40) / (1 - exp(-(V + 40) / 10))    beta_m = 4 exp(-(V + 65) / 18)
+        alpha_h = 0.07 exp(-(V + 65) / 20)                    beta_h = 1 / (1 + exp(-(V + 35) / 10))
+
+    V is in mV. The rates are per ms, though they are sometimes printed per second.
+    """
 
     g: Parameter = conductance(12_000.0)
     reversal: Parameter = parameter(50.0, "mV")
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        h = Gate.from_rates(0.07 * exponential(v, -65, 20), logistic(v, -35, 10))
-        return {"m": _sodium_activation(v), "h": h}
+        return {"m": _sodium_activation(v), "h": _sodium_inactivation(v)}
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return state["m"] ** 3 * state["h"]
 
 
 class HHPotassium(AbstractGatedChannel):
-    """`n^4`, the delayed rectifier."""
+    """The squid axon's delayed rectifier (Hodgkin and Huxley 1952), at 6.3 degrees.
+
+        I = g n^4 (reversal - V)
+        alpha_n = 0.01 (V + 55) / (1 - exp(-(V + 55) / 10))    beta_n = 0.125 exp(-(V + 65) / 80)
+
+    V is in mV, and the rates are per ms.
+    """
 
     g: Parameter = conductance(3_600.0)
     reversal: Parameter = parameter(-77.0, "mV")
@@ -64,7 +88,13 @@ class ReducedPotassium(AbstractGatedChannel):
 
 
 class ReducedSodium(AbstractGatedChannel):
-    """`m_inf^3 (b - w)`. The factor is sometimes misprinted as `(b - V)`."""
+    """The sodium channel of the two-variable reduction of Hodgkin and Huxley's model.
+
+        I = g m_inf^3 (b - w) (reversal - V)
+
+    `m_inf` is the steady activation of `HHSodium`, and `w` comes from a `ReducedPotassium` in the
+    same membrane. The factor `(b - w)` is sometimes misprinted as `(b - V)`.
+    """
 
     g: Parameter = conductance(12_000.0)
     reversal: Parameter = parameter(50.0, "mV")

@@ -1,5 +1,8 @@
 """A current and a threshold that a small network has learned from a cell."""
 
+from __future__ import annotations
+
+import functools
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,6 +11,9 @@ from jaxtyping import Array, Float
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import AbstractCurrent, Decay, Gate, Signals, State
 from ..core.errors import InputError
+
+# By default an accelerator rounds a product to three digits, in its gradient too.
+_dot = functools.partial(jnp.dot, precision="highest")
 
 
 class LearnedCurrent(AbstractCurrent):
@@ -23,6 +29,12 @@ class LearnedCurrent(AbstractCurrent):
         most_traces: Each trace jumps by 1 at a spike, and is read up to this size.
         trace_jumps: If given, a trace jumps by its row's weighted sum of the filters and 1. So
             a spike can leave more behind after a deep rest, as when it lets in more calcium.
+        filter_taus: Those time constants, in ms.
+        trace_taus: The time constants of the traces, in ms.
+        unit_weights: For each unit, a row of weights on the features.
+        unit_biases: Added to each unit's input.
+        current_weights: The pA that each feature, and then each unit, adds to the current.
+        threshold_weights: The mV that each adds to the threshold.
     """
 
     v_range: Parameter = parameter((-100.0, 0.0), "mV", ndim=1)
@@ -71,9 +83,9 @@ class LearnedCurrent(AbstractCurrent):
 
     def _weighted(self, weights: Parameter, state: State, v: Scalar) -> Scalar:
         features = self.features(state, v)
-        units = jnp.tanh(jnp.dot(self.unit_weights, features) + self.unit_biases)
+        units = jnp.tanh(_dot(self.unit_weights, features) + self.unit_biases)
         count = len(features)
-        return jnp.dot(weights[:count], features) + jnp.dot(weights[count:], units)
+        return _dot(weights[:count], features) + _dot(weights[count:], units)
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         return {"filters": self._above(self.filter_knees, v), "traces": 0 * self.trace_taus}
@@ -87,7 +99,7 @@ class LearnedCurrent(AbstractCurrent):
     def after_spike(self, state: State) -> State:
         jumps = 1.0
         if self.trace_jumps is not None:
-            jumps = jnp.dot(self.trace_jumps[:, :-1], state["filters"]) + self.trace_jumps[:, -1]
+            jumps = _dot(self.trace_jumps[:, :-1], state["filters"]) + self.trace_jumps[:, -1]
         return state | {"traces": state["traces"] + jumps}
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:

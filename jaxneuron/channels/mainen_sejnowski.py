@@ -4,6 +4,8 @@
 well, which is easily missed; the `mainen-sejnowski` preset includes it in each `g`.
 """
 
+from __future__ import annotations
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.numerics import linoid, sigmoid
@@ -13,7 +15,18 @@ TEMPERATURE_FACTOR = 3.209
 
 
 class MSSodium(AbstractGatedChannel):
-    """`m^3 h`; `h` takes only its time constant from its rates."""
+    """The neocortical sodium channel of Mainen and Sejnowski (1996).
+
+        I = g m^3 h (reversal - V)
+        alpha_m = 0.182 (V + 25) / (1 - exp(-(V + 25) / 9))
+        beta_m = 0.124 (V + 25) / (exp((V + 25) / 9) - 1)
+        alpha_h = 0.024 (V + 40) / (1 - exp(-(V + 40) / 5))
+        beta_h = 0.0091 (V + 65) / (exp((V + 65) / 5) - 1)
+        h_inf = 1 / (1 + exp((V + 55) / 6.2))
+
+    V is in mV, and the rates are per ms. The temperature factor `phi` multiplies them. `h` takes
+    only its time constant from its rates.
+    """
 
     g: Parameter = conductance(9_627.0)
     reversal: Parameter = parameter(60.0, "mV")
@@ -30,9 +43,13 @@ class MSSodium(AbstractGatedChannel):
 
 
 class MSPotassium(AbstractGatedChannel):
-    """One gate with rates `opening E(-d/9)` and `closing E(d/9)`, where `d = V - v_half`.
+    """The neocortical potassium channels Kv and Km of Mainen and Sejnowski (1996).
 
-    The defaults give the fast channel Kv; `v_half=-30, opening=closing=0.009` gives Km.
+        I = g n (reversal - V)
+        alpha_n = phi opening x / (1 - exp(-x))    beta_n = phi closing x / (exp(x) - 1)
+
+    Here `x = (V - v_half) / 9 mV`, and `phi` is the temperature factor. The defaults give the fast
+    channel Kv; `v_half=-30, opening=closing=0.009` gives Km.
     """
 
     g: Parameter = conductance(481.35)
@@ -52,7 +69,14 @@ class MSPotassium(AbstractGatedChannel):
 
 
 class MSCalciumPotassium(AbstractGatedChannel):
-    """Potassium opened by calcium. Needs a `CalciumPool`."""
+    """The calcium-activated potassium channel of Mainen and Sejnowski (1996).
+
+        I = g n (reversal - V)
+        alpha_n = 0.01 phi Ca    beta_n = 0.02 phi
+
+    `Ca` in mM comes from a `CalciumPool` in the same membrane. The rates are per ms, and `phi` is
+    the temperature factor.
+    """
 
     g: Parameter = conductance(158.85)
     reversal: Parameter = parameter(-90.0, "mV")

@@ -1,5 +1,7 @@
 """The barnacle muscle's channels (Morris and Lecar 1981)."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
@@ -9,7 +11,13 @@ from .base import AbstractGatedChannel, conductance
 
 
 class MLCalcium(AbstractGatedChannel):
-    """Instantaneous calcium, `(1 + tanh((V - v_half) / slope)) / 2`."""
+    """The barnacle muscle's calcium channel (Morris and Lecar 1981), which activates at once.
+
+        I = g m_inf (reversal - V)
+        m_inf = (1 + tanh((V - v_half) / slope)) / 2
+
+    `v_half` and `slope` are in mV.
+    """
 
     g: Parameter = conductance(440.0)
     reversal: Parameter = parameter(120.0, "mV")
@@ -24,7 +32,13 @@ class MLCalcium(AbstractGatedChannel):
 
 
 class MLPotassium(AbstractGatedChannel):
-    """Potassium with one gate, whose rate is `phi cosh((V - v_half) / (2 slope))`."""
+    """The barnacle muscle's potassium channel (Morris and Lecar 1981).
+
+        I = g n (reversal - V)
+        n' = phi cosh(x / 2) ((1 + tanh(x)) / 2 - n)
+
+    Here `x = (V - v_half) / slope`, and `phi` is per ms.
+    """
 
     g: Parameter = conductance(800.0)
     reversal: Parameter = parameter(-84.0, "mV")

@@ -4,6 +4,8 @@
 `Membrane` the gates start at steady state like any others.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,7 +28,14 @@ def _look_up(v: Scalar, voltages: Parameter, values: Parameter) -> Scalar:
 
 
 class NCSKm(AbstractGatedChannel):
-    """A slow, voltage-gated potassium current."""
+    """The slow, voltage-gated potassium current of the NeoCortical Simulator.
+
+        I = g m^m_power (reversal - V)
+        m_inf = 1 / (1 + exp(-d / m_slope))
+        tau_m = tau_scale / (exp(d / opening_slope) + exp(-d / closing_slope))
+
+    Here `d = V - m_half` in mV, and `tau_scale` is in ms. An `NCSCell` starts `m` at `m_initial`.
+    """
 
     g: Parameter = conductance(0.75)
     reversal: Parameter = parameter(-80.0, "mV")
@@ -48,11 +57,16 @@ class NCSKm(AbstractGatedChannel):
 
 
 class NCSKa(AbstractGatedChannel):
-    """A transient potassium current.
+    """The transient potassium current of the NeoCortical Simulator.
 
-    `h` falls with voltage; NCS's own write-up prints it with the activating sign. Each time
-    constant is a step table of n voltages and n + 1 values, and a voltage on a breakpoint
-    takes the upper bin.
+        I = g m^m_power h^h_power (reversal - V)
+        m_inf = 1 / (1 + exp((m_half - V) / m_slope))
+        h_inf = 1 / (1 + exp((V - h_half) / h_slope))
+
+    `h` falls with voltage; NCS's own write-up prints it with the activating sign. The time constant
+    of `m` is a step table: n `m_tau_voltages` in mV part n + 1 `m_tau_values` in ms, and a voltage
+    on a breakpoint takes the upper bin. `h_tau_voltages` and `h_tau_values` do the same for `h`. An
+    `NCSCell` starts the gates at `m_initial` and `h_initial`.
     """
 
     g: Parameter = conductance(300.0)
@@ -95,7 +109,13 @@ class NCSKa(AbstractGatedChannel):
 
 
 class NCSKahp(AbstractGatedChannel):
-    """Potassium opened at the rate `calcium_scale * Ca^calcium_power`, with Ca in nM."""
+    """The calcium-activated potassium current of the NeoCortical Simulator.
+
+        I = g m^m_power (reversal - V)
+        tau_scale m' = calcium_scale Ca^calcium_power (1 - m) - calcium_half m
+
+    `Ca` is in nM, and `tau_scale` in ms. An `NCSCell` starts `m` at `m_initial`.
+    """
 
     g: Parameter = conductance(0.9)
     reversal: Parameter = parameter(-80.0, "mV")

@@ -1,5 +1,7 @@
 """Cortical spike and adaptation channels (Pospischil et al. 2008, after Traub and Miles)."""
 
+from __future__ import annotations
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.numerics import bounded_exp, linoid, sigmoid
@@ -7,7 +9,15 @@ from .base import AbstractGatedChannel, conductance
 
 
 class TraubSodium(AbstractGatedChannel):
-    """`m^3 h`, with rates written in `V - v_threshold`."""
+    """The cortical sodium channel of Pospischil et al. (2008), after Traub and Miles.
+
+        I = g m^3 h (reversal - V)
+        alpha_m = 0.32 (13 - w) / (exp((13 - w) / 4) - 1)
+        beta_m = 0.28 (w - 40) / (exp((w - 40) / 5) - 1)
+        alpha_h = 0.128 exp((17 - w) / 18)    beta_h = 4 / (1 + exp((40 - w) / 5))
+
+    Here `w = V - v_threshold` in mV, and the rates are per ms.
+    """
 
     g: Parameter = conductance(5_000.0)
     reversal: Parameter = parameter(50.0, "mV")
@@ -25,7 +35,13 @@ class TraubSodium(AbstractGatedChannel):
 
 
 class TraubPotassium(AbstractGatedChannel):
-    """`n^4`, with rates written in `V - v_threshold`."""
+    """The cortical delayed rectifier of Pospischil et al. (2008), after Traub and Miles.
+
+        I = g n^4 (reversal - V)
+        alpha_n = 0.032 (15 - w) / (exp((15 - w) / 5) - 1)    beta_n = 0.5 exp((10 - w) / 40)
+
+    Here `w = V - v_threshold` in mV, and the rates are per ms.
+    """
 
     g: Parameter = conductance(500.0)
     reversal: Parameter = parameter(-100.0, "mV")
@@ -40,7 +56,13 @@ class TraubPotassium(AbstractGatedChannel):
 
 
 class MCurrent(AbstractGatedChannel):
-    """Slow, non-inactivating potassium, which makes firing adapt."""
+    """Slow, non-inactivating potassium, which makes firing adapt (Pospischil et al. 2008).
+
+        I = g p (reversal - V)
+        p_inf = 1 / (1 + exp(-d / 10))    tau_p = tau_max / (3.3 exp(d / 20) + exp(-d / 20))
+
+    Here `d = V - v_half` in mV, and `tau_max` is in ms.
+    """
 
     g: Parameter = conductance(7.0)
     reversal: Parameter = parameter(-100.0, "mV")

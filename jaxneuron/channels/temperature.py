@@ -1,9 +1,11 @@
 """Any channel at another temperature than that at which it was measured."""
 
+from __future__ import annotations
+
 import equinox as eqx
 
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import AbstractCurrent, Laws, Signals, State, sped_up
+from ..core.currents import AbstractCurrent, AllKinetics, Signals, State, sped_up
 from ..core.errors import InputError
 from .base import AbstractGatedChannel
 
@@ -38,13 +40,17 @@ class AtTemperature(AbstractCurrent):
     def ion(self) -> str | None:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.channel.ion
 
+    @property
+    def _current_factor(self) -> Scalar:
+        return q10_factor(self.current_q10, self.celsius, self.measured_at)
+
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         return self.channel.initial_state(v, signals)
 
     def stated_state(self, v: Scalar, signals: Signals) -> State:
         return self.channel.stated_state(v, signals)
 
-    def kinetics(self, state: State, v: Scalar, signals: Signals) -> Laws:
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
         factor = q10_factor(self.q10, self.celsius, self.measured_at)
         return sped_up(self.channel.kinetics(state, v, signals), factor)
 
@@ -52,5 +58,4 @@ class AtTemperature(AbstractCurrent):
         return self.channel.publish(state)
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        factor = q10_factor(self.current_q10, self.celsius, self.measured_at)
-        return factor * self.channel.current(state, v, signals)
+        return self._current_factor * self.channel.current(state, v, signals)

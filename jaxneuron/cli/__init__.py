@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -16,10 +17,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     if arguments is None:
         configure_jax(cores())
+        # Ending by an exception removes scratch files and ends any workers.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     command = importlib.import_module(f"{__name__}.{options.command}")
     try:
+        from .overwriting import check_inputs_are_safe
         from .unused import check_unused
 
+        check_inputs_are_safe(options)
         check_unused(options)
         document, text = command.run(options)
         print(

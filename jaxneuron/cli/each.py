@@ -2,32 +2,49 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import json
 import os
 import re
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from .. import __version__
 from ..calibrate.cohort import Member, save_cohort
+from ..calibrate.fit import Candidate
 from ..calibrate.result import FitResult
 from ..core.checks import checked_seed, positive
+from ..core.digests import digest, own_code
 from ..core.errors import InputError
-from ..core.files import write_text
+from ..core.files import STAMP, write_results, write_text
 from ..core.fusion import on_cpu
 from ..core.types import Document, Progress
-from ..core.workers import Failed, Workers, cores
+from ..core.workers import Failed, Workers, attempted, cores
+from ..io.model_file import as_document
+from ..neurons.base import AbstractNeuron
+from ..recordings.recording import Recording
+from ..references.script import ScriptReference
 from .devices import configure_jax
 from .output import Output, progress, table
 
-Fit: TypeAlias = Callable[[Sequence[str], Namespace, Progress], FitResult]
 
-# Written last in a cell's folder: what its results were made from.
-_STAMP = ".fitted-from"
+class Loaded(NamedTuple):
+    """What the names on a command line stand for."""
+
+    models: dict[str, Candidate]
+    reference: AbstractNeuron | Recording | ScriptReference
+
+
+class Outcome(NamedTuple):
+    scores: Document
+    was_kept: bool
+
+
+Load: TypeAlias = Callable[[Sequence[str], Namespace], Loaded]
+Fit: TypeAlias = Callable[[Loaded, Sequence[str], Namespace, Progress], FitResult]
+
 _OWN_FILES = ("cells.csv", "report.html")
 # The options that change no cell's result.
 _INCIDENTAL = ("each", "out", "json")
@@ -60,43 +77,43 @@ def folder_names(paths: Sequence[Path]) -> list[str]:
     return names
 
 
-def _fingerprint(source: str, options: Namespace) -> str:
+def _fingerprint(loaded: Loaded, options: Namespace) -> str | None:
+    """Return a digest of all that a fit depends on, or `None` if that cannot be known."""
+    models, reference = loaded
+    if isinstance(reference, Recording):
+        sweeps = [getattr(sweep, f.name) for sweep in reference for f in dataclasses.fields(sweep)]
+        data = [reference.name, reference.notes, reference.warnings, *sweeps]
+    elif isinstance(reference, AbstractNeuron):
+        data = [as_document(reference)]
+    else:
+        return None
     settings = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
-    digest = hashlib.sha256(json.dumps([__version__, source, settings], sort_keys=True).encode())
-    for path in map(Path, (source, *options.model)):
-        for file in sorted(path.iterdir()) if path.is_dir() else [path]:
-            if file.is_file():
-                with file.open("rb") as content:
-                    digest.update(hashlib.file_digest(content, "sha256").digest())
-    return digest.hexdigest()
+    cells = [as_document(model) for model in models.values() if isinstance(model, AbstractNeuron)]
+    return digest([own_code(), sorted(settings.items()), cells, *data])
 
 
-def _earlier_scores(member: Member, options: Namespace) -> Document | None:
-    folder = Path(options.out, member.cell)
+def _earlier_scores(folder: Path, fingerprint: str | None) -> Document | None:
     with contextlib.suppress(OSError, ValueError):
         is_whole = all((folder / name).is_file() for name in ("model.json", "report.html"))
-        if is_whole and (folder / _STAMP).read_text() == _fingerprint(member.source, options):
+        if is_whole and (folder / STAMP).read_text() == fingerprint:
             return json.loads((folder / "scores.json").read_text(encoding="utf-8"))
     return None
 
 
-def _fit_member(fit: Fit, options: Namespace, member: Member) -> Document:
-    folder, stamp = Path(options.out, member.cell), _fingerprint(member.source, options)
-    result = fit([member.source], options, lambda stage, share: None)
-    (folder / _STAMP).unlink(missing_ok=True)
+def fit_member(load: Load, fit: Fit, options: Namespace, member: Member) -> Outcome:
+    """Fit one cell, unless its folder holds the results of that very fit."""
+    folder, loaded = Path(options.out, member.cell), load([member.source], options)
+    fingerprint = _fingerprint(loaded, options)
+    if (scores := _earlier_scores(folder, fingerprint)) is not None:
+        return Outcome(scores, was_kept=True)
+    result = fit(loaded, [member.source], options, lambda stage, fraction: None)
     result.save(folder)
-    write_text(folder / _STAMP, stamp)
-    return result.scores
-
-
-def _prepare(devices: int) -> None:
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    configure_jax(devices)
+    if fingerprint is not None:
+        write_text(folder / STAMP, fingerprint)
+    return Outcome(result.scores, was_kept=False)
 
 
 def _worker_count(jobs: int) -> int:
-    if not on_cpu():
-        return 1
     most = cores()
     with contextlib.suppress(AttributeError, ValueError):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -104,7 +121,17 @@ def _worker_count(jobs: int) -> int:
     return max(1, min(jobs, most))
 
 
-def fit_each(fit: Fit, options: Namespace) -> Output:
+def _with_result(member: Member, result: Outcome | Failed, options: Namespace) -> Member:
+    if isinstance(result, Outcome):
+        return dataclasses.replace(member, scores=result.scores)
+    # Results of other data or options must not pass for this run's.
+    if (folder := Path(options.out, member.cell)).is_dir():
+        with contextlib.suppress(InputError):
+            write_results(folder, {})
+    return dataclasses.replace(member, error=result.cause)
+
+
+def fit_each(load: Load, fit: Fit, options: Namespace) -> Output:
     if options.test:
         raise InputError("--each holds out part of every cell's own data, so it takes no --test.")
     positive("window", options.window)
@@ -115,27 +142,31 @@ def fit_each(fit: Fit, options: Namespace) -> Output:
     members = [
         Member(*pair) for pair in zip(folder_names(list(paths)), paths.values(), strict=True)
     ]
-    members = [Member(m.cell, m.source, _earlier_scores(m, options)) for m in members]
-    to_do = [k for k, member in enumerate(members) if member.scores is None]
-    count, interrupted = _worker_count(len(to_do)), False
-    workers = Workers(
-        partial(_fit_member, fit, options), count, partial(_prepare, cores() // count)
-    )
+    count, interrupted, kept, unwritten = _worker_count(len(members)), False, 0, set[str]()
+    work = partial(fit_member, load, fit, options)
+    workers = Workers(work, count, partial(configure_jax, cores() // count))
+
+    def save() -> list[str]:
+        failures = save_cohort(members, options.out)
+        for text in set(failures) - unwritten:
+            print(f"Warning: {text} Close it, and it will be brought up to date.", file=sys.stderr)
+        unwritten.update(failures)
+        return failures
+
     try:
-        results = workers.results([members[k] for k in to_do])
+        # This process holds any accelerator, so there it fits the cells itself, one by one.
+        in_turn = ((k, attempted(work, member)) for k, member in enumerate(list(members)))
+        results = workers.results(list(members)) if on_cpu() else in_turn
         with progress() as report, contextlib.closing(workers), contextlib.closing(results):
-            report(f"fitting {len(to_do)} cells", 0.0)
+            report(f"fitting {len(members)} cells", 0.0)
             for done, (number, result) in enumerate(results, 1):
-                place = to_do[number]
-                outcome = (
-                    {"error": result.cause} if isinstance(result, Failed) else {"scores": result}
-                )
-                members[place] = dataclasses.replace(members[place], **outcome)
-                save_cohort(members, options.out)
-                report(f"fitted {done} of {len(to_do)} cells", done / len(to_do))
+                members[number] = _with_result(members[number], result, options)
+                kept += isinstance(result, Outcome) and result.was_kept
+                save()
+                report(f"fitted {done} of {len(members)} cells", done / len(members))
     except KeyboardInterrupt:
         interrupted = True
-    save_cohort(members, options.out)
+    failures = save()
     if not interrupted and not any(member.scores for member in members):
         causes = "".join(f"\n{member.cell}: {member.error}" for member in members)
         raise InputError(f"No cell could be fitted.{causes}")
@@ -143,9 +174,10 @@ def fit_each(fit: Fit, options: Namespace) -> Output:
     columns = ("cell", "status", "model", "coincidence", "reliability", "md_star", "rate_error")
     lines = [table([columns, *([row[name] for name in columns] for row in rows)]), ""]
     lines += [f"{row['cell']}: {text}" for row in rows if (text := row["error"] or row["warnings"])]
-    if kept := len(members) - len(to_do):
+    if kept:
         lines.append(
             f"{kept} cell(s) had been fitted from the same files and options, and were kept."
         )
-    lines.append(f"Wrote cells.csv, report.html and a folder for each cell to {options.out}")
+    written = "" if failures else "cells.csv, report.html and "
+    lines.append(f"Wrote {written}a folder for each cell to {options.out}")
     return {"cells": rows, "interrupted": interrupted}, "\n".join(lines)

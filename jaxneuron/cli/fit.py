@@ -9,13 +9,13 @@ from pathlib import Path
 from ..calibrate.auto import AUTO
 from ..calibrate.fit import Candidate, fit
 from ..calibrate.result import FitResult
-from ..core.ahead import rehearse
 from ..core.errors import InputError
+from ..core.precompiling import precompile
 from ..core.types import Progress
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording
 from ..references.script import ScriptReference
-from .each import fit_each
+from .each import Loaded, fit_each
 from .opening import named_script, names_a_model, open_model, open_recording, reading_options
 from .output import Output, check_folder, progress, table
 
@@ -42,12 +42,17 @@ def _reference(
     return open_recording(texts, reading_options(options))
 
 
-def fit_to(references: Sequence[str], options: Namespace, report: Progress) -> FitResult:
+def load(references: Sequence[str], options: Namespace) -> Loaded:
+    return Loaded(_models(options), _reference(references, options))
+
+
+def fit_to(
+    loaded: Loaded, references: Sequence[str], options: Namespace, report: Progress
+) -> FitResult:
     every_sweep = dataclasses.replace(reading_options(options), sweeps=None)
-    report("reading", 0.0)
     return fit(
-        _models(options),
-        _reference(references, options),
+        loaded.models,
+        loaded.reference,
         test=open_recording(options.test, every_sweep) if options.test else None,
         window=options.window,
         seed=options.seed,
@@ -67,10 +72,11 @@ def run(options: Namespace) -> Output:
     _models(options)
     check_folder(options.out)
     if options.each:
-        return fit_each(fit_to, options)
-    rehearse(lambda: importlib.import_module("..report.fits", __package__))
+        return fit_each(load, fit_to, options)
+    precompile(lambda: importlib.import_module("..report.fits", __package__))
     with progress() as report:
-        result = fit_to(options.to, options, report)
+        report("reading", 0.0)
+        result = fit_to(load(options.to, options), options.to, options, report)
         report("writing the report", 0.98)
         result.save(options.out)
     lines = [repr(result)]

@@ -30,9 +30,9 @@ def check_folder(folder: str) -> None:
 
 @contextlib.contextmanager
 def progress() -> Iterator[Progress]:
-    """A function of the stage and the share done, which draws a bar if stderr is a terminal."""
+    """A function of the stage and the fraction done, which draws a bar if stderr is a terminal."""
     if not sys.stderr.isatty():
-        yield lambda stage, share: None
+        yield lambda stage, fraction: None
         return
     from rich import console
     from rich import progress as bars
@@ -45,7 +45,7 @@ def progress() -> Iterator[Progress]:
     )
     with bars.Progress(*columns, console=console.Console(stderr=True), transient=True) as display:
         task = display.add_task("working", total=1.0)
-        yield lambda stage, share: display.update(task, description=stage, completed=share)
+        yield lambda stage, fraction: display.update(task, description=stage, completed=fraction)
 
 
 def save_plot(figure: "Figure", path: str) -> str:

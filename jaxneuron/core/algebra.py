@@ -5,11 +5,11 @@ formula is computed, and `x / (exp(x) - 1)` is recognised, so that it is finite 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from .errors import InputError
-from .formulas import OPERATIONS, Formula
+from .formulas import OPERATIONS, Formula, names_in
 
 # Two coefficients this close are one, written twice and rounded differently.
 _SAME = 1e-9
@@ -128,3 +128,70 @@ def applied(name: str, *operands: Formula) -> Formula:
         return float((_OF_NUMBERS.get(name) or getattr(math, name))(*operands))
     except (ValueError, OverflowError):
         raise InputError(f"It takes {name} of {', '.join(map(str, operands))}.") from None
+
+
+def choice(test: Formula, then: Formula, otherwise: Formula) -> Formula:
+    """Return `then` if `test` else `otherwise`, without any inner choice that `test` settles."""
+    match test:
+        case ("+", 1.0, ("*", -1.0, opposite)):
+            return choice(opposite, otherwise, then)
+    if isinstance(then, tuple) and then[:2] == ("if", test):
+        then = then[2]
+    if isinstance(otherwise, tuple) and otherwise[:2] == ("if", test):
+        otherwise = otherwise[3]
+    return then if then == otherwise else applied("if", test, then, otherwise)
+
+
+def substituted(formula: Formula, values: Mapping[str, Formula]) -> Formula:
+    """Return the formula with these names replaced, and simplified again."""
+    if not isinstance(formula, tuple):
+        return values.get(formula, formula) if isinstance(formula, str) else formula
+    name, *operands = formula
+    replaced = [substituted(operand, values) for operand in operands]
+    return formula if replaced == operands else applied(str(name), *replaced)
+
+
+def simplified(formula: Formula) -> Formula:
+    """Return the formula built again by the rules above. An unknown operation is refused."""
+    if not isinstance(formula, tuple):
+        return formula
+    name, *operands = formula
+    return applied(str(name), *map(simplified, operands))
+
+
+def slope_at_zero(formula: Formula, name: str) -> Formula:
+    """Return the formula's derivative in `name`, where that is 0."""
+    if name not in names_in(formula):
+        return 0.0
+    if not isinstance(formula, tuple):
+        return 1.0
+    values = [substituted(operand, {name: 0.0}) for operand in formula[1:]]
+    match formula[0], values, [slope_at_zero(operand, name) for operand in formula[1:]]:
+        case "+", _, [da, db]:
+            return add(da, db)
+        case "*", [a, b], [da, db]:
+            return add(multiply(da, b), multiply(a, db))
+        case "/", [a, b], [da, db]:
+            return divide(subtract(da, multiply(divide(a, b), db)), b)
+        case "exp", [a], [da]:
+            return multiply(applied("exp", a), da)
+        case ">", _, _:
+            return 0.0
+        case "if", [test, _, _], [_, then, otherwise]:
+            return choice(test, then, otherwise)
+    raise InputError(f"It takes {formula[0]} of something that depends on {name}.")
+
+
+def negated(truth: Formula) -> Formula:
+    """Return the opposite of a formula whose value is 0 or 1."""
+    return subtract(1.0, truth)
+
+
+COMPARISONS: dict[str, Callable[[Formula, Formula], Formula]] = {
+    ">": lambda a, b: applied(">", a, b),
+    "<": lambda a, b: applied(">", b, a),
+    ">=": lambda a, b: negated(applied(">", b, a)),
+    "<=": lambda a, b: negated(applied(">", a, b)),
+    "==": lambda a, b: applied("=", a, b),
+    "!=": lambda a, b: negated(applied("=", a, b)),
+}

@@ -1,7 +1,8 @@
 """Checks on the plain numbers that set the shape of a run."""
 
+import contextlib
 import math
-from typing import SupportsFloat
+from typing import SupportsFloat, TypeVar
 
 import numpy as np
 
@@ -9,10 +10,35 @@ from .errors import InputError
 
 ROUNDING = 1e-6
 """A ratio of two times this near a whole number is that number: 0.3 / 0.1 is not quite 3."""
+SEEDS = 2**32
+"""A seed of noise is a whole number below this."""
+# What the quantities of Neo and Pint, of Brian2, and of Astropy and BrainPy have.
+_MARKS_OF_A_UNIT = ("dimensionality", "dimensions", "unit")
+
+Value = TypeVar("Value")
+
+
+def without_unit(name: str, value: Value, unit: str) -> Value:
+    """Return `value` as plain numbers in `unit`, if it comes from a library of physical units.
+
+    NumPy would take such a value's bare magnitude, in whatever unit the library keeps it.
+    """
+    if isinstance(value, list | tuple):
+        return [without_unit(name, part, unit) for part in value]  # pyright: ignore[reportReturnType]
+    if not any(hasattr(type(value), mark) for mark in _MARKS_OF_A_UNIT):
+        return value
+    with contextlib.suppress(AttributeError, ValueError, LookupError):
+        # Neo's signals are of this kind.
+        return value.rescale(unit).magnitude  # pyright: ignore[reportAttributeAccessIssue]
+    raise InputError(
+        f"{name} takes plain numbers{unit and ' in '}{unit}, but {value!r:.60} carries a unit. "
+        "Divide it by the unit that is wanted."
+    )
 
 
 def positive(name: str, value: SupportsFloat | None) -> float:
     """`value` as a plain positive number, since it sets the shapes of arrays."""
+    value = without_unit(name, value, "")
     try:
         number = float(value)  # pyright: ignore[reportArgumentType]
     except (TypeError, ValueError):

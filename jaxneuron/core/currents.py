@@ -1,5 +1,7 @@
 """What a channel or synapse declares, and how several of them make up a membrane."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, TypeAlias
@@ -7,12 +9,12 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .component import Component, Scalar
 from .errors import InputError
-from .numerics import linoid_fraction
-from .search import Range, Scales
+from .numerics import linoid, linoid_fraction
+from .precision import exact_products
 
 State: TypeAlias = dict[str, PyTree[Float[Array, "..."]]]
 """Variables by name. Those of a current or a compartment are nested under its name."""
@@ -30,7 +32,15 @@ _FIRST_GUESS = 1e-4
 
 
 class Gate(NamedTuple):
-    """A variable that relaxes towards `steady` at `rate` per ms."""
+    """A variable that follows `x' = rate (steady - x)`, as a channel's `gates` returns it.
+
+    Make one with `from_rates` or `from_tau`. Fixed steps integrate it so that it stays stable
+    however fast it is.
+
+    Attributes:
+        steady: The value that it relaxes to.
+        rate: How fast, per ms.
+    """
 
     steady: Scalar
     rate: Scalar
@@ -38,12 +48,12 @@ class Gate(NamedTuple):
     """`steady * rate`, where it is known without dividing."""
 
     @classmethod
-    def from_rates(cls, opening: Scalar, closing: Scalar) -> "Gate":
+    def from_rates(cls, opening: Scalar, closing: Scalar) -> Gate:
         """The gate `x' = opening (1 - x) - closing x`, with rates per ms."""
         return cls(opening / (opening + closing), opening + closing, opening)
 
     @classmethod
-    def from_tau(cls, steady: Scalar, tau: Scalar) -> "Gate":
+    def from_tau(cls, steady: Scalar, tau: Scalar) -> Gate:
         """The gate `tau x' = steady - x`, with `tau` in ms."""
         return cls(steady, 1 / tau)
 
@@ -52,7 +62,7 @@ class Gate(NamedTuple):
         """The time constant in ms."""
         return 1 / self.rate
 
-    def faster(self, factor: Scalar) -> "Gate":
+    def faster(self, factor: Scalar) -> Gate:
         """The same gate with its rates multiplied, as by a temperature factor."""
         opening = None if self.opening is None else self.opening * factor
         return Gate(self.steady, self.rate * factor, opening)
@@ -83,7 +93,13 @@ class Decay(Gate):
 
 
 class Drift(NamedTuple):
-    """A variable that changes by `slope` per ms, whatever its value."""
+    """A variable that follows `x' = slope`, as a current's `kinetics` may return it.
+
+    Use a `Gate` wherever the variable relaxes, since that is stable at any step.
+
+    Attributes:
+        slope: Its change per ms.
+    """
 
     slope: Scalar
 
@@ -92,6 +108,25 @@ class Drift(NamedTuple):
 
     def after(self, x: Scalar, time: Scalar) -> Scalar:
         return x + self.slope * time
+
+    def mean(self, x: Scalar, time: Scalar) -> Scalar:
+        return self.after(x, time / 2)
+
+
+class Tangent(NamedTuple):
+    """A variable that changes by `slope` per ms, a change that dies away at `rate` per ms."""
+
+    slope: Scalar
+    rate: Scalar
+
+    def faster(self, factor: Scalar) -> Tangent:
+        return Tangent(self.slope * factor, self.rate * factor)
+
+    def derivative(self, x: Scalar) -> Scalar:
+        return self.slope
+
+    def after(self, x: Scalar, time: Scalar) -> Scalar:
+        return x + self.slope * time / linoid(-time * self.rate)
 
     def mean(self, x: Scalar, time: Scalar) -> Scalar:
         return self.after(x, time / 2)
@@ -110,47 +145,52 @@ class Scheme(NamedTuple):
     def steady(self) -> Float[Array, " states"]:
         return jnp.linalg.solve(-self.matrix, self.inflow)
 
-    def faster(self, factor: Scalar) -> "Scheme":
+    def faster(self, factor: Scalar) -> Scheme:
         return Scheme(self.matrix * factor, self.inflow * factor)
 
     def derivative(self, x: Array) -> Array:
-        return self.matrix @ x + self.inflow
+        with exact_products():
+            return jnp.matvec(self.matrix, x) + self.inflow
 
     def after(self, x: Array, time: Scalar) -> Array:
         # The (0, 2) Pade form of the matrix exponential: second order, and stable however stiff.
-        z, identity = time * self.matrix, jnp.eye(len(x))
+        z, identity = time * self.matrix, jnp.eye(x.shape[-1])
         damped = identity - z / 2
-        return x + jnp.linalg.solve(identity - z @ damped, time * (damped @ self.derivative(x)))
+        with exact_products():
+            change = time * jnp.matvec(damped, self.derivative(x))
+            return x + jnp.linalg.solve(identity - z @ damped, change[..., None])[..., 0]
 
     def mean(self, x: Array, time: Scalar) -> Array:
         return self.after(x, time / 2)
 
 
-Law: TypeAlias = Gate | Drift | Scheme
-Laws: TypeAlias = dict[str, PyTree[Law]]
+Kinetics: TypeAlias = Gate | Drift | Tangent | Scheme
+AllKinetics: TypeAlias = dict[str, PyTree[Kinetics]]
 """How each variable moves, nested as the state is."""
 
 
-def _is_law(node: object) -> bool:
-    return isinstance(node, Gate | Drift | Scheme)
+def _is_kinetics(node: object) -> bool:
+    return isinstance(node, Kinetics)
 
 
-def derivatives(laws: Laws, state: State) -> State:
+def derivatives(laws: AllKinetics, state: State) -> State:
     """The time derivative of each variable that `laws` covers."""
     covered = {name: state[name] for name in laws}
-    return jax.tree.map(lambda law, x: law.derivative(x), laws, covered, is_leaf=_is_law)
+    return jax.tree.map(lambda law, x: law.derivative(x), laws, covered, is_leaf=_is_kinetics)
 
 
-def advanced(laws: Laws, state: State, time: Scalar) -> State:
+def advanced(laws: AllKinetics, state: State, time: Scalar) -> State:
     """`state` after `time` ms in which the laws do not change."""
     covered = {name: state[name] for name in laws}
-    return state | jax.tree.map(lambda law, x: law.after(x, time), laws, covered, is_leaf=_is_law)
+    return state | jax.tree.map(
+        lambda law, x: law.after(x, time), laws, covered, is_leaf=_is_kinetics
+    )
 
 
-def averaged(laws: Laws, state: State, time: Scalar) -> State:
+def averaged(laws: AllKinetics, state: State, time: Scalar) -> State:
     """The mean over the next `time` ms of each variable that `laws` covers."""
     covered = {name: state[name] for name in laws}
-    return jax.tree.map(lambda law, x: law.mean(x, time), laws, covered, is_leaf=_is_law)
+    return jax.tree.map(lambda law, x: law.mean(x, time), laws, covered, is_leaf=_is_kinetics)
 
 
 def merged(state: State, changes: State) -> State:
@@ -179,15 +219,19 @@ def by_element(state: State) -> dict[str, Array]:
     }
 
 
-def sped_up(laws: Laws, factor: Scalar) -> Laws:
-    def faster(law: Law) -> Law:
+def sped_up(laws: AllKinetics, factor: Scalar) -> AllKinetics:
+    def faster(law: Kinetics) -> Kinetics:
         return Drift(law.slope * factor) if isinstance(law, Drift) else law.faster(factor)
 
-    return jax.tree.map(faster, laws, is_leaf=_is_law)
+    return jax.tree.map(faster, laws, is_leaf=_is_kinetics)
 
 
 class AbstractCurrent(Component):
-    """Anything that adds a current to a membrane. It declares its dynamics and never steps."""
+    """Anything that adds a current to a membrane. It declares its dynamics and never steps.
+
+    A subclass gives `initial_state`, `kinetics`, which returns a `Gate` or a `Drift` for each
+    variable, and `current` in pA. For an ordinary channel, `AbstractGatedChannel` is less work.
+    """
 
     ion: ClassVar[str | None] = None
     """If set, the current also counts towards the signal `"<ion>_current"`."""
@@ -206,11 +250,6 @@ class AbstractCurrent(Component):
         """By how many mV it raises its cell's threshold; `None` if it never does."""
         return None
 
-    def refined_space(self, scales: Scales) -> dict[str, Range]:
-        # Its parameters that a fit frees once it has found the cell's own. Conversions are given
-        # this current, not the cell, and the middle of their range is the present value.
-        return {}
-
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         """The state after a long time at `v` mV."""
         return {}
@@ -219,7 +258,7 @@ class AbstractCurrent(Component):
         # The state in a cell that is started at `v`, where its authors give another than rest.
         return self.initial_state(v, signals)
 
-    def kinetics(self, state: State, v: Scalar, signals: Signals) -> Laws:
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
         """A `Gate` or `Drift` for each state variable."""
         return {}
 
@@ -230,6 +269,23 @@ class AbstractCurrent(Component):
     @abc.abstractmethod
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         """The current in pA. Positive depolarises."""
+
+    def _ion_currents(self, state: State, v: Scalar, signals: Signals) -> dict[str, Scalar]:
+        """Return the part of its current that each ion carries, where a pool may want it."""
+        return {} if self.ion is None else {self.ion: self.current(state, v, signals)}
+
+    @property
+    def _is_stochastic(self) -> bool:
+        return False
+
+    def _randomised(
+        self, state: State, v: Scalar, signals: Signals, key: PRNGKeyArray, dt: Scalar
+    ) -> State:
+        """Return its variables after the random events of the next `dt` ms."""
+        return state
+
+    def _without_noise(self) -> AbstractCurrent:
+        return self
 
 
 Currents: TypeAlias = Mapping[str, AbstractCurrent]
@@ -257,9 +313,8 @@ def shared_signals(
         for signal, value in part.publish(state[name]).items():
             signals[signal] = signals.get(signal, 0.0) + value
     for name, part in currents.items():
-        if part.ion is not None:
-            key = f"{part.ion}_current"
-            signals[key] = signals.get(key, 0.0) + part.current(state[name], v, signals)
+        for ion, current in part._ion_currents(state[name], v, signals).items():
+            signals[f"{ion}_current"] = signals.get(f"{ion}_current", 0.0) + current
     return signals
 
 
@@ -267,11 +322,11 @@ def total_current(currents: Currents, state: State, v: Scalar, signals: Signals)
     return sum((part.current(state[name], v, signals) for name, part in currents.items()), 0.0)
 
 
-def all_kinetics(currents: Currents, state: State, v: Scalar, signals: Signals) -> Laws:
+def all_kinetics(currents: Currents, state: State, v: Scalar, signals: Signals) -> AllKinetics:
     return {name: part.kinetics(state[name], v, signals) for name, part in currents.items()}
 
 
-def settled(currents: Currents, v: Scalar, as_stated: bool = False) -> State:
+def steady_state(currents: Currents, v: Scalar, as_stated: bool = False) -> State:
     """The state of every current after a long time at `v`, or as its authors start it there."""
 
     def under(signals: Signals) -> State:

@@ -7,15 +7,22 @@ from types import ModuleType
 
 
 class JaxneuronError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """The base of `InputError` and `SimulationError`, whose messages are meant for the user."""
 
 
 class InputError(JaxneuronError, ValueError):
-    """An argument, parameter or file cannot be used."""
+    """An argument or a file cannot be used.
+
+    The message names the cause, and for a file also the path. The command line prints it, and exits
+    with status 2.
+    """
 
 
 class SimulationError(JaxneuronError, RuntimeError):
-    """A run diverged, ran out of steps or fired more spikes than it can record."""
+    """A run diverged, ran out of steps or fired more spikes than it can record.
+
+    The message says which. Pass `throw=False` to get a status for each cell instead.
+    """
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -5,15 +5,19 @@ import contextlib
 import json
 import math
 import os
+import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO
 
 from .errors import InputError
 from .types import Document
 
 PathLike = str | os.PathLike[str]
+STAMP = ".fitted-from"
+RESULT_FILES = (STAMP, "model.json", "scores.json", "netlet.json", "report.html")
+"""All that a fit or a netlet may leave in its folder."""
 
 
 def cache_folder() -> Path:
@@ -64,28 +68,82 @@ def read_text(path: PathLike, most_bytes: int) -> str:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` only if the block finishes."""
-    path = Path(path)
-    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+def _reported(path: PathLike) -> Iterator[None]:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        scratch.replace(path)
+        yield
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror or error}).") from error
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path`, or what it links to, if the block finishes."""
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".{uuid.uuid4().hex}{Path(path).suffix}")
+    try:
+        with _reported(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            scratch.replace(target)
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
 
 
-def write_text(path: PathLike, text: str) -> None:
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[BinaryIO]:
+    """Yield an open file that replaces `path` if the block finishes.
+
+    On Linux the file has no name until then, so not even a killed process leaves it behind.
+    """
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", errors="replace")
+        try:
+            nameless = os.open(scratch.parent, os.O_TMPFILE | os.O_WRONLY, 0o666)
+        except (AttributeError, OSError):
+            with scratch.open("wb") as file:
+                yield file
+            return
+        with os.fdopen(nameless, "wb") as file:
+            yield file
+            file.flush()
+            # Naming any directory makes Python call `linkat`, which can follow this link.
+            os.link(f"/proc/self/fd/{nameless}", scratch, src_dir_fd=nameless)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with writing(path) as file:
+        file.write(text.encode("utf-8", "replace"))
+
+
+def json_text(document: Document) -> str:
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
 
 
 def write_json(path: PathLike, document: Document) -> None:
-    write_text(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
+    write_text(path, json_text(document))
+
+
+def write_results(folder: PathLike, texts: Mapping[str, str]) -> None:
+    """Put these files in `folder` in place of an earlier run's: all of them, or none.
+
+    Files that are not among `RESULT_FILES` stay as they are.
+    """
+    folder = Path(folder)
+    earlier = [folder / name for name in RESULT_FILES if os.path.lexists(folder / name)]
+    if taken := [path for path in earlier if path.is_dir()]:
+        raise InputError(f"{taken[0]}: cannot be written, since it is a folder.")
+    with _reported(folder):
+        Path(os.path.realpath(folder)).mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".") as scratch:
+            for name, text in texts.items():
+                write_text(Path(scratch, name), text)
+            moves = [(path, Path(scratch, f"earlier {path.name}")) for path in earlier]
+            moves += [(Path(scratch, name), folder / name) for name in texts]
+            with contextlib.ExitStack() as undoing:
+                for source, destination in moves:
+                    source.replace(destination)
+                    undoing.callback(destination.replace, source)
+                undoing.pop_all()
 
 
 def json_numbers(values: Iterable[float]) -> list[float | None]:

@@ -9,11 +9,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def stored(tree: Tree) -> Tree:
+def fusion_barrier(tree: Tree) -> Tree:
     """`tree`, worked out on its own. A look-up that is fused into arithmetic keeps that scalar."""
     return jax.lax.optimization_barrier(tree)
 
 
 def computed_once(tree: Tree) -> Tree:
-    """`stored` on a CPU, which has a loop for each result and repeats in each what they share."""
-    return stored(tree) if on_cpu() else tree
+    """A barrier on a CPU, which has a loop for each result and repeats in each what they share."""
+    return fusion_barrier(tree) if on_cpu() else tree

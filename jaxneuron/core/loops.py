@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from .fusion import on_cpu
 from .numerics import select
+from .precision import exact_products
 from .types import Count, Flag
 
 Constants = TypeVar("Constants")
@@ -20,6 +22,8 @@ Output = TypeVar("Output")
 _BRANCHING = 182
 # A reverse pass can afford to store this many states.
 _STEPS_KEPT_WHOLE = 32_768
+# A millisecond of a detailed cell's steps. More would take longer to compile, and gain little.
+_MOST_WRITTEN_OUT = 40
 
 
 @jax.custom_batching.custom_vmap
@@ -31,6 +35,14 @@ def any_cell(flag: Flag) -> Flag:
 @any_cell.def_vmap
 def _(size: int, batched: list[bool], flag: Bool[Array, " cells"]) -> tuple[Flag, bool]:
     return any_cell(jnp.any(flag)), False
+
+
+def unrolling(length: int, steps_in_each: int = 1) -> int:
+    """Return how many passes of a loop to write out, where each takes this many steps of a cell.
+
+    An accelerator launches at least one kernel for each pass, and can fuse those written out.
+    """
+    return 1 if on_cpu() else max(1, min(length, _MOST_WRITTEN_OUT // steps_in_each))
 
 
 def bounded_while(
@@ -69,20 +81,28 @@ def bounded_while(
 
     @loop.defjvp
     def _(primals: PyTree, tangents: PyTree) -> tuple[Carry, Carry]:
-        return jax.jvp(lambda a, c: nested(eqx.combine(a, rest), c, depth), primals, tangents)
+        # This is traced only when a gradient is taken, which may be outside the caller's setting.
+        with exact_products():
+            return jax.jvp(lambda a, c: nested(eqx.combine(a, rest), c, depth), primals, tangents)
 
     return loop(arrays, carry)
 
 
 def long_scan(
-    body: Callable[[Carry, Count], tuple[Carry, Output]], carry: Carry, length: int, cost: int
+    body: Callable[[Carry, Count], tuple[Carry, Output]],
+    carry: Carry,
+    length: int,
+    cost: int,
+    unroll: int = 1,
+    most_kept: int = _STEPS_KEPT_WHOLE,
 ) -> tuple[Carry, Output]:
     """`scan` over `arange(length)` whose reverse pass keeps few carries.
 
-    Each call of `body` stores `cost` carries.
+    Each call of `body` stores `cost` carries. Beyond `most_kept` of them, the number kept grows
+    with the square root of `length`.
     """
-    if length * cost <= _STEPS_KEPT_WHOLE:
-        return jax.lax.scan(body, carry, jnp.arange(length))
+    if length * cost <= most_kept:
+        return jax.lax.scan(body, carry, jnp.arange(length), unroll=unroll)
     ideal = math.ceil(math.sqrt(length / cost))
     # A remainder would compile `body` a second time, so a size that divides is worth a detour.
     dividing = [size for size in range(math.ceil(ideal / 4), 4 * ideal) if length % size == 0]
@@ -91,7 +111,7 @@ def long_scan(
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def group(carry: Carry, first: Count) -> tuple[Carry, Output]:
-        return jax.lax.scan(body, carry, first + jnp.arange(size))
+        return jax.lax.scan(body, carry, first + jnp.arange(size), unroll=unroll)
 
     carry, outputs = jax.lax.scan(group, carry, jnp.arange(0, whole, size))
     outputs = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), outputs)

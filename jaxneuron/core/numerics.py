@@ -1,5 +1,7 @@
 """Small differentiable functions shared by the models."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, TypeVar
@@ -7,10 +9,9 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .checks import ROUNDING
-from .component import Parameter, Scalar, is_traced
+from .component import Parameter, Scalar, is_traced, slots, without_leaf
 from .types import Flag
 
 Tree = TypeVar("Tree")
@@ -21,7 +22,7 @@ _LARGEST_EXPONENT = 40.0
 _SERIES_REACH = 0.25
 # Enough strides to walk across any model's range of voltage and then converge.
 _ROOT_STEPS = 48
-# Where Newton's method points the wrong way, go this share of a stride with the flow.
+# Where Newton's method points the wrong way, go this fraction of a stride with the flow.
 _BLIND_STRIDE = 0.4
 
 
@@ -127,7 +128,7 @@ def numpy_for(tree: PyTree) -> ModuleType:
 
 def private_copy(tree: Tree) -> Tree:
     """Fresh NumPy leaves, for use at another precision: JAX remembers an array's by identity."""
-    return jax.tree.map(np.array, tree)
+    return jax.tree.map(lambda x: without_leaf(x) if callable(x) else np.array(x), tree)
 
 
 def as_floats(tree: PyTree) -> PyTree:
@@ -137,8 +138,23 @@ def as_floats(tree: PyTree) -> PyTree:
 
 def as_array(leaf: Parameter) -> Parameter:
     """One strongly typed precision for every input, so that no new value recompiles."""
+    if callable(leaf):
+        return without_leaf(leaf)
     dtype = jax.dtypes.canonicalize_dtype(float)
     return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+
+def as_arrays(tree: Tree) -> Tree:
+    """Apply `as_array` to every leaf, except that seeds become 32-bit whole numbers."""
+    leaves = [
+        as_seeds(slot.value) if slot.metadata.get("is_seed") else as_array(slot.value)
+        for slot in slots(tree)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
+def as_seeds(seeds: Parameter) -> Parameter:
+    return numpy_for(seeds).asarray(seeds).astype(np.uint32)
 
 
 def as_count(number: int) -> Parameter:
@@ -147,12 +163,6 @@ def as_count(number: int) -> Parameter:
 
 
 def crossing(before: Scalar, after: Scalar) -> Float[Array, ""]:
-    """The share of a step at which a quantity rises through zero; 0 if it starts above."""
+    """The fraction of a step at which a quantity rises through zero; 0 if it starts above."""
     rises = (before < 0) & (after >= 0)
     return jnp.where(rises, before, 0.0) / jnp.where(rises, before - after, -1.0)
-
-
-def floor_past_rounding(ratio: Scalar) -> Int[Array, ""]:
-    """`floor(ratio)`, except that a ratio which only rounding put below a whole number is it."""
-    ratio = jax.lax.stop_gradient(jnp.asarray(ratio, float))
-    return jnp.floor(ratio * (1 + 4 * jnp.finfo(ratio.dtype).eps) + ROUNDING).astype(int)

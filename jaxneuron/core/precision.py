@@ -8,21 +8,16 @@ import jax
 from .errors import InputError
 
 
-def has_float64() -> bool:
-    """Whether the default device computes in double precision. TPUs and Apple GPUs do not."""
-    return jax.default_backend() in ("cpu", "gpu", "cuda", "rocm")
-
-
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
-    """Compute in float64: on the default device if it can, else on the CPU."""
+    """Compute in float64 on the CPU. TPUs have none, and most GPUs are 30 times slower at it."""
     with contextlib.ExitStack() as settings:
-        if not has_float64():
+        if jax.default_backend() != "cpu":
             try:
                 settings.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
             except RuntimeError:
                 raise InputError(
-                    "This needs float64, which the device lacks. Add cpu to JAX_PLATFORMS."
+                    "This needs float64 on the CPU. Add cpu to JAX_PLATFORMS."
                 ) from None
         settings.enter_context(jax.enable_x64())
         yield

@@ -1,5 +1,7 @@
 """How a model tells `fit` where to look for its parameters."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable
@@ -38,7 +40,7 @@ class Range:
         if self.log and self.low <= 0:
             raise InputError(f"Logarithmic bounds must be positive, but start at {self.low}.")
 
-    def of_current(self, name: str) -> "Range":
+    def of_current(self, name: str) -> Range:
         # The same range, for a cell that holds the current whose parameter it is.
         if (convert := self.convert) is None:
             return self

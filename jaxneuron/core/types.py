@@ -13,9 +13,9 @@ SpikeTimes: TypeAlias = Float[np.ndarray, " spikes"]
 Document: TypeAlias = dict[str, Any]
 """A JSON object."""
 Progress: TypeAlias = Callable[[str, float], None]
-"""Called with the stage and the share done."""
+"""Called with the stage and the fraction done."""
 
 
 def within(report: Progress, begin: float, end: float, name: str = "") -> Progress:
     """Return the report of a part of the work, whose stages are prefixed with `name`."""
-    return lambda stage, share: report(f"{name}{stage}", begin + (end - begin) * share)
+    return lambda stage, fraction: report(f"{name}{stage}", begin + (end - begin) * fraction)

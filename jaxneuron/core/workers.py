@@ -10,6 +10,8 @@ import queue
 import signal
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Generic, NamedTuple, TypeVar
@@ -18,6 +20,9 @@ from .errors import JaxneuronError
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+# In seconds: how long a worker outlives a parent that was killed.
+_WATCH_EVERY = 0.2
 
 
 class Failed(NamedTuple):
@@ -32,10 +37,26 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def attempted(work: Callable[[Job], Result], job: Job) -> Result | Failed:
+    try:
+        return work(job)
+    except JaxneuronError as error:
+        return Failed(str(error))
+    except Exception as error:
+        return Failed(f"{type(error).__name__}: {error}")
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_WATCH_EVERY)
+    os._exit(1)
+
+
 def serve() -> None:
     """The whole life of a worker. Its parent sends it the work, and then one job after another."""
     # Ctrl-C is for the parent, which then ends its workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, args=[os.getppid()], daemon=True).start()
     jobs, results = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # Whatever the work reads or prints must stay clear of the two pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -46,13 +67,7 @@ def serve() -> None:
         work = pickle.load(jobs)
         while True:
             job = pickle.load(jobs)
-            try:
-                result = work(job)
-            except JaxneuronError as error:
-                result = Failed(str(error))
-            except Exception as error:
-                result = Failed(f"{type(error).__name__}: {error}")
-            pickle.dump(result, results)
+            pickle.dump(attempted(work, job), results)
             results.flush()
 
 
@@ -71,6 +86,8 @@ class Workers(Generic[Job, Result]):
         settings = {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "OMP_NUM_THREADS": "1",
+            # Any accelerator is the parent's. JAX would claim most of a GPU, and a TPU opens once.
+            "JAX_PLATFORMS": "cpu",
         }
         process = subprocess.Popen(
             [sys.executable, "-c", f"import {__name__} as workers; workers.serve()"],

@@ -1,20 +1,23 @@
 """`model.json`: a model as readable, versioned text. Loading it imports and evaluates nothing."""
 
+from __future__ import annotations
+
 import collections
 import dataclasses
 import json
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.component import Component
+from ..channels import mechanism  # noqa: F401  (defines its class)
+from ..core.component import Component, is_foreign
 from ..core.errors import InputError, unknown
 from ..core.files import PathLike, read_text, write_json
 from ..core.types import Document
-from ..neurons import catalogue  # noqa: F401  (defines every built-in class)
+from ..neurons import catalogue, compartments  # noqa: F401  (define every built-in class)
 from ..neurons.base import AbstractNeuron, has_verdict
 from ..neurons.calibration import Provenance
+from . import modules
 
 FORMAT, VERSION = "jaxneuron-model", 1
 _MOST_BYTES = 256 * 2**20
@@ -24,14 +27,8 @@ def type_name(cls: type) -> str:
     return cls.__name__ if cls.__module__.startswith("jaxneuron.") else f"user:{cls.__name__}"
 
 
-def _subclasses(cls: type) -> Iterator[type]:
-    for child in cls.__subclasses__():
-        yield child
-        yield from _subclasses(child)
-
-
 def component_classes() -> dict[str, type]:
-    return {type_name(cls): cls for cls in (*_subclasses(Component), Provenance)}
+    return {type_name(cls): cls for cls in (*modules.subclasses(Component), Provenance)}
 
 
 def class_named(name: str, classes: dict[str, type]) -> type:
@@ -54,6 +51,8 @@ def check_format(document: object, what: str, name: str, version: int) -> None:
 
 
 def _encode(value: object) -> object:
+    if is_foreign(value):
+        return modules.encoded(value)
     if isinstance(value, Component | Provenance):
         fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         if isinstance(value, AbstractNeuron) and value.calibration is None:
@@ -82,8 +81,12 @@ def _as_tuples(value: object) -> object:
 
 
 def _decode(value: object, classes: dict[str, type]) -> object:
+    if isinstance(value, list) and value and isinstance(value[0], dict) and modules.KEY in value[0]:
+        return tuple(map(modules.decoded, value))
     if not isinstance(value, dict):
         return value
+    if modules.KEY in value:
+        return modules.decoded(value)
     parts = {name: _decode(part, classes) for name, part in value.items()}
     if not isinstance(name := parts.get("type"), str):
         return parts
@@ -115,12 +118,29 @@ def as_document(model: AbstractNeuron) -> Document:
 
 
 def save(model: AbstractNeuron, path: PathLike) -> None:
-    """Write a model to a JSON file, atomically."""
+    """Write a model to a JSON file, which appears whole or not at all.
+
+    Args:
+        model: Any neuron, with its channels and synapses. No code is stored.
+        path: The file. One that is there already is replaced.
+
+    Examples:
+        >>> jn.save(jn.LIF(g_leak=12.0), "cell.json")
+        >>> float(jn.load("cell.json").g_leak)
+        12.0
+    """
     write_json(path, as_document(model))
 
 
 def load(path: PathLike) -> AbstractNeuron:
-    """Read a model written by `save` or by a fit. Classes of your own must be defined first."""
+    """Read a model that `save` or a fit has written.
+
+    Args:
+        path: A `model.json`. It holds no code, so define or import any class of your own first.
+
+    Raises:
+        InputError: The file is no saved model, is damaged, or names a class that is not known.
+    """
     return from_text(read_text(path, _MOST_BYTES), path)
 
 

@@ -3,32 +3,43 @@
 The array `header` holds JSON in the form of `model.json`, with `{"array": name}` for each array.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import json
 import zipfile
 import zlib
 from collections.abc import Mapping
+from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 
-from ..core.component import Component, is_traced
+from ..core.archives import check_arrays, check_bytes, unpacked_sizes
+from ..core.clock import Clock
+from ..core.component import Component, is_foreign, is_traced
 from ..core.errors import InputError
-from ..core.files import PathLike, existing, replacing
+from ..core.files import PathLike, existing, writing
 from ..network import Activity, Network, Population, Projection, Spikes, SpikeSource, edges
 from ..network.engine.end import End, Learned
 from ..network.engine.graded import Transmitted
-from ..network.engine.learning import Dates, Memory
+from ..network.engine.learning import Memory, SpikeTimes
 from ..neurons.calibration import Provenance
-from ..stepping.cell import Cell, Clock
+from ..stepping.cell import Cell
+from . import modules
 from .model_file import check_format, class_named, component_classes, type_name
 
 FORMAT, VERSION = "jaxneuron-network", 1
 _MOST_BYTES = 2**40
+# The header lists no synapses, so that of the largest network takes a small part of this.
+_LARGEST_HEADER = 64 * 2**20
+# We write no compression, but a user may have added it.
+_MOST_COMPRESSION = 100
 _RECORDS = (
     Activity,
     Cell,
     Clock,
-    Dates,
+    SpikeTimes,
     End,
     Learned,
     Memory,
@@ -40,11 +51,17 @@ _RECORDS = (
 )
 
 
+def _stored_name(cls: type) -> str:
+    return "Dates" if cls is SpikeTimes else type_name(cls)
+
+
 def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
+    if is_foreign(value):
+        return modules.encoded(value)
     if isinstance(value, (Component, *_RECORDS)):
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]  # pyright: ignore[reportArgumentType]
         fields = {name: _encode(getattr(value, name), arrays) for name in names}
-        return {"type": type_name(type(value)), "fields": fields}
+        return {"type": _stored_name(type(value)), "fields": fields}
     if isinstance(value, dict):
         return {"named": {name: _encode(part, arrays) for name, part in value.items()}}
     if isinstance(value, list | tuple):
@@ -68,6 +85,8 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: dict[str, 
         return tuple(_decode(part, arrays, classes) for part in value)
     if not isinstance(value, dict):
         return value
+    if modules.KEY in value:
+        return modules.decoded(value)
     if "array" in value:
         return arrays[value["array"]]
     given = value["named" if "named" in value else "fields"]
@@ -103,7 +122,12 @@ def _parts_of(network: Network) -> dict[str, object]:
                 "plasticity": network.plasticity.get(name),
             }
         )
-    return {"populations": populations, "projections": projections, "seed": network.seed}
+    return {
+        "populations": populations,
+        "projections": projections,
+        "seed": network.seed,
+        "editions": network.editions,
+    }
 
 
 def _compact(activity: Activity, network: Network) -> Activity:
@@ -121,7 +145,13 @@ def _compact(activity: Activity, network: Network) -> Activity:
 
 
 def save_network(network: Network, path: PathLike, activity: Activity | None = None) -> None:
-    """Write a network to an `.npz` file, atomically, with any `activity` and its end."""
+    """Write a network to a file, which appears whole or not at all.
+
+    Args:
+        network: The network, with its wiring and weights.
+        path: An `.npz` file. One that is there already is replaced.
+        activity: What its `simulate` returned, to keep the spikes and to go on later.
+    """
     if not isinstance(network, Network) or not isinstance(activity, Activity | None):
         raise InputError("Expected a Network, a path, and perhaps the result of its simulate.")
     if is_traced((network, activity)):
@@ -134,23 +164,29 @@ def save_network(network: Network, path: PathLike, activity: Activity | None = N
         "activity": _encode(activity and _compact(activity, network), arrays),
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with writing(path) as file:
         np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
 
 
-def _built(populations: dict, projections: tuple[dict, ...], seed: int) -> Network:
+def _built(
+    populations: dict, projections: tuple[dict, ...], seed: int, editions: dict | None = None
+) -> Network:
     def projection(
-        name: str, sources: np.ndarray, targets: np.ndarray, **rest: object
+        name: str, sources: np.ndarray, targets: np.ndarray, plasticity: object, **rest: object
     ) -> Projection:
         return Projection(connect=edges(sources, targets), **rest)  # pyright: ignore[reportArgumentType]
 
-    return Network(populations, {own["name"]: projection(**own) for own in projections}, seed)
+    network = Network(populations, {own["name"]: projection(**own) for own in projections}, seed)
+    # The rules are put in afterwards, since a stored network may have weights outside their bounds.
+    rules = {own["name"]: own["plasticity"] for own in projections if own["plasticity"]}
+    learning = rules, editions or dict.fromkeys(rules, np.float32(0))
+    return eqx.tree_at(lambda built: (built.plasticity, built.editions), network, learning)
 
 
 def _read(arrays: Mapping[str, np.ndarray]) -> tuple[Network, Activity | None]:
     header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
     check_format(header, "network", FORMAT, VERSION)
-    classes = component_classes() | {type_name(cls): cls for cls in _RECORDS}
+    classes = component_classes() | {_stored_name(cls): cls for cls in _RECORDS}
     network = _built(**_decode(header["network"], arrays, classes))  # pyright: ignore[reportCallIssue]
     activity = _decode(header["activity"], arrays, classes)
     if activity is None:
@@ -162,11 +198,28 @@ def _read(arrays: Mapping[str, np.ndarray]) -> tuple[Network, Activity | None]:
     return network, dataclasses.replace(activity, weights=weights)
 
 
+def _check_sizes(path: Path) -> None:
+    sizes = unpacked_sizes(path)
+    check_bytes("Its header", sizes.get("header.npy", 0), _LARGEST_HEADER)
+    most = max(_MOST_COMPRESSION * path.stat().st_size, _LARGEST_HEADER)
+    check_bytes("What it holds", sum(sizes.values()), most)
+    check_arrays(path)
+
+
 def load_network(path: PathLike) -> tuple[Network, Activity | None]:
-    """Read what `save_network` wrote. `network.simulate(..., start=activity.end)` goes on."""
+    """Read a network that `save_network` has written.
+
+    Args:
+        path: The `.npz` file.
+
+    Returns:
+        The network, and its activity if that was saved too. To go on from there, call
+        `network.simulate(duration, start=activity.end)`.
+    """
     if not zipfile.is_zipfile(existing(path, _MOST_BYTES)):
         raise InputError(f"{path}: this is not a saved network, or only a part of one.")
     try:
+        _check_sizes(Path(path))
         with np.load(path, allow_pickle=False) as arrays:
             return _read(arrays)
     except InputError as error:

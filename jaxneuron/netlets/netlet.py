@@ -1,5 +1,7 @@
 """`netlet`: a cheap cell and synapse that carry waves as the reference's do."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import equinox as eqx
@@ -7,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis.excitability import current_scale
+from ..calibrate.evolution import Evolution
 from ..calibrate.fit import fit
-from ..calibrate.optimisers import Cloud, evolve
 from ..core.errors import InputError
 from ..core.types import Progress
 from ..neurons import catalogue
@@ -30,10 +32,10 @@ _REFERENCE = Coupling(DepressingConductance(tau=3.0), delay=1.5)
 # A map needs some three iterations to fire, which on a slow clock caps the speed of its waves.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 0.15, 0.35
 # A wave on the brink of failing can cross a short chain and die in a long one, so a fitted
-# synapse must also carry one at this share of the weaker strength.
+# synapse must also carry one at this fraction of the weaker strength.
 _MARGIN = 0.9
 # Fitting runs chains just long enough to show a steady speed, and a search that suits four numbers.
-_SHORT, _CANDIDATES, _GENERATIONS, _FIRST_VARIANCE = 40, 48, 14, 0.04
+_SHORT, _CANDIDATES, _GENERATIONS, _FIRST_VARIANCE = 40, 24, 30, 0.04
 # The cheap synapse stays within these factors of the reference's weight and time constant, and
 # this many mV of its reversal.
 _GAIN_FACTOR, _TAU_FACTOR, _REVERSAL_REACH = 10.0, 8.0, 45.0
@@ -94,13 +96,11 @@ def _fit_coupling(
     chains: Chains, weights: np.ndarray, wanted: list[Wave], seed: int, report: Progress
 ) -> Coupling:
     """Spike counts and failures have no gradient, and four numbers need none."""
-    tried, values = [], []
     strengths = np.append(_MARGIN * weights.min(), weights)
     goal_speeds = np.array([wave.speed for wave in wanted])
     goal_counts = np.array([wave.spikes_per_cell for wave in wanted])
 
-    def fitness(points: np.ndarray) -> np.ndarray:
-        report("fitting the synapse", 0.6 + 0.3 * len(tried) / (_CANDIDATES * _GENERATIONS))
+    def losses(points: np.ndarray) -> np.ndarray:
         candidates = _coupling_at(np.repeat(points, len(strengths), axis=0))
         waves = chains.run(np.tile(strengths, len(points)), candidates)
         at_margin, speeds = np.hsplit(np.reshape([w.speed for w in waves], (len(points), -1)), [1])
@@ -112,19 +112,15 @@ def _fit_coupling(
             _COUNT_WEIGHT * np.log((counts + _COUNT_FLOOR) / (goal_counts + _COUNT_FLOOR)) ** 2
         )
         distance = np.sum((points - 0.5) ** 2, axis=1)
-        value = (
-            -misses.sum(axis=1)
-            - _FAILURE_WEIGHT * (at_margin.ravel() == 0)
-            - _DISTANCE_WEIGHT * distance
-        )
-        tried.extend(points)
-        values.extend(value)
-        return value
+        fails = at_margin.ravel() == 0
+        return misses.sum(axis=1) + _FAILURE_WEIGHT * fails + _DISTANCE_WEIGHT * distance
 
     rng = np.random.default_rng(seed)
-    first = Cloud(np.full(4, 0.5), _FIRST_VARIANCE * np.eye(4))
-    evolve(fitness, first, _GENERATIONS, _CANDIDATES, rng)
-    return _coupling_at(tried[np.argmax(values)])
+    search = Evolution(np.full(4, 0.5), _FIRST_VARIANCE * np.eye(4), _CANDIDATES, rng)
+    for generation in range(_GENERATIONS):
+        report("fitting the synapse", 0.6 + 0.3 * generation / _GENERATIONS)
+        search.advance(losses)
+    return _coupling_at(search.best)
 
 
 def netlet(
@@ -146,9 +142,9 @@ def netlet(
         cells: The length of the chain.
         calibrate: Whether to `fit` the cell first; by default, if it is a catalogue preset.
         seed: For the fits.
-        progress: Called with the stage and the share done.
+        progress: Called with the stage and the fraction done.
     """
-    report = progress or (lambda stage, share: None)
+    report = progress or (lambda stage, fraction: None)
     if not 16 <= cells <= 10_000:
         raise InputError(f"A chain has 16 to 10,000 cells, not {cells}.")
     report("running the reference", 0.0)
@@ -163,7 +159,7 @@ def netlet(
     cell_score = None
     if _is_preset(single(model)) if calibrate is None else calibrate:
         model, cell_score = _calibrated(
-            model, to, weakest, seed, lambda stage, share: report(stage, 0.1 + 0.5 * share)
+            model, to, weakest, seed, lambda stage, fraction: report(stage, 0.1 + 0.5 * fraction)
         )
     trials = Chains(model, _SHORT, (seen + 1) * _CANDIDATES)
     cheap = _fit_coupling(trials, weights[:seen], wanted, seed, report)

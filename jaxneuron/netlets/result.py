@@ -1,12 +1,11 @@
 """What a netlet returns."""
 
 import dataclasses
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.files import PathLike, write_json, write_text
+from ..core.files import PathLike, json_text, write_results
 from ..core.types import Document
-from ..io.model_file import save
+from ..io.model_file import as_document
 from ..neurons.base import AbstractNeuron
 from ..synapses import DepressingConductance
 from .chains import Wave
@@ -38,12 +37,17 @@ class NetletResult:
     delay: float
 
     def save(self, directory: PathLike) -> None:
-        """Write `model.json`, `netlet.json` and `report.html`."""
-        save(self.model, Path(directory, "model.json"))
-        write_json(Path(directory, "netlet.json"), self.scores)
+        """Write `model.json`, `netlet.json` and `report.html`, in place of any earlier results."""
         from ..report.netlets import netlet_page
 
-        write_text(Path(directory, "report.html"), netlet_page(self.scores, self.waves))
+        texts = {
+            "model.json": json_text(as_document(self.model)),
+            "netlet.json": json_text(self.scores),
+        }
+        try:
+            texts["report.html"] = netlet_page(self.scores, self.waves)
+        finally:
+            write_results(directory, texts)
 
     def plot(self) -> "Figure":
         """Draw both rasters at each held-out strength."""

@@ -4,7 +4,7 @@ import dataclasses
 
 from .chains import Wave
 
-# A wave speed within this share of the reference's is called trustworthy.
+# A wave speed within this fraction of the reference's is called trustworthy.
 _GOOD_SPEED = 0.15
 # So is a number of spikes per cell within this share, or within one spike.
 _GOOD_COUNT = 0.2

@@ -1,13 +1,17 @@
 """What a network run returns, and measures of it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..core.checks import positive, steps_within
 from ..core.errors import InputError, optional_import
 from ..core.files import PathLike
 from ..solve.trace import concrete
@@ -31,6 +35,8 @@ class Spikes(eqx.Module):
         times: Its time in ms, padded with infinity. Gradients flow through these.
         count: How many spikes there were.
         began: When the run began, in ms: 0 unless it went on from another.
+        size: The number of cells in the population.
+        duration: Of the run, in ms.
     """
 
     cells: Int[Array, " room"]
@@ -39,6 +45,17 @@ class Spikes(eqx.Module):
     size: int = eqx.field(static=True)
     duration: float = eqx.field(static=True)
     began: float = eqx.field(static=True, default=0.0)
+    _imagined: Float[Array, " cells"] | None = None
+
+    @property
+    def counts(self) -> Float[Array, "*batch cells"]:
+        """The number of each cell's spikes, as floats. Under a surrogate they have a gradient."""
+
+        def counted(cells: Int[Array, " room"]) -> Float[Array, " cells"]:
+            return jnp.zeros(self.size).at[cells].add(1.0, mode="drop", wrap_negative_indices=False)
+
+        counts = jnp.vectorize(counted, signature="(room)->(cells)")(self.cells)
+        return counts if self._imagined is None else counts + self._imagined
 
     def events(self, start: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The cells and times of the spikes from `start` ms on, without padding."""
@@ -68,8 +85,12 @@ class Spikes(eqx.Module):
         return 1000 * len(times) / self.size / span
 
     def population_rate(self, width: float = 5.0) -> tuple[np.ndarray, np.ndarray]:
-        """The centres of bins of `width` ms, and the rate per cell in Hz in each."""
-        edges = self.began + np.arange(max(math.floor(self.duration / width), 1) + 1) * width
+        """Return the centres of bins of `width` ms, and the rate per cell in Hz in each.
+
+        Only whole bins are given. A run shorter than `width` makes one bin of its own length.
+        """
+        width = min(positive("width", width), self.duration)
+        edges = self.began + np.arange(steps_within(self.duration, width) + 1) * width
         _, times = self.events()
         counts, _ = np.histogram(times, edges)
         return edges[1:] - width / 2, counts * 1000 / width / self.size
@@ -106,13 +127,13 @@ class Spikes(eqx.Module):
         np.maximum.at(latest, cells[times <= time], times[times <= time])
         return np.exp((latest - time) / memory).reshape(side, side)
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the raster and the population rate."""
         from ..report.networks import rasters
 
         return rasters({"": self})
 
-    def plot_snapshots(self, times: Sequence[float]) -> "Figure":
+    def plot_snapshots(self, times: Sequence[float]) -> Figure:
         """Draw the lattice at each of `times` ms."""
         from ..report.networks import snapshots
 
@@ -156,16 +177,16 @@ class Activity(eqx.Module):
     spikes: dict[str, Spikes]
     status: Int[Array, ""]
     recorded: dict[str, dict[str, Float[Array, "cells samples"]]] | None = None
-    end: End | None = None
+    end: End | None = eqx.field(default=None, repr=False)
     weights: dict[str, Values] | None = None
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw every population's raster and rate."""
         from ..report.networks import rasters
 
         return rasters(self.spikes)
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> pandas.DataFrame:
         """A row for each spike, in order of time: `population`, `cell` and `time_ms`."""
         library, tables = optional_import("pandas", "pandas"), []
         for name, spikes in self.spikes.items():
@@ -175,7 +196,7 @@ class Activity(eqx.Module):
             return library.DataFrame(columns=["population", "cell", "time_ms"])
         return library.concat(tables).sort_values("time_ms", kind="stable", ignore_index=True)
 
-    def to_neo(self) -> "neo.Block":
+    def to_neo(self) -> neo.Block:
         """One segment, with a train for each cell that is annotated `population` and `cell`."""
         library = optional_import("neo", "neo")
         trains, segment, block = [], library.Segment(), library.Block()

@@ -7,26 +7,45 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float32
 
+from ..core.checks import without_unit
 from ..core.errors import InputError
 
-# Limits that keep less than this share of the draws were surely not meant.
+# Limits that keep less than this fraction of the draws were surely not meant.
 _LEAST_KEPT = 0.01
+# One normal draw in 10^15 lies further above the mean than this.
+_MOST_DEVIATIONS = 8
+
+
+def _plain(value: float) -> float:
+    return float(without_unit("A distribution", value, ""))
 
 
 class AbstractDistribution(eqx.Module):
     low: eqx.AbstractVar[float]
+
+    @property
+    @abc.abstractmethod
+    def _largest(self) -> float:
+        """A value that no draw will exceed."""
 
     @abc.abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Float32[np.ndarray, " count"]: ...
 
 
 class Normal(AbstractDistribution):
-    """A value for each synapse. One outside `low` to `high` is drawn again."""
+    """A weight or a delay that is drawn for each synapse from a normal distribution.
 
-    mean: float = eqx.field(static=True, converter=float)
-    std: float = eqx.field(static=True, converter=float)
-    low: float = eqx.field(static=True, converter=float, default=-math.inf)
-    high: float = eqx.field(static=True, converter=float, default=math.inf)
+    Attributes:
+        mean: In the unit of the weight, or in ms for a delay.
+        std: The standard deviation.
+        low: A value below this is drawn again.
+        high: So is one above this.
+    """
+
+    mean: float = eqx.field(static=True, converter=_plain)
+    std: float = eqx.field(static=True, converter=_plain)
+    low: float = eqx.field(static=True, converter=_plain, default=-math.inf)
+    high: float = eqx.field(static=True, converter=_plain, default=math.inf)
 
     def __check_init__(self) -> None:
         if not (math.isfinite(self.mean) and 0 < self.std < math.inf):
@@ -43,6 +62,10 @@ class Normal(AbstractDistribution):
                 f"{self.high:g}."
             )
 
+    @property
+    def _largest(self) -> float:
+        return min(self.high, self.mean + _MOST_DEVIATIONS * self.std)
+
     def draw(self, rng: np.random.Generator, count: int) -> Float32[np.ndarray, " count"]:
         values = self.mean + self.std * rng.standard_normal(count, np.float32)
         outside = np.flatnonzero((values < self.low) | (values > self.high))
@@ -54,14 +77,23 @@ class Normal(AbstractDistribution):
 
 
 class Uniform(AbstractDistribution):
-    """A value for each synapse, between `low` and `high`."""
+    """A weight or a delay that is drawn for each synapse from a uniform distribution.
 
-    low: float = eqx.field(static=True, converter=float)
-    high: float = eqx.field(static=True, converter=float)
+    Attributes:
+        low: The least value, in the unit of the weight, or in ms for a delay.
+        high: The greatest.
+    """
+
+    low: float = eqx.field(static=True, converter=_plain)
+    high: float = eqx.field(static=True, converter=_plain)
 
     def __check_init__(self) -> None:
         if not -math.inf < self.low <= self.high < math.inf:
             raise InputError(f"Uniform needs finite ends in order, not {self.low} and {self.high}.")
+
+    @property
+    def _largest(self) -> float:
+        return self.high
 
     def draw(self, rng: np.random.Generator, count: int) -> Float32[np.ndarray, " count"]:
         return self.low + (self.high - self.low) * rng.random(count, np.float32)

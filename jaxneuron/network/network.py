@@ -1,6 +1,10 @@
 """`Network`: building one, checking it, and running it."""
 
+from __future__ import annotations
+
+import copy
 import dataclasses
+import secrets
 import zlib
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
@@ -16,7 +20,8 @@ from ..core.types import Progress
 from ..neurons.base import LONGEST_LATENCY
 from ..solve.batching import Devices, is_outermost
 from ..solve.failures import raise_failures
-from ..solve.plan import MOST_STEPS
+from ..solve.limits import check_times, warn_of_long_step
+from ..stepping.surrogate import Surrogate, chosen_surrogate
 from ..synapses import AbstractGradedSynapse, AbstractSpikingSynapse
 from .activity import Activity
 from .engine.end import End
@@ -51,12 +56,23 @@ class Network(eqx.Module):
         populations: `Population`, `Poisson` or `SpikeSource`.
         projections: Each adds its synapse to the target's model under the projection's name.
         seed: For random connections, Poisson spikes and noise.
+
+    Examples:
+        >>> net, synapse = jn.network, jn.synapses.ExponentialCurrent()
+        >>> network = net.Network(
+        ...     {"input": net.Poisson(50, rate=40.0), "cells": net.Population(jn.LIF(), 10)},
+        ...     {"drive": net.Projection("input", "cells", synapse, net.all_to_all(), 40.0)},
+        ... )
+        >>> bool(network.simulate(200.0).spikes["cells"].mean_rate() > 20)
+        True
     """
 
     populations: dict[str, Population | Poisson]
     weights: dict[str, Values]
     graded: dict[str, AbstractGradedSynapse]
     plasticity: dict[str, AbstractPlasticity]
+    editions: dict[str, Parameter]
+    """For each plastic projection, a number that `with_weights` changes."""
     wirings: tuple[tuple[str, Wiring], ...] = eqx.field(static=True)
     given: tuple[tuple[str, SpikeSource], ...] = eqx.field(static=True)
     seed: int = eqx.field(static=True)
@@ -68,11 +84,14 @@ class Network(eqx.Module):
         seed: int = 0,
     ) -> None:
         groups = dict(populations)
+        for name in (*groups, *(projections or {})):
+            if not isinstance(name, str):
+                raise InputError(f"Populations and projections are named by text, not by {name!r}.")
         for name, group in groups.items():
             if not isinstance(group, Population | Poisson | SpikeSource):
                 raise InputError(f"{name!r} is not a Population, Poisson or SpikeSource.")
         self.weights, self.graded, self.plasticity, wirings = {}, {}, {}, {}
-        self.seed = checked_seed(seed)
+        self.editions, self.seed = {}, checked_seed(seed)
         for name, projection in (projections or {}).items():
             try:
                 wirings[name] = self._add(name, projection, groups)
@@ -96,7 +115,8 @@ class Network(eqx.Module):
             assert isinstance(cells, Population)
             if name in self.graded or has_terminals(cells.model.synapse(site)):
                 raise InputError("plasticity needs a spike-driven synapse with no short-term kind.")
-            self.plasticity[name] = rule
+            _check_bounds(rule, wiring, self.weights[name])
+            self.plasticity[name], self.editions[name] = rule, np.float32(0)
         return dataclasses.replace(
             wiring,
             longest_latency=_latency_room(groups[source.population]),
@@ -152,10 +172,33 @@ class Network(eqx.Module):
         weights, shape = wiring.every_weight(self.weights[projection]), (wiring.count,)
         return np.broadcast_to(weights, shape), np.broadcast_to(wiring.every_delay(), shape)
 
-    def with_weights(self, **weights: PerSynapse) -> "Network":
-        """A copy with other weights for the named projections. It does not recompile."""
+    def with_weights(self, **weights: PerSynapse) -> Network:
+        """Return a copy with other weights for the named projections. It does not recompile.
+
+        If the copy goes on from an earlier run, these replace the weights that were learned in it.
+        """
         checked = {n: per_synapse("weight", own, self._wiring(n)) for n, own in weights.items()}
-        return eqx.tree_at(lambda network: network.weights, self, self.weights | checked)
+        editions = dict(self.editions)
+        for name in checked.keys() & self.plasticity.keys():
+            _check_bounds(self.plasticity[name], self._wiring(name), checked[name])
+            editions[name] = np.float32(secrets.randbits(24))
+        changed = self.weights | checked, editions
+        return eqx.tree_at(lambda network: (network.weights, network.editions), self, changed)
+
+    def with_spikes(self, **sources: SpikeSource) -> Network:
+        """Return a copy in which the named `SpikeSource` populations fire other spikes.
+
+        Call this inside `jax.vmap`, with traced cells and times, to run a minibatch of trials.
+        """
+        given = dict(self.given)
+        for name, source in sources.items():
+            if name not in given:
+                raise unknown("SpikeSource", name, given)
+            if not isinstance(source, SpikeSource) or source.size != given[name].size:
+                raise InputError(f"{name!r} takes a SpikeSource of size {given[name].size}.")
+        changed = copy.copy(self)
+        object.__setattr__(changed, "given", tuple((given | sources).items()))
+        return changed
 
     @property
     def _blueprint(self) -> Blueprint:
@@ -168,6 +211,7 @@ class Network(eqx.Module):
             weights=self.weights,
             graded=self.graded,
             plasticity=self.plasticity,
+            editions=self.editions,
         )
 
     def simulate(
@@ -185,6 +229,7 @@ class Network(eqx.Module):
         record: Mapping[str, Mapping[str, Chosen]] | None = None,
         start: End | None = None,
         seed: int | Parameter | None = None,
+        surrogate: bool | Surrogate = False,
     ) -> Activity:
         """Run from rest for `duration` ms.
 
@@ -195,7 +240,7 @@ class Network(eqx.Module):
             sample_every: For what is recorded; a multiple of `dt`, and by default `dt`.
             record_spikes: The populations whose spikes to keep; by default all.
             max_spikes: Room for spikes per population. Running out of it is an error.
-            progress: Called now and then with the stage and the share done.
+            progress: Called now and then with the stage and the fraction done.
             devices: Where to spread the cells; by default all, if the network is large.
             throw: If false, a failure only sets `Activity.status`.
             record: By population and by the name of a variable, current or conductance, a list
@@ -204,6 +249,9 @@ class Network(eqx.Module):
                 start.
             seed: For Poisson spikes and noise, not for the wiring; `vmap` can run over it. By
                 default the network's, or that of `start`.
+            surrogate: Give each cell's number of spikes a surrogate gradient, in `Spikes.counts`
+                and in what its targets receive, in place of the gradient of spike times. The run
+                itself is the same. It may be your own function, as in `jn.simulate`.
         """
         network, duration = self._blueprint, positive("duration", duration)
         if start is not None:
@@ -219,6 +267,9 @@ class Network(eqx.Module):
         per_sample = whole_steps("sample_every", interval, dt)
         if seed is None:
             seed = self.seed if start is None else start.seed
+        if surrogate and self.plasticity:
+            raise InputError("A surrogate gradient does not pass through plastic projections.")
+        inputs = self, start, seed, [(own.cells, own.times) for _, own in self.given]
         request = Request(
             dt=dt,
             steps=steps_to_cover(duration, per_sample * dt) * per_sample,
@@ -226,11 +277,15 @@ class Network(eqx.Module):
             watched=watched_cells(network, record_voltage or {}, record or {}),
             rooms=spike_rooms(network.sizes, record_spikes, max_spikes, duration),
             seed=as_seed(seed),
-            devices=[] if devices is None and not is_outermost((self, start, seed)) else devices,
+            devices=[] if devices is None and not is_outermost(inputs) else devices,
             start=start,
+            surrogate=chosen_surrogate(surrogate),
         )
-        if request.first_step + request.steps > MOST_STEPS:
-            raise InputError(f"A run has at most {MOST_STEPS:.1e} steps. Shorten the duration.")
+        span = request.first_step * dt, request.until
+        check_times(network.poisson, *span, dt)
+        for population in network.cells.values():
+            check_times((population.model, population.terms), *span, dt)
+            warn_of_long_step(population.model, dt)
         activity = run(network, request, progress)
         if not throw:
             return activity
@@ -250,6 +305,20 @@ def _side(end: str | tuple[str, Chosen], groups: Mapping[str, Group]) -> Side:
     if cells is not None and not 0 < len(cells) == len(np.unique(cells)):
         raise InputError(f"A part of {name!r} needs at least one cell, and none twice.")
     return Side(name, size, cells)
+
+
+def _check_bounds(rule: AbstractPlasticity, wiring: Wiring, weights: Values) -> None:
+    """Refuse weights that the rule's `w_min` or `w_max` would clip at their first spike."""
+    low, high = getattr(rule, "w_min", -np.inf), getattr(rule, "w_max", np.inf)
+    if is_traced((weights, low, high)):
+        return
+    # The weights may be float32, whose rounding must not put them outside.
+    values = np.asarray(wiring.every_weight(weights), np.float32)
+    if (outside := values[(values < np.float32(low)) | (values > np.float32(high))]).size:
+        raise InputError(
+            f"A weight of {outside[0]:g} lies outside the bounds of {type(rule).__name__}, which "
+            f"are w_min={float(low):g} and w_max={float(high):g}. Set those to suit the weights."
+        )
 
 
 def _latency_room(source: Group) -> float:

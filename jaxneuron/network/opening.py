@@ -19,7 +19,7 @@ from ..synapses import AbstractGradedSynapse
 _SPIKE_PEAK = 30.0
 # A synapse is held at a voltage for this many steps of this many ms.
 _STEPS, _STEP = 4, 0.25
-# A synapse that opens by less than this share of what a real spike opens transmits nothing.
+# A synapse that opens by less than this fraction of what a real spike opens transmits nothing.
 _SHUT = 0.01
 
 

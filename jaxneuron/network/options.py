@@ -57,6 +57,7 @@ def spike_rooms(
     sizes: Mapping[str, int], recorded: Iterable[str] | None, most: int | None, duration: float
 ) -> dict[str, int]:
     rooms = {}
+    recorded = [recorded] if isinstance(recorded, str) else recorded
     for name in sizes if recorded is None else recorded:
         if name not in sizes:
             raise unknown("population", name, sizes)

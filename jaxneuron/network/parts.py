@@ -1,5 +1,7 @@
 """Populations, spike sources and projections."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
@@ -9,13 +11,14 @@ import numpy as np
 from jaxtyping import Int, PyTree
 from numpy.typing import ArrayLike
 
+from ..core.checks import without_unit
 from ..core.component import Component, Parameter, batch_shape, is_traced, parameter
 from ..core.currents import State
 from ..core.errors import InputError
 from ..neurons.base import AbstractNeuron
 from ..solve.given import wrapped
 from ..stimuli.base import AbstractStimulus, AbstractWaveform
-from ..stimuli.synaptic import Presynaptic
+from ..stimuli.synaptic import Presynaptic, is_waveform
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
 from .distributions import AbstractDistribution
 from .plasticity import AbstractPlasticity
@@ -48,21 +51,34 @@ def has_terminals(synapse: AbstractSpikingSynapse) -> bool:
     return bool(synapse.initial_terminal())
 
 
+def _rate(default: Parameter = dataclasses.MISSING) -> Parameter:
+    """Declare a rate in Hz, which may also be a waveform."""
+    declared = parameter(default, "Hz", sign="non-negative")
+    return dataclasses.field(default=default, metadata={**declared.metadata, "may_vary": True})
+
+
+def _check_rate(rate: Parameter) -> None:
+    if isinstance(rate, Component) and not is_waveform(rate):
+        raise InputError(f"A rate is a number or a waveform such as jn.Step, not {rate!r:.60}.")
+
+
 class PoissonInput(AbstractStimulus):
     """A population's stimulus: each cell gets `count` trains of its own, at `rate` Hz each.
 
     Only the number that arrive in each step is drawn, so `count` costs nothing. They come from
     `start` to `stop` ms. Its synapse is recorded as `"poisson"`, a second one's as `"poisson2"`.
+    The rate may be any waveform, as for `Poisson`.
     """
 
     count: Parameter = parameter(sign="non-negative")
-    rate: Parameter = parameter(unit="Hz", sign="non-negative")
+    rate: Parameter | AbstractStimulus = _rate()
     weight: Parameter = parameter()
     synapse: AbstractSpikingSynapse  # pyright: ignore[reportGeneralTypeIssues]
     start: Parameter = parameter(0.0, "ms")
     stop: Parameter = parameter(np.inf, "ms", finite=False)
 
     def __check_init__(self) -> None:
+        _check_rate(self.rate)
         if not isinstance(self.synapse, AbstractSpikingSynapse) or has_terminals(self.synapse):
             raise InputError(
                 "PoissonInput needs a spike-driven synapse without short-term plasticity. For one "
@@ -108,14 +124,31 @@ class Population(eqx.Module):
 
 
 class Poisson(Component):
-    """`size` sources, each firing at `rate` Hz from `start` to `stop` ms, once a step at most."""
+    """A population of independent Poisson sources. Each fires once in a step at most.
+
+    Attributes:
+        size: The number of sources.
+        rate: In Hz: a number, one for each source, or any waveform, whose parameters may also
+            differ by source. Where a waveform is negative, the rate is zero. Sources that share
+            a noise's seed share that rate.
+        start: When they begin to fire, in ms.
+        stop: When they cease.
+
+    Examples:
+        >>> sources = jn.network.Poisson(100, rate=jn.Step(40.0, 100.0, 200.0))
+        >>> spikes = jn.network.Network({"in": sources}).simulate(300.0).spikes["in"]
+        >>> cells, times = spikes.events()
+        >>> bool(100 <= times.min() and times.max() <= 200)
+        True
+    """
 
     size: int = eqx.field(static=True, converter=_plain)
-    rate: Parameter = parameter(10.0, "Hz", sign="non-negative")
+    rate: Parameter | AbstractStimulus = _rate(10.0)
     start: Parameter = parameter(0.0, "ms")
     stop: Parameter = parameter(np.inf, "ms", finite=False)
 
     def __check_init__(self) -> None:
+        _check_rate(self.rate)
         check_per_cell(self, self.size)
 
 
@@ -124,8 +157,9 @@ def fixed_numbers(what: str, values: ArrayLike) -> np.ndarray:
     if is_traced(values):
         raise InputError(
             f"{what} must be fixed outside jit, vmap and grad, since the network is laid out "
-            "around them. For one cell, jn.SpikeTrain takes traced times."
+            "around them."
         )
+    values = without_unit(what, values, "")
     try:
         return np.asarray(
             values, np.float32 if getattr(values, "dtype", 0) == np.float32 else float
@@ -155,7 +189,16 @@ def chosen_cells(what: str, cells: Chosen, size: int) -> Int[np.ndarray, " n"]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SpikeSource:
-    """`size` sources, of which number `cells[k]` fires at `times[k]` ms."""
+    """A population that fires at given times.
+
+    `jax.vmap` can run over `cells` and `times`, so that trials make a minibatch; see
+    `Network.with_spikes`. Times are inputs, and have no gradient.
+
+    Attributes:
+        size: The number of sources.
+        cells: The source of each spike.
+        times: The time of each spike in ms. Pad trials of unequal length with infinity.
+    """
 
     size: int
     cells: ArrayLike
@@ -163,10 +206,15 @@ class SpikeSource:
 
     def __post_init__(self) -> None:
         check_per_cell((), self.size)
-        cells = checked_indices("The cells", self.cells, self.size)
-        times = fixed_numbers("A spike source's times", self.times)
-        if times.shape != cells.shape or not np.all(np.isfinite(times) & (times >= 0)):
-            raise InputError("A spike source needs one finite time, zero or more, per cell index.")
+        if not is_traced(self.cells):
+            checked_indices("The cells", self.cells, self.size)
+        is_in_range = is_traced(self.times) or np.all(fixed_numbers("Its times", self.times) >= 0)
+        if (
+            np.ndim(self.times) != 1
+            or np.shape(self.times) != np.shape(self.cells)
+            or not is_in_range
+        ):
+            raise InputError("A spike source needs one time, zero or more, per cell index.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -188,7 +236,7 @@ class Projection:
     source: str | tuple[str, Chosen]
     target: str | tuple[str, Chosen]
     synapse: AbstractSynapse | str
-    connect: "Rule | sparray | spmatrix | ArrayLike"
+    connect: Rule | sparray | spmatrix | ArrayLike
     weight: PerSynapse = 1.0
     delay: PerSynapse = 0.0
     plasticity: AbstractPlasticity | None = None

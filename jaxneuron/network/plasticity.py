@@ -1,19 +1,63 @@
 """Rules by which spikes change a synapse's weight."""
 
+from __future__ import annotations
+
 import abc
+import dataclasses
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 
 from ..core.component import Component, Parameter, Scalar, is_traced, parameter
 from ..core.currents import State
 from ..core.errors import InputError
+from ..stimuli.base import AbstractStimulus, AbstractWaveform
+from ..stimuli.synaptic import is_waveform
 
 
 class AbstractPlasticity(Component):
     """A learning rule, written for one synapse. Its parameters take single values.
 
-    Each synapse keeps its own traces, which are brought up to date only when a spike comes.
+    Each synapse keeps its own traces, which are brought up to date when a spike comes. A rule
+    that also acts between spikes, such as one that reads the voltage or a reward, overrides
+    `on_step`.
+
+    Attributes:
+        signal: Any waveform, such as a reward, whose value `on_step` is given.
     """
+
+    _: dataclasses.KW_ONLY
+    signal: AbstractStimulus | None = None
+
+    def __check_init__(self) -> None:
+        if self.signal is not None and not (is_waveform(self.signal) and self._is_continuous):
+            raise InputError("A rule's signal is a waveform such as jn.Step, which on_step reads.")
+
+    @property
+    def _is_continuous(self) -> bool:
+        return type(self).on_step is not AbstractPlasticity.on_step
+
+    @property
+    def _signal_terms(self) -> tuple[AbstractWaveform, ...]:
+        return () if self.signal is None else self.signal.terms()  # pyright: ignore[reportReturnType]
+
+    def on_step(
+        self, weight: Scalar, traces: State, dt: float, target: Mapping[str, Scalar], signal: Scalar
+    ) -> tuple[Scalar, State]:
+        """Return the weight and traces after a step, whether or not it held a spike.
+
+        A rule that overrides this visits every synapse in every step, after `decayed` and after
+        the step's spikes.
+
+        Args:
+            weight: The synapse's weight.
+            traces: Its traces at the end of the step.
+            dt: The step in ms.
+            target: The postsynaptic cell's variables then, under the names that `record` takes.
+                `"voltage"` is in mV.
+            signal: The mean of the rule's `signal` over the step, or 0 if it has none.
+        """
+        return weight, traces
 
     @abc.abstractmethod
     def initial_traces(self) -> State:
@@ -37,6 +81,9 @@ class PairSTDP(AbstractPlasticity):
 
     An arrival `t` ms before the target fires adds `a_plus exp(-t / tau_plus)` to the weight, and
     one `t` ms after takes away `a_minus exp(-t / tau_minus)`. A tie counts as before.
+
+    Weights are held between `w_min` and `w_max`. These, `a_plus` and `a_minus` have the unit of the
+    weight, and the time constants are in ms.
     """
 
     tau_plus: Parameter = parameter(20.0, "ms", sign="positive")

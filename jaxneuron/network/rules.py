@@ -1,5 +1,7 @@
 """Who connects to whom."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -77,7 +79,11 @@ def _whole_number(what: str, count: int) -> int:
 
 
 def all_to_all(self_connections: bool = False) -> Rule:
-    """Every source to every target."""
+    """Return the rule that connects every source to every target.
+
+    Args:
+        self_connections: Whether a cell may be its own source.
+    """
 
     def pieces(ends: Ends, targets: range) -> Iterator[Edges]:
         edges = _pairs(np.arange(ends.sources * len(targets)), targets)
@@ -87,7 +93,14 @@ def all_to_all(self_connections: bool = False) -> Rule:
 
 
 def random(probability: float, self_connections: bool = False) -> Rule:
-    """Each pair independently. Time and memory follow the number of synapses made."""
+    """Return the rule that connects each pair independently.
+
+    Its time and memory follow the number of synapses made, not the number of pairs.
+
+    Args:
+        probability: That a given source connects to a given target.
+        self_connections: Whether a cell may be its own source.
+    """
     if not 0 <= probability <= 1:
         raise InputError(f"A probability lies between 0 and 1, not {probability}.")
 
@@ -105,7 +118,12 @@ def random(probability: float, self_connections: bool = False) -> Rule:
 
 
 def fixed_indegree(count: int, self_connections: bool = False) -> Rule:
-    """Each target draws `count` different sources."""
+    """Return the rule by which each target draws the same number of sources at random.
+
+    Args:
+        count: The number of different sources that a target gets.
+        self_connections: Whether a cell may be its own source.
+    """
     count = _whole_number("An indegree", count)
 
     def avoided(ends: Ends, targets: np.ndarray) -> np.ndarray:
@@ -132,7 +150,12 @@ def fixed_indegree(count: int, self_connections: bool = False) -> Rule:
 
 
 def fixed_total(count: int, self_connections: bool = False) -> Rule:
-    """`count` synapses, each between a random pair. A pair can be drawn more than once."""
+    """Return the rule that makes so many synapses, each between a random pair.
+
+    Args:
+        count: The number of synapses. A pair can be drawn more than once.
+        self_connections: Whether a cell may be its own source.
+    """
     count = _whole_number("A total of synapses", count)
 
     def indegree(ends: Ends) -> float:
@@ -193,12 +216,22 @@ def _within(radius: float, dimensions: int, periodic: bool) -> Rule:
 
 
 def chain(radius: float = 1, periodic: bool = False) -> Rule:
-    """Cells on a line, each hearing the sources within `radius` source spacings."""
+    """Return the rule that lays cells on a line, and connects each to its neighbours.
+
+    Args:
+        radius: A target hears the sources within this many source spacings.
+        periodic: Whether the ends join, so that every cell has as many neighbours.
+    """
     return _within(radius, 1, periodic)
 
 
 def lattice(radius: float = 1, periodic: bool = False) -> Rule:
-    """Cells on a square grid, row by row, each hearing the sources within `radius` spacings."""
+    """Return the rule that lays cells on a square grid, row by row, and connects neighbours.
+
+    Args:
+        radius: A target hears the sources within this many source spacings.
+        periodic: Whether the edges join, so that every cell has as many neighbours.
+    """
     return _within(radius, 2, periodic)
 
 
@@ -258,5 +291,10 @@ def by_distance(
 
 
 def edges(sources: ArrayLike, targets: ArrayLike) -> Rule:
-    """Given pairs. Arrays of weights and delays follow their order."""
+    """Return the rule that connects the given pairs of cells.
+
+    Args:
+        sources: Each synapse's source, counted from 0.
+        targets: Each synapse's target. Arrays of weights and delays follow the same order.
+    """
     return lambda ends: (np.asarray(sources), np.asarray(targets))

@@ -15,7 +15,6 @@ from ..solve.failures import Status, failure_messages
 from .activity import Activity, Spikes
 from .engine.assembly import Assembly, assemble
 from .engine.loop import Local, Stretch, advance, at_rest, on_every_process
-from .engine.recording import Log
 from .engine.request import Blueprint, Request
 from .engine.resuming import first_memories, resumed
 from .engine.stopping import end_of, on_host
@@ -37,7 +36,7 @@ def _stretch(assembly: Assembly, request: Request, progress: Progress | None) ->
     unit = math.lcm(engine.per_epoch, engine.per_sample)
     per_part = math.ceil(steps / unit / _REPORTS) * unit if progress else steps
     now = advance(engine, local, common, memories, per_part)
-    samples = [on_host(now.samples)]
+    samples, imagined = [on_host(now.samples)], now.imagined
     for done in range(per_part, steps + per_part, per_part):
         if progress:
             jax.block_until_ready(now.is_finite)
@@ -45,13 +44,14 @@ def _stretch(assembly: Assembly, request: Request, progress: Progress | None) ->
         if done < steps:
             now = advance(engine, now.local, now.common, now.memories, min(per_part, steps - done))
             samples.append([taken[1:] for taken in on_host(now.samples)])
+            imagined = jax.tree.map(jnp.add, imagined, now.imagined)
     whole = [numpy_for(parts).concatenate(parts) for parts in zip(*samples, strict=True)]
-    return now._replace(local=_whole(assembly, now.local), samples=whole)
+    return now._replace(local=_whole(assembly, now.local), samples=whole, imagined=imagined)
 
 
-def _spikes(assembly: Assembly, request: Request, logs: list[Log]) -> dict[str, Spikes]:
+def _spikes(assembly: Assembly, request: Request, now: Stretch) -> dict[str, Spikes]:
     found, dt = {}, request.dt
-    for logger, log in zip(assembly.engine.loggers, on_host(logs), strict=True):
+    for logger, log in zip(assembly.engine.loggers, on_host(now.common.logs), strict=True):
         for name, member in assembly.members.items():
             if member.group == logger.group and name in request.rooms:
                 own = slice(*logger.starts[member.number : member.number + 2].tolist())
@@ -59,7 +59,9 @@ def _spikes(assembly: Assembly, request: Request, logs: list[Log]) -> dict[str, 
                     (log.cells[own], log.times[own], log.totals[member.number])
                 )
                 duration, began = request.steps * dt, request.first_step * dt
-                found[name] = Spikes(cells, times, count, member.size, duration, began)
+                imagined = now.imagined.get(member.group)
+                imagined = None if imagined is None else imagined[member.cells]
+                found[name] = Spikes(cells, times, count, member.size, duration, began, imagined)
     return dict(sorted(found.items()))
 
 
@@ -84,7 +86,7 @@ def run(network: Blueprint, request: Request, progress: Progress | None) -> Acti
     now = _stretch(assembly, request, progress)
     last_step = request.first_step + request.steps
     end = end_of(assembly, now.local, now.common, now.memories, request.seed, last_step)
-    spikes, voltage, recorded = _spikes(assembly, request, now.common.logs), {}, {}
+    spikes, voltage, recorded = _spikes(assembly, request, now), {}, {}
     for watch, (probe, rows) in assembly.rows.items():
         values = jax.device_put(now.samples[probe][:, rows].T)
         if watch.is_voltage:

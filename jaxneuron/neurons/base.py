@@ -1,30 +1,32 @@
 """What every neuron has in common."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..core import hooks
-from ..core.component import Component, Parameter, Scalar, batch_shape, parameter, slots
+from ..core.component import Component, Parameter, Scalar, batch_shape, parameter
 from ..core.currents import (
     AbstractCurrent,
+    AllKinetics,
     Currents,
-    Laws,
     Signals,
     State,
     all_kinetics,
     averaged,
     merged,
-    settled,
     shared_signals,
+    steady_state,
 )
 from ..core.errors import InputError, unknown
 from ..core.numerics import as_floats, value_and_slope
-from ..core.search import Range, Scales, around
+from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Drive
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
@@ -46,13 +48,9 @@ INTERFACE = (
 REFRACTORY_LEFT, SINCE_ITERATION = "refractory_left", "since_iteration"
 # In mV: stands in where a cell has no channel, or its data no voltage.
 USUAL_REST = -65.0
-# A fit may put rest this many mV from the reference's, to be right nearer to threshold.
-REST_LEEWAY = 25.0
 # In ms. No spike takes longer from its threshold to its upstroke.
 LONGEST_LATENCY = 4.0
-# With nothing known of a parameter, a fit looks this many times above and below its value.
-_BLIND_FACTOR = 4.0
-# Less than this share of a step or an iteration is rounding.
+# Less than this fraction of a step or an iteration is rounding.
 SLIVER = 1e-3
 
 
@@ -89,8 +87,6 @@ class AbstractNeuron(Component):
     calibration: Calibration | None = None
     owns_channels: ClassVar[bool] = False
     """Whether its channels are part of its own equations, and not inputs to them."""
-    is_stochastic: ClassVar[bool] = False
-    """Whether it draws random numbers, in `randomised`."""
 
     def __check_init__(self) -> None:
         if not isinstance(self.currents, dict):
@@ -106,7 +102,7 @@ class AbstractNeuron(Component):
             raise InputError(f"calibration is what a fit sets, not {self.calibration!r:.60}.")
 
     def parameters(self) -> dict[str, Parameter]:
-        return {slot.name: slot.value for slot in slots(uncalibrated(self))}
+        return Component.parameters(uncalibrated(self))
 
     @abc.abstractmethod
     def start(self, current: Scalar) -> State:
@@ -121,27 +117,19 @@ class AbstractNeuron(Component):
         return state["v"]
 
     def search_space(self, scales: Scales) -> dict[str, Range]:
-        """The parameters that `fit` frees by default, with bounds suited to the data."""
-        space = {
-            slot.name: around(float(slot.value), _BLIND_FACTOR, bool(slot.metadata.get("sign")))
-            for slot in slots(self)
-            if slot.name not in INTERFACE and "." not in slot.name and not slot.metadata.get("ndim")
-        }
-        return space | {
-            "time_scale": Range(0.1, 30.0, log=True),
-            "refractory": scales.refractory(),
-            "gain": Range(0.02 / scales.current, 200 / scales.current, log=True),
-            "offset": scales.rheobase(lambda model, current: -model.gain * current),
-            **read_out_space(scales),
-        }
+        """Return the parameters that `fit` frees by default, with bounds suited to the data.
 
-    def refined_space(self, scales: Scales) -> dict[str, Range]:
-        # What a fit frees later, once `search_space` has given it a cell that works.
-        return {
-            f"{name}.{key}": limits.of_current(name)
-            for name, part in self.currents.items()
-            for key, limits in part.refined_space(scales).items()
-        }
+        Each built-in model has its own. For another, the bounds lie around the present values, so
+        override this to do better.
+        """
+        from ..calibrate.bounds import built_in_space
+
+        return built_in_space(self, scales)
+
+    @property
+    def is_stochastic(self) -> bool:
+        # Whether it draws random numbers, in `randomised`. A subclass may simply set this.
+        return any(part._is_stochastic for part in self.currents.values())
 
     @property
     def inputs(self) -> Currents:
@@ -158,8 +146,8 @@ class AbstractNeuron(Component):
         return {n: c for n, c in self.currents.items() if not isinstance(c, AbstractSynapse)}
 
     @property
-    def compartments(self) -> "dict[str, AbstractNeuron]":
-        held = {name: getattr(part, "membrane", None) for name, part in self.currents.items()}
+    def compartments(self) -> dict[str, AbstractNeuron]:
+        held = {name: getattr(part, "_compartment", None) for name, part in self.currents.items()}
         return {name: cell for name, cell in held.items() if isinstance(cell, AbstractNeuron)}
 
     @property
@@ -195,7 +183,7 @@ class AbstractNeuron(Component):
             own = self.start(self.gain * (0.0 if holding is None else holding) + self.offset)
         if clash := set(own) & set(self.inputs):
             raise InputError(f"The current {clash.pop()!r} has the name of a state variable.")
-        return as_floats(own | settled(self.inputs, self.voltage(own)))
+        return as_floats(own | steady_state(self.inputs, self.voltage(own)))
 
     def signals(self, state: State) -> Signals:
         """What the channels share, such as calcium."""
@@ -222,7 +210,7 @@ class AbstractNeuron(Component):
             injected = injected - drive.conductance * self.voltage(state)
         return self.gain * sum(self.input_currents(state, drive).values(), injected) + self.offset
 
-    def kinetics(self, state: State, drive: Drive) -> Laws:
+    def kinetics(self, state: State, drive: Drive) -> AllKinetics:
         """The laws of every variable that belongs to a current."""
         v, signals = self.voltage(state), self.input_signals(state, drive)
         laws = {}
@@ -316,18 +304,33 @@ class AbstractNeuron(Component):
 
     def without_noise(self) -> Self:
         """The model that gives its single best prediction. Scores and analyses use this."""
-        return self
+        noisy = {name: part for name, part in self.currents.items() if part._is_stochastic}
+        return (
+            self.with_currents(**{n: c._without_noise() for n, c in noisy.items()})
+            if noisy
+            else self
+        )
 
     def randomised(self, state: State, key: PRNGKeyArray, dt: Scalar) -> State:
         """The variables that chance changes in the next `dt` ms, with their new values.
 
         If the class sets `is_stochastic`, this is called before each step with a fresh `key`.
         """
-        return {}
+        changed, noisy = {}, [name for name, part in self.currents.items() if part._is_stochastic]
+        for number, name in enumerate(sorted(noisy)):
+            if name in self.inputs:
+                v, signals = self.voltage(state), self.input_signals(state, Drive())[name]
+            else:
+                v, signals = state["v"], self.signals(state)
+            own = jax.random.fold_in(key, number)
+            changed[name] = self.currents[name]._randomised(state[name], v, signals, own, dt)
+        return changed
 
-    def plot(self, stimulus: AbstractStimulus | None = None, duration: float = 500.0) -> "Figure":
+    def plot(self, stimulus: AbstractStimulus | None = None, duration: float = 500.0) -> Figure:
         """Draw the response to `stimulus`, by default a step at 1.5 times rheobase."""
-        return hooks.plot_response(self, stimulus, duration)
+        from ..analysis.excitability import typical_response
+
+        return typical_response(self, stimulus, duration).plot()
 
     def _repr_html_(self) -> str:
         from ..report.pages import parameter_table
@@ -361,31 +364,8 @@ def mean_spike_of(model: AbstractNeuron) -> Parameter | None:
     return None if model.calibration is None else model.calibration.mean_spike
 
 
-def free_share(refractory_left: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
+def free_fraction(refractory_left: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
     """The share of a step that lies after the refractory time, and the time then left of that."""
     ends = refractory_left < step
-    share = jnp.where(ends, 1 - refractory_left * (1 / step), 0.0)
-    return share, jnp.where(ends, 0.0, refractory_left - step)
-
-
-def latency_space() -> dict[str, Range]:
-    """It follows `refractory`, so that a spike is over before the cell moves on."""
-
-    def latency(model: AbstractNeuron, share: Scalar) -> Scalar:
-        return share * jnp.minimum(model.refractory, LONGEST_LATENCY)
-
-    return {"latency": Range(0.0, 1.0, convert=latency)}
-
-
-def read_out_space(scales: Scales) -> dict[str, Range]:
-    """Bounds on the voltage read-out. The offset is searched as the resting potential it gives."""
-
-    def offset(model: AbstractNeuron, rest: Scalar) -> Scalar:
-        return rest - model.voltage_scale * model.own_voltage(model.start(model.offset))
-
-    return {
-        "voltage_scale": Range(0.01, 30.0, log=True),
-        "voltage_offset": Range(
-            scales.rest - REST_LEEWAY, scales.rest + REST_LEEWAY, convert=offset
-        ),
-    }
+    fraction = jnp.where(ends, 1 - refractory_left * (1 / step), 0.0)
+    return fraction, jnp.where(ends, 0.0, refractory_left - step)

@@ -1,5 +1,7 @@
 """Every named model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 
@@ -120,12 +122,26 @@ _CATALOGUE: dict[str, tuple[str, Callable[[], AbstractNeuron]]] = {
 
 
 def models() -> dict[str, str]:
-    """Every model name, with a line on each."""
+    """Return every name that `model` takes, each with a line that describes the cell.
+
+    Examples:
+        >>> "hodgkin-huxley" in jn.models()
+        True
+    """
     return {name: description for name, (description, _) in _CATALOGUE.items()}
 
 
 def model(name: str) -> AbstractNeuron:
-    """The named model, such as `"wang-buzsaki"` or `"izhikevich:fs"`."""
+    """Return a published cell, with its published parameters.
+
+    Args:
+        name: One of `models()`, such as `"wang-buzsaki"` or `"izhikevich:fs"`. A family's name
+            alone gives its first cell.
+
+    Examples:
+        >>> sorted(jn.model("wang-buzsaki").currents)
+        ['k', 'leak', 'na']
+    """
     families = {full.partition(":")[0]: full for full in reversed(_CATALOGUE)}
     key = name.strip().lower()
     key = families.get(key, key)

@@ -1,5 +1,7 @@
 """The generalised integrate-and-fire cell (Mensi et al. 2012; Pozzorini et al. 2015)."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import ClassVar, Self
 
@@ -9,10 +11,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..core.component import Parameter, Scalar, is_traced, parameter
-from ..core.currents import State, settled, shared_signals, total_current
+from ..core.currents import State, shared_signals, steady_state, total_current
 from ..core.errors import InputError
 from ..core.numerics import stable_root, value_and_slope
-from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import Drive
 from .base import REFRACTORY_LEFT, SINCE_ITERATION, SLIVER
@@ -21,11 +22,6 @@ from .maps import AbstractMapNeuron
 HAZARD_AT_THRESHOLD = 1e-3
 """Per ms: 1 Hz, as in the papers and in NEST."""
 MV_PER_MEGOHM_PICOAMPERE = 1e-3
-# A fit may put any of the cell's potentials this many mV from its rest. The leak's reversal
-# stands in for currents that the model lacks, so it can lie far off.
-_VOLTAGE_REACH = 100.0
-# In MOhm: more than any patch or sharp electrode leaves uncompensated.
-_MOST_RESISTANCE = 200.0
 # The search for rest starts this far below threshold, and takes strides of this size (mV).
 _BELOW_THRESHOLD, _STRIDE = 40.0, 4.0
 
@@ -50,6 +46,8 @@ class GIF(AbstractMapNeuron):
         reset_resistance: If given, the input moves the reset by this much.
         electrode: If given, injected current adds this much to the voltage of a trace.
         spike_shape: If given, a trace shows these voltages, spread over the refractory time.
+        capacitance: The `C` above, in pF.
+        v_reset: The voltage after a spike, in mV.
     """
 
     capacitance: Parameter = parameter(200.0, "pF", sign="positive")
@@ -71,11 +69,13 @@ class GIF(AbstractMapNeuron):
     has_moving_threshold: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
+        if any(part._is_stochastic for part in self.currents.values()):
+            raise InputError("A GIF has noise of its own, and takes no noisy channel.")
         if self.softness is not None and self.prediction_memory is None:
             raise InputError("A GIF's softness does nothing without a prediction_memory.")
 
     @property
-    def is_stochastic(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def is_stochastic(self) -> bool:
         return self.delta_v is not None
 
     @property
@@ -90,14 +90,14 @@ class GIF(AbstractMapNeuron):
     def start(self, current: Scalar) -> State:
         def total(v: Scalar) -> Scalar:
             seen = self.voltage({"v": v})
-            state = settled(self.channels, seen)
+            state = steady_state(self.channels, seen)
             signals = shared_signals(self.channels, state, seen)
             own = self.gain * total_current(self.channels, state, seen, signals)
             return self.g_leak * (self.v_rest - v) + own + current
 
         lowest = jnp.minimum(self.v_reset, self.v_threshold) - _BELOW_THRESHOLD
         v = stable_root(total, lowest if self.v_start is None else self.v_start, _STRIDE)
-        state = {"v": v} | settled(self.currents, self.voltage({"v": v}))
+        state = {"v": v} | steady_state(self.currents, self.voltage({"v": v}))
         noise_free = self.without_noise()
         return {"v": jnp.where(noise_free.past_threshold(state) < 0, v, self.v_reset), "noise": 0.0}
 
@@ -186,23 +186,3 @@ class GIF(AbstractMapNeuron):
         times = jnp.linspace(0.0, 1.0, len(self.spike_shape)) * self.refractory
         shape = jnp.interp(elapsed, times, jnp.asarray(self.spike_shape))
         return jnp.where(left > SLIVER * self.period, shape, v)
-
-    def search_space(self, scales: Scales) -> dict[str, Range]:
-        potential = Range(scales.rest - _VOLTAGE_REACH, scales.rest + _VOLTAGE_REACH)
-        space = {
-            "capacitance": Range(scales.current / 300, 300 * scales.current, log=True),
-            "g_leak": Range(scales.current / 3000, 10 * scales.current, log=True),
-            "v_rest": potential,
-            "v_threshold": potential,
-            "v_reset": potential,
-        }
-        if self.delta_v is not None:
-            space["delta_v"] = Range(0.02, 30.0, log=True)
-        if self.electrode is not None:
-            space["electrode"] = Range(-_MOST_RESISTANCE, _MOST_RESISTANCE)
-        # A few fixed time constants span any decay, and leave the likelihood a single peak.
-        terms = super().refined_space(scales)
-        return space | {name: limits for name, limits in terms.items() if not name.endswith(".tau")}
-
-    def refined_space(self, scales: Scales) -> dict[str, Range]:
-        return {}

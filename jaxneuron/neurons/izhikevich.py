@@ -1,25 +1,27 @@
 """Izhikevich's simple model (2003)."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import sqrt_or_zero
-from ..core.search import Range, Scales
-from .base import latency_space, read_out_space
 from .differential import AbstractODENeuron
 
 
 class Izhikevich(AbstractODENeuron):
     """`v' = 0.04 v^2 + 5 v + 140 - u + I`, `u' = a (b v - u)`; at 30 mV, `v = c` and `u += d`.
 
-    With neutral `gain`, an input of 10 "pA" is the paper's I = 10.
+    This is the model of Izhikevich (2003). With neutral `gain`, an input of 10 "pA" is the paper's
+    I = 10.
 
     Attributes:
         linear: The 5 above.
         constant: The 140 above.
         v_recovery: `u'` is `a (b (v - v_recovery) - u_decay u)`; one pattern of 2004 needs it.
         u_decay: See `v_recovery`.
+        v_peak: The 30 mV above.
     """
 
     a: Parameter = parameter(0.02, "1/ms")
@@ -64,22 +66,3 @@ class Izhikevich(AbstractODENeuron):
         _, v_fold, fold = self._fold()
         v_hopf = (self.a * self.u_decay - self.linear) / 0.08
         return fold - 0.04 * jnp.maximum(v_fold - v_hopf, 0.0) ** 2
-
-    def search_space(self, scales: Scales) -> dict[str, Range]:
-        """Good fits lie far from the presets, where parameters scale together."""
-
-        def input_size(model: "Izhikevich") -> Scalar:
-            return jnp.abs(model.gain) * scales.current
-
-        return {
-            "time_scale": Range(0.1, 300.0, log=True),
-            "refractory": scales.refractory(),
-            "gain": Range(0.2, 100.0, True, lambda m, speed: speed * m.time_scale / scales.current),
-            "a": Range(0.5, 1000.0, True, lambda m, tau: m.time_scale / tau),
-            "b": Range(-2.5, 3.0, False, lambda m, x: x * jnp.sqrt(1 + input_size(m) / 10)),
-            "c": Range(10.0, 600.0, True, lambda m, depth: m.v_peak - depth),
-            "d": Range(0.005, 50.0, True, lambda m, x: x * input_size(m)),
-            "offset": scales.rheobase(lambda model, current: model.onset() - model.gain * current),
-            **latency_space(),
-            **read_out_space(scales),
-        }

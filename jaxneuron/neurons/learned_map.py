@@ -1,5 +1,7 @@
 """A small map that is made for a long step, and whose shape a fit learns."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.component import Parameter, Scalar, is_traced, parameter
-from ..core.currents import State, settled, shared_signals, total_current
+from ..core.currents import State, shared_signals, steady_state, total_current
 from ..core.errors import InputError
 from ..core.fusion import computed_once
 from ..core.numerics import stable_root, value_and_slope
@@ -136,7 +138,7 @@ class LearnedMap(AbstractMapNeuron):
     def start(self, current: Scalar) -> State:
         def slope(v: Scalar) -> Scalar:
             seen = self.voltage({"v": v})
-            gates = settled(self.channels, seen)
+            gates = steady_state(self.channels, seen)
             signals = shared_signals(self.channels, gates, seen)
             added = self.gain * total_current(self.channels, gates, seen, signals)
             return self._own_slope(self._settled_at(v)) + added + current
@@ -156,19 +158,19 @@ class LearnedMap(AbstractMapNeuron):
         return Heading(start, rise, self._firing_level(state))
 
     def _free_share(self, state: State) -> Scalar:
-        """Return the share of this iteration that lies after the refractory time."""
+        """Return the fraction of this iteration that lies after the refractory time."""
         return _at_least(1 - state[REFRACTORY_LEFT] * (1 / self.period), 0.0)
 
-    def _moved(self, state: State, heading: Heading, share: Scalar, fired: Flag) -> State:
+    def _moved(self, state: State, heading: Heading, fraction: Scalar, fired: Flag) -> State:
         """Return the state after moving for a `share` of the iteration, and then any spike."""
-        targets, moved = self._settled_at(heading.v), {"v": heading.v + share * heading.rise}
+        targets, moved = self._settled_at(heading.v), {"v": heading.v + fraction * heading.rise}
         for name, rate in zip(self._slow_names, -jnp.expm1(-self.dt / self.taus), strict=True):
-            moved[name] = state[name] + share * rate * (targets[name] - state[name])
+            moved[name] = state[name] + fraction * rate * (targets[name] - state[name])
         after = {
             name: jnp.where(fired, value, moved[name]) for name, value in self.reset(moved).items()
         }
         left = _at_least(state[REFRACTORY_LEFT] - self.period, 0.0)
-        anew = self.refractory - (self._free_share(state) - share) * self.period
+        anew = self.refractory - (self._free_share(state) - fraction) * self.period
         return after | {REFRACTORY_LEFT: jnp.where(fired, anew, left)}
 
     def _input(self, state: State, drive: Drive) -> tuple[Scalar, Scalar]:
@@ -189,9 +191,9 @@ class LearnedMap(AbstractMapNeuron):
         gap = heading.threshold - heading.v
         crosses = (gap > 0) & (gap < free * heading.rise)
         to_threshold = jnp.where(crosses, gap, 0.0) / jnp.where(crosses, heading.rise, 1.0)
-        share = computed_once(jnp.where(crosses | (gap <= 0), to_threshold, free))
-        fired = share < free
-        return self._moved(state, heading, share, fired), fired
+        fraction = computed_once(jnp.where(crosses | (gap <= 0), to_threshold, free))
+        fired = fraction < free
+        return self._moved(state, heading, fraction, fired), fired
 
     def recorded_voltage(self, state: State, drive: Drive) -> Scalar:
         if (mean_spike := mean_spike_of(self)) is None:

@@ -1,7 +1,9 @@
 """The base of neurons that are maps."""
 
+from __future__ import annotations
+
 import abc
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
 import jax.numpy as jnp
 
@@ -12,13 +14,17 @@ from ..core.numerics import as_floats, select
 from ..core.types import Flag
 from ..stimuli.base import Drive
 from .base import REFRACTORY_LEFT, SLIVER, AbstractNeuron
+from .coupling import has_cable
 
 SHORT_PERIOD = 0.5
 """In ms. A fit gives a Rulkov cell this period or twice it."""
 
 
 class AbstractMapNeuron(AbstractNeuron):
-    """A neuron that moves in iterations of its own clock, which no solver setting changes."""
+    """A neuron that moves in iterations of its own clock, which no solver setting changes.
+
+    Subclass it, declare parameters as fields, and write `tick`, `start`, `update` and `threshold`.
+    """
 
     fires_after_threshold: ClassVar[bool] = False
     """Whether `threshold` turns positive one or two iterations before the spike."""
@@ -28,6 +34,10 @@ class AbstractMapNeuron(AbstractNeuron):
     fires_within_iteration: ClassVar[bool] = False
     """Whether it resolves time more finely than its period: it takes the mean of any stimulus over
     an iteration, and its refractory time runs from the moment at which it reached threshold."""
+
+    def __check_init__(self) -> None:
+        if has_cable(self):
+            raise InputError("A map's iterations are too long for a Cable.")
 
     @property
     @abc.abstractmethod
@@ -42,6 +52,9 @@ class AbstractMapNeuron(AbstractNeuron):
     def period(self) -> Scalar:
         """The length of one iteration in ms."""
         return self.tick * self.time_scale
+
+    def vector_field(self, *_: object, **__: object) -> NoReturn:
+        raise InputError(f"A {type(self).__name__} is a map, and so has no vector field.")
 
     def initial_state(self, holding: Scalar | None = None) -> State:
         return as_floats({self.refractory_variable: 0.0}) | super().initial_state(holding)

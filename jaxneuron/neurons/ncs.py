@@ -1,5 +1,7 @@
 """The cell of the NeoCortical Simulator, version 5."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import jax
@@ -9,15 +11,11 @@ from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Signals, State, all_kinetics, shared_signals, total_current
 from ..core.numerics import select
-from ..core.search import Range, Scales, around
 from ..core.types import Flag
-from .base import REST_LEEWAY
 from .maps import AbstractMapNeuron
 
 # NCS lets no voltage fall below this.
 _FLOOR_MV = -80.0
-# A fit takes the cell's capacitance and conductances to be right within this factor.
-_SIZE_FACTOR = 5.0
 _TEMPLATE = (
     -38, -35, -30, -20, -7, 15, 30, 20, 7, -8, -16, -22, -28, -33, -37, -40, -43, -45, -47, -49, -50
 )  # fmt: skip
@@ -34,6 +32,10 @@ class NCSCell(AbstractMapNeuron):
         g_leak: A second leak, towards `leak_reversal`.
         template: The voltages played from the tick of a spike on, one per tick.
         calcium_tau: 0 means that calcium never decays.
+        capacitance: In pF.
+        v_threshold: The cell fires when its voltage reaches this, in mV.
+        calcium_initial: The calcium at the start, in nM.
+        calcium_increment: What each spike adds to it.
     """
 
     capacitance: Parameter = parameter(75.0, "pF", sign="positive")
@@ -107,15 +109,4 @@ class NCSCell(AbstractMapNeuron):
             "v": jnp.asarray(self.template)[0],
             "calcium": state["calcium"] + self.calcium_increment,
             "unplayed": len(self.template) - 1.0,
-        }
-
-    def search_space(self, scales: Scales) -> dict[str, Range]:
-        # The cell is already in real units, and its tick is no property of the neuron.
-        sizes = {"capacitance": self.capacitance, "g_rest": self.g_rest}
-        sizes |= {f"{name}.g": getattr(part, "g", 0.0) for name, part in self.channels.items()}
-        threshold = float(self.v_threshold)
-        return {
-            **{name: around(float(x), _SIZE_FACTOR, True) for name, x in sizes.items() if x > 0},
-            "v_rest": Range(scales.rest - REST_LEEWAY, scales.rest + REST_LEEWAY),
-            "v_threshold": Range(threshold - REST_LEEWAY, threshold + REST_LEEWAY),
         }

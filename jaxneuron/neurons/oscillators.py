@@ -1,5 +1,7 @@
 """Polynomial models without a reset. Their units are their own; one unit of time is 1 ms."""
 
+from __future__ import annotations
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import stable_root
@@ -7,7 +9,10 @@ from .differential import AbstractODENeuron
 
 
 class FitzHughNagumo(AbstractODENeuron):
-    """`v' = v - v^3 / 3 - w + I`, `w' = epsilon (v + a - b w)` (FitzHugh 1961)."""
+    """`v' = v - v^3 / 3 - w + I`, `w' = epsilon (v + a - b w)` (FitzHugh 1961).
+
+    Its variables have no units. A spike is an upward crossing of `spike_threshold` by `v`.
+    """
 
     a: Parameter = parameter(0.7)
     b: Parameter = parameter(0.8, sign="positive")
@@ -32,6 +37,8 @@ class HindmarshRose(AbstractODENeuron):
     """The burster of Hindmarsh and Rose (1984), with their `x` as the state's `"v"`.
 
     `v' = y - a v^3 + b v^2 - z + I`, `y' = c - d v^2 - y`, `z' = r (s (v - v_rest) - z)`.
+
+    Its variables have no units. A spike is an upward crossing of `spike_threshold` by `v`.
     """
 
     a: Parameter = parameter(1.0, sign="positive")

@@ -1,5 +1,7 @@
 """The twenty firing patterns of Izhikevich (2004; ModelDB 39948), each with its stimulus."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +9,6 @@ import jax.numpy as jnp
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.errors import unknown
-from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Ramp, Step
@@ -51,10 +52,6 @@ class SteppedIzhikevich(AbstractMapNeuron):
 
     def reset(self, state: State) -> State:
         return self.equations.reset(state)
-
-    def search_space(self, scales: Scales) -> dict[str, Range]:
-        # The step belongs to the published pattern, and `time_scale` already moves the clock.
-        return {name: r for name, r in super().search_space(scales).items() if name != "dt"}
 
 
 class Pattern(NamedTuple):
@@ -149,7 +146,14 @@ def _stimulus(name: str) -> AbstractStimulus:
 
 
 def pattern(name: str) -> Pattern:
-    """One of Izhikevich's twenty patterns, such as `"rebound-burst"`, as published."""
+    """Return one of the twenty firing patterns of Izhikevich (2004), as it was published.
+
+    Args:
+        name: Such as `"rebound-burst"`. A wrong name is answered with the nearest right ones.
+
+    Returns:
+        The cell, its stimulus and the duration in ms, which are the arguments of `simulate`.
+    """
     if name not in _CELLS:
         raise unknown("pattern", name, _CELLS)
     row = _CELLS[name]

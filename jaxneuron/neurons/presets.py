@@ -7,11 +7,12 @@ from .. import channels as ch
 from ..channels import relay
 from ..channels.mainen_sejnowski import TEMPERATURE_FACTOR
 from ..synapses import ExponentialConductance
+from .compartments import Compartment
 from .cortical import CorticalCell
 from .gif import GIF
 from .integrate_and_fire import AdEx
 from .learned_map import LearnedMap
-from .membrane import Compartment, Membrane
+from .membrane import Membrane
 from .ncs import NCSCell
 
 

@@ -1,5 +1,7 @@
 """The map of Rulkov, Timofeev and Bazhenov (2004)."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,22 +10,27 @@ from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.fusion import computed_once
 from ..core.numerics import sqrt_or_zero
-from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
 from ..synapses.decaying import RULKOV_MV_AT_ZERO, RULKOV_MV_PER_UNIT, RULKOV_TICK
-from .base import SLIVER, free_share, read_out_space
-from .maps import AbstractMapNeuron, short_or_long
+from .base import SLIVER, free_fraction
+from .maps import AbstractMapNeuron
 
-# A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
-_SLOWEST_FITTED_MU = 3e-4
 # Any positive `x` marks a spike under way; an imposed one is at least this high.
 _SPIKING_X = 0.1
 
 
 class Rulkov(AbstractMapNeuron):
     """A two-variable map with one iteration per 0.495 ms. Its `x` is the state's `"v"`.
+
+    It is the model of Rulkov, Timofeev and Bazhenov (2004). With `u = y + beta I + beta_hp H`:
+
+        x <- alpha / (1 - x) + u    while x <= 0
+        x <- alpha + u              in the next iteration, which is the spike's peak
+        x <- -1                     after that
+        y <- y + mu (sigma + s I - x - 1)
+        H <- gamma_hp H, less g_hp at a spike
 
     The spike is the one iteration that resets `x` to -1; testing only whether the previous `x`
     was positive would count it twice. The voltage is `50 x - 15` mV. The `ib` preset uses
@@ -108,9 +115,9 @@ class Rulkov(AbstractMapNeuron):
         u = y + self.beta * current + self.beta_hp * state["H"] - excess
         rising = x <= 0
         fired = computed_once(~rising & ((x >= self.alpha + u) | (state["previous"] > 0)))
-        # A share of an iteration can be held, so that a fit sees the refractory time smoothly.
+        # A fraction of an iteration can be held, so that a fit sees the refractory time smoothly.
         refractory_left = state[self.refractory_variable]
-        free, later = free_share(refractory_left, self.period)
+        free, later = free_fraction(refractory_left, self.period)
         below = self.alpha / (1 - jnp.minimum(x, 0.0)) + u
         below = jnp.where(refractory_left > 0, x + free * (below - x), below)
         s = self.s if self.rho is None else self.s * (1 - state["q"])
@@ -137,36 +144,3 @@ class Rulkov(AbstractMapNeuron):
             # The iteration that would have climbed to the peak also lowers y.
             y = y + jnp.where(x < peak, self.mu * (self.sigma - x - 1), 0.0)
         return state | {"v": peak, "previous": jnp.full_like(peak, _SPIKING_X), "y": y}
-
-    def search_space(self, scales: Scales) -> dict[str, Range]:
-        def offset(model: "Rulkov", current: Scalar) -> Scalar:
-            if model.y_fixed is None:
-                onset = (2 - jnp.sqrt(model.alpha) - model.sigma) / model.s
-            else:
-                onset = (1 - 2 * jnp.sqrt(model.alpha) - model.y_fixed) / model.beta
-            return onset - model.gain * current
-
-        def seen_or_frozen(_: "Rulkov", mu: Scalar) -> Scalar:
-            return jnp.where(mu < _SLOWEST_FITTED_MU, 0.0, mu)
-
-        def after_spike(model: "Rulkov", place: Scalar) -> Scalar:
-            # What is searched is the sum of `H` over time, from -3 to 22. Slow adaptation and a
-            # brief depolarisation, which makes the reset shallower, then have equal room.
-            return (1 - model.gamma_hp) * 0.3 * jnp.sinh(place)
-
-        slow = {
-            "mu": Range(3e-5, 0.5, log=True, convert=seen_or_frozen),
-            "beta": Range(0.01, 10.0, log=True),
-        }
-        return {
-            "alpha": Range(1.03, 7.0, log=True),
-            **(slow if self.y_fixed is None else {}),
-            "gamma_hp": Range(0.002, 0.8, log=True, convert=lambda _, loss: 1 - loss),
-            "g_hp": Range(-3.0, 5.0, convert=after_spike),
-            # `alpha` and the offset set its time constant, so the period need not be tuned.
-            "time_scale": Range(0.0, 1.0, convert=short_or_long),
-            "refractory": scales.refractory(),
-            "gain": Range(0.003 / scales.current, 5 / scales.current, log=True),
-            "offset": scales.rheobase(offset),
-            **read_out_space(scales),
-        }

@@ -25,9 +25,9 @@ _SHIFT_MV, _SHIFT_MS, _LASTING_MS, _SETTLING_MS = 4.0, 40.0, 100.0, 60.0
 _EARLIEST, _LATEST, _LONGEST_LAG = -2.0, 3.0, 1000.0
 # A lag is real if it correlates this well, and this many times better than none.
 _CORRELATED, _CLEARLY_BETTER = 0.15, 2.0
-# A passive fit that explains this share of the voltage gives a resistance worth comparing.
+# A passive fit that explains this fraction of the voltage gives a resistance worth comparing.
 WELL_EXPLAINED = 0.7
-# A sweep shows its resistance if over this share of it is clear of spikes.
+# A sweep shows its resistance if over this fraction of it is clear of spikes.
 _MOSTLY_PASSIVE = 0.3
 # Under noise, even a cell that mostly fires has this share explained.
 _UNEXPLAINED = 0.1
@@ -160,6 +160,15 @@ def _check_sweep(sweep: Sweep, coarse: Coarse) -> Iterator[str]:
         yield f"The voltage answers about {size:g} ms {side} the current."
 
 
+def _current_fires(sweeps: Sequence[Sweep]) -> bool:
+    """Return whether spikes come while the current is above its mean.
+
+    If so its sign is right, though the dips after fast spikes may lie below rest.
+    """
+    excess = [np.interp(s.spike_times, s.time, s.current) - np.mean(s.current) for s in sweeps]
+    return bool(np.concatenate(excess).sum() > 0)
+
+
 def _check_together(sweeps: Sequence[Sweep], coarse: Sequence[Coarse]) -> Iterator[str]:
     beyond_noise = [
         np.ptp(means.current) - _NOISE_RANGE * noise_of(means.current, means.dt) for means in coarse
@@ -169,8 +178,8 @@ def _check_together(sweeps: Sequence[Sweep], coarse: Sequence[Coarse]) -> Iterat
             yield "The cell fires though the current never changes, so some input may be missing."
         return
     fit = passive_fit(coarse)
-    is_possible = _LEAST_RESISTANCE < fit.resistance < _MOST_RESISTANCE
-    if fit.explained > WELL_EXPLAINED / 2 and fit.resistance < 0:
+    is_possible = _LEAST_RESISTANCE < abs(fit.resistance) < _MOST_RESISTANCE
+    if fit.explained > WELL_EXPLAINED / 2 and fit.resistance < 0 and not _current_fires(sweeps):
         yield _AGAINST
     elif fit.explained > WELL_EXPLAINED and not is_possible:
         yield f"The input resistance is {fit.resistance:.3g} MOhm, so a unit is probably wrong."

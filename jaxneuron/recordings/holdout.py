@@ -9,11 +9,11 @@ from .recording import Sweep
 from .repeats import repeats, same_noise
 from .stimulus import smoothed
 
-_HELD_SHARE = 0.25
+_HELD_FRACTION = 0.25
 # With fewer stimuli that fire, none lies between two others, so each is split in time.
 _FEWEST_STIMULI = 3
 # The cut falls this many ms before a spike, clear of its upstroke, and leaves each side at least
-# this share of the sweep.
+# this fraction of the sweep.
 _BEFORE_SPIKE, _LEAST_KEPT, _LEAST_HELD = 3.0, 0.1, 0.05
 # A current plays again where it correlates with itself this well, at a lag over this many ms.
 _PLAYS_AGAIN, _SHORTEST_LAG = 0.7, 200
@@ -22,7 +22,7 @@ _SHORTEST_LOOP = 1000.0
 # In ms. A held-out part of a loop follows this much input, which is more than a cell remembers.
 _LEAD_IN = 5000.0
 # A fitted part of a later loop cannot follow its past, which is held out. It settles instead, for
-# this share of its length.
+# this fraction of its length.
 _SETTLING = 0.25
 
 
@@ -59,9 +59,9 @@ def _by_time(sweeps: list[Sweep], looped: list[Sweep]) -> tuple[list[Sweep], lis
     """The start of every repeat, and the same last stretch of each."""
     spikes = np.concatenate([sweep.scored_spikes - sweep.score_from for sweep in sweeps])
     length = min(sweep.scored_duration for sweep in sweeps)
-    cut = (1 - _HELD_SHARE) * length
-    if _HELD_SHARE * len(spikes) >= 1:
-        cut = float(np.quantile(spikes, 1 - _HELD_SHARE)) - _BEFORE_SPIKE
+    cut = (1 - _HELD_FRACTION) * length
+    if _HELD_FRACTION * len(spikes) >= 1:
+        cut = float(np.quantile(spikes, 1 - _HELD_FRACTION)) - _BEFORE_SPIKE
     cut = float(np.clip(cut, _LEAST_KEPT * length, (1 - _LEAST_HELD) * length))
     kept, held = [], []
     for sweep in sweeps:
@@ -108,7 +108,7 @@ def _of_one_kind(sweeps: list[Sweep], labels: list[int]) -> Split:
         firing.sort(
             key=lambda group: np.mean([len(s.scored_spikes) / s.scored_duration for s in group])
         )
-        count = max(1, round(_HELD_SHARE * len(firing)))
+        count = max(1, round(_HELD_FRACTION * len(firing)))
         # Evenly through the range of rates, and never its ends: the test is of interpolation.
         chosen = [firing[int((k + 0.5) / count * (len(firing) - 2)) + 1] for k in range(count)]
         held = [piece for group in chosen for piece in group]

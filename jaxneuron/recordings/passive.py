@@ -17,7 +17,7 @@ _TAUS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
 _BEFORE_SPIKE, _AFTER_SPIKE = 5.0, 25.0
 # The samples between spikes say nothing if they are fewer than this, or span less than this share
 # of the current's range, as when all of a brief pulse lies beside its spike.
-_FEWEST, _SEEN_SHARE = 20, 0.05
+_FEWEST, _SEEN_FRACTION = 20, 0.05
 
 
 class Coarse(NamedTuple):
@@ -42,7 +42,7 @@ class Passive(NamedTuple):
     resistance: float
     """In MOhm; negative if the voltage moves against the current."""
     explained: float
-    """The share of the voltage's variance."""
+    """The fraction of the voltage's variance."""
     tau: float
 
 
@@ -52,7 +52,7 @@ def passive_fit(sweeps: Sequence[Coarse]) -> Passive:
         sweep
         for sweep in sweeps
         if sweep.is_passive.sum() >= _FEWEST
-        and np.ptp(sweep.current[sweep.is_passive]) >= _SEEN_SHARE * np.ptp(sweep.current)
+        and np.ptp(sweep.current[sweep.is_passive]) >= _SEEN_FRACTION * np.ptp(sweep.current)
     ]
     best = Passive(0.0, 0.0, 0.0)
     for tau in _TAUS if usable else ():

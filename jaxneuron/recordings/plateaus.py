@@ -14,13 +14,13 @@ from .stimulus import smoothed
 # trace in the current.
 _SHORTEST, _BEFORE_SPIKE, _AFTER_SPIKE = 4.0, 2.0, 6.0
 # Two levels differ by at least this many pA, and this share of the distance between the extremes.
-_LEAST_CHANGE, _LEAST_SHARE = 2.0, 0.04
+_LEAST_CHANGE, _LEAST_FRACTION = 2.0, 0.04
 # And by this many times what the noise would leave in their means.
 _OVER_NOISE = 4.0
 # A current with more levels than this is a train, a ramp or noise.
 _MOST_LEVELS = 8
-# A level is the holding current again if it is within this share of the step that follows it.
-_SAME_SHARE = 0.2
+# A level is the holding current again if it is within this fraction of the step that follows it.
+_SAME_FRACTION = 0.2
 
 
 class Plateau(NamedTuple):
@@ -75,7 +75,7 @@ def plateaus(sweep: Sweep) -> list[Plateau]:
     # A cell that fires too fast to leave anything clear has its artefacts averaged out instead.
     kept = kept if 2 * len(kept) > len(sweep.current) else np.arange(len(sweep.current))
     values, shortest = sweep.current[kept], max(1, round(_SHORTEST / sweep.dt))
-    least = max(_LEAST_CHANGE, _LEAST_SHARE * np.ptp(np.quantile(values, [0.01, 0.99])))
+    least = max(_LEAST_CHANGE, _LEAST_FRACTION * np.ptp(np.quantile(values, [0.01, 0.99])))
     edges, pending = [0, len(values)], [(0, len(values))]
     while pending and len(edges) <= _MOST_LEVELS + 1:
         first, last = pending.pop()
@@ -105,5 +105,5 @@ def square_steps(sweep: Sweep) -> list[SquareStep]:
     return [
         SquareStep(sweep, before.start, step.start, step.stop, step.level - before.level)
         for before, step in itertools.pairwise(found)
-        if abs(before.level - found[0].level) < _SAME_SHARE * abs(step.level - before.level)
+        if abs(before.level - found[0].level) < _SAME_FRACTION * abs(step.level - before.level)
     ]

@@ -1,5 +1,7 @@
 """Sweeps of input and response, recorded or simulated."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, cast, overload
@@ -67,7 +69,7 @@ class Sweep:
     def scored_duration(self) -> float:
         return self.duration - self.score_from
 
-    def between(self, start: float, stop: float, lead: float = 0.0) -> "Sweep":
+    def between(self, start: float, stop: float, lead: float = 0.0) -> Sweep:
         """The stretch from `start` to `stop` ms, after up to `lead` ms that are not scored."""
         first, last = round(max(start - lead, 0.0) / self.dt), round(stop / self.dt)
         origin, spikes = first * self.dt, self.spikes
@@ -117,7 +119,7 @@ class Recording:
         threshold: float | None = None,
         voltage_clamp: bool = False,
         name: str = "arrays",
-    ) -> "Recording":
+    ) -> Recording:
         """From `current` (pA) and `voltage` (mV) or `spikes` (ms): one sweep, or a row each."""
         currents = _rows(current)
         voltages, trains = (
@@ -140,13 +142,13 @@ class Recording:
     @overload
     def __getitem__(self, index: int) -> Sweep: ...
     @overload
-    def __getitem__(self, index: slice) -> "Recording": ...
-    def __getitem__(self, index: int | slice) -> "Sweep | Recording":
+    def __getitem__(self, index: slice) -> Recording: ...
+    def __getitem__(self, index: int | slice) -> Sweep | Recording:
         if isinstance(index, slice):
             return dataclasses.replace(self, sweeps=self.sweeps[index])
         return self.sweeps[index]
 
-    def __add__(self, other: "Recording") -> "Recording":
+    def __add__(self, other: Recording) -> Recording:
         if self.voltage_clamp != other.voltage_clamp:
             raise InputError(f"{self.name} and {other.name} mix voltage clamp and current clamp.")
         notes, warnings = [*self.notes, *other.notes], [*self.warnings, *other.warnings]
@@ -170,7 +172,7 @@ class Recording:
             raise InputError(f"{self.name} has a current but neither a voltage nor spike times.")
         return list(self.sweeps)
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the sweeps with their detected spikes."""
         from ..report.traces import recording_figure
 

@@ -10,7 +10,7 @@ from .stimulus import SMOOTHING_MS, STEADY_KINDS, smoothed
 
 # Repeats of a noise differ by less than these shares of its spread, in shape and in mean.
 _SAME_SHAPE, _SAME_MEAN = 0.15, 0.1
-# Repeats of a step or ramp differ by less than this share of its size.
+# Repeats of a step or ramp differ by less than this fraction of its size.
 _SAME_LEVEL = 0.01
 # Lengths that differ by less than this many ms are the same.
 _SAME_LENGTH = 1.0

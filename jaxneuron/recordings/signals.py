@@ -7,7 +7,7 @@ from ..core.types import Samples, SpikeTimes
 
 # In ms: over this long, a signal changes by its noise alone.
 _NOISE_LAG_MS = 0.2
-# An edge is this share of the current's range, and this many times its usual change.
+# An edge is this fraction of the current's range, and this many times its usual change.
 _EDGE, _SHARP = 0.2, 10.0
 
 

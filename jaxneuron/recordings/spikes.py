@@ -4,6 +4,8 @@ A cell with full-height spikes is read nearly as by a plain crossing of -10 mV. 
 that has none, as from a dendrite, are smaller ones sought.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,19 +29,19 @@ _OVER_NOISE = 9.0
 # In mV. A full-height spike stands this tall and passes the usual level. Beside it, a peak counts
 # that passes the plain level, or comes within the second of the tallest ones' tops.
 _FULL_HEIGHT, _BELOW_THE_TOPS = 45.0, 25.0
-# A peak of under this share of their height is a ripple on the way into block.
+# A peak of under this fraction of their height is a ripple on the way into block.
 _RIPPLE = 0.3
 # A fluctuating current can make a lower peak itself. A spike gains this many mV in its last 2 ms.
 _LEAST_RISE = 16.0
 # A small spike stands at least this many mV, and half as tall as the typical one.
-_SMALLEST, _SHARE_OF_TYPICAL = 4.0, 0.5
+_SMALLEST, _FRACTION_OF_TYPICAL = 4.0, 0.5
 # To tell it from a synaptic potential, it is at most this many ms wide at half its height, and
 # falls at most this many times more slowly than it rose.
 _BROADEST, _SLOWEST_FALL = 15.0, 4.0
 # Over these ms it rises this many times more than the voltage usually moves, unlike the peaks
 # that a fluctuating current makes.
 _UPSTROKE_MS, _STANDS_OUT = 2.0, 8.0
-# A glitch lasts one sample or this many ms, and leaves the voltage within this share of its
+# A glitch lasts one sample or this many ms, and leaves the voltage within this fraction of its
 # height. At coarser sampling than this, real spikes look like that.
 _GLITCH_MS, _GLITCH_RETURNS, _COARSE_MS = 0.1, 0.1, 0.5
 # A peak at an edge in the current is the electrode's, if it stays below 0 mV or is narrower than
@@ -150,7 +152,7 @@ def _small_spikes(voltage: Samples, dt: float, peaks: list[_Peak], typical: floa
     # How the voltage usually changes while it is depolarised.
     later, earlier = voltage[_reach(dt) :], voltage[: -_reach(dt)]
     usual = robust_spread((later - earlier)[later > _LOWEST_TOP - _LEAST_RISE])
-    least = max(_SMALLEST, _SHARE_OF_TYPICAL * typical, _STANDS_OUT * usual)
+    least = max(_SMALLEST, _FRACTION_OF_TYPICAL * typical, _STANDS_OUT * usual)
     return [p for p in peaks if p.is_brief and p.upstroke >= least and not p.is_cut_off]
 
 

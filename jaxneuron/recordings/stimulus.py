@@ -10,16 +10,16 @@ STEADY_KINDS = ("steps", "ramps")
 SMOOTHING_MS = 5.0
 """Means over this long are free of an amplifier's noise and still show a stimulus."""
 # A sweep opens in a steady state if, over its first 5 ms, the voltage drifts by less than this
-# many mV and the current spans less than this share of its range.
-_STEADY_MV, _STEADY_SHARE = 0.3, 0.1
+# many mV and the current spans less than this fraction of its range.
+_STEADY_MV, _STEADY_FRACTION = 0.3, 0.1
 # A noisy opening is judged over this many ms, allowing this many times the voltage's own noise.
 _LONGER_OPENING, _SURELY = 25.0, 8.0
-# It is noise if the current changes, by over this share of its range, this share of the time.
+# It is noise if the current changes, by over this fraction of its range, this fraction of the time.
 _CHANGE, _MOSTLY_CHANGING = 0.01, 0.3
 # That is judged on at least this many means, outside these ms before and after each spike.
 _FEWEST_MEANS, _AROUND_A_SPIKE = 60, (2.0, 6.0)
 # It is a ramp if, among this many parts, rises of over this share of its range outnumber falls by
-# this share.
+# this fraction.
 _RAMP_PARTS, _CREEP, _MOSTLY_ONE_WAY = 40, 5e-3, 0.4
 
 
@@ -33,14 +33,14 @@ def holding_of(current: Samples, voltage: Samples, dt: float) -> float:
     blur = _SURELY * noise_of(voltage[longer], dt)
     if _drift(voltage[head]) >= _STEADY_MV + blur / np.sqrt(len(voltage[head])):
         return 0.0
-    if np.ptp(current[head]) <= max(_STEADY_SHARE * np.ptp(current), 1.0):
+    if np.ptp(current[head]) <= max(_STEADY_FRACTION * np.ptp(current), 1.0):
         return float(np.mean(current[head]))
     # A current that moves this much is the amplifier's noise if that averages out, or if the
     # voltage ignores it.
     opening, whole = (
         np.ptp(smoothed(part, dt, SMOOTHING_MS)) for part in (current[longer], current)
     )
-    if opening < _STEADY_SHARE * whole and opening < np.std(current[longer]):
+    if opening < _STEADY_FRACTION * whole and opening < np.std(current[longer]):
         return float(np.mean(current[longer]))
     is_ignored = np.ptp(smoothed(voltage[longer], dt, 2.0)) < 2 * _STEADY_MV + blur / 2
     is_level = _drift(current[longer]) < np.std(current[longer])

@@ -1,5 +1,7 @@
 """Writing traces, and handing them to Neo and pandas."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +30,13 @@ SUFFIXES = (".csv", ".npz", ".nwb")
 def as_recording(
     trace: Trace, stimulus: AbstractStimulus | None, name: str = "simulation"
 ) -> Recording:
-    """A simulation and the current that was injected, with one sweep for each cell of a batch."""
+    """Turn a simulation into a `Recording`, to fit to, score on or write.
+
+    Args:
+        trace: What `simulate` returned. Each cell of a batch becomes a sweep.
+        stimulus: The current that it was given.
+        name: What reports call the recording.
+    """
     length, shape = len(trace.time), trace.status.shape
     if length < 2:
         raise InputError("A trace needs at least two samples. Lower sample_every.")
@@ -82,7 +90,13 @@ def _columns(recording: Recording) -> dict[str, np.ndarray]:
 
 
 def write(recording: Recording, path: PathLike) -> None:
-    """Write CSV, NPZ or NWB, by the suffix and atomically. `read` gives the same sweeps back."""
+    """Write a recording to a file, from which `read` gives the same sweeps back.
+
+    Args:
+        recording: The sweeps. `as_recording` makes them of a simulation.
+        path: Its suffix chooses the format: `.csv`, `.npz` or `.nwb`. The file appears whole or not
+            at all.
+    """
     _check_is_recording(recording)
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
@@ -103,14 +117,22 @@ def write(recording: Recording, path: PathLike) -> None:
             np.savez_compressed(file, jaxneuron=describe(recording), **columns)
 
 
-def to_pandas(recording: Recording) -> "pandas.DataFrame":
-    """A DataFrame with a row per sample and a sweep column."""
+def to_pandas(recording: Recording) -> pandas.DataFrame:
+    """Return a `recording` as a DataFrame, with a row for each sample.
+
+    One column numbers the sweeps, and the others name their units, as in `voltage_mV`. This needs
+    the extra `pandas`.
+    """
     _check_is_recording(recording)
     return optional_import("pandas", "pandas").DataFrame(_columns(recording))
 
 
-def to_neo(recording: Recording) -> "neo.Block":
-    """A Neo block with a segment per sweep."""
+def to_neo(recording: Recording) -> neo.Block:
+    """Return a `recording` as a Neo block, with a segment for each sweep.
+
+    A segment holds the voltage in mV, the current in pA, any conductance in nS, and the spikes.
+    This needs the extra `neo`.
+    """
     _check_is_recording(recording)
     library, units = optional_import("neo", "neo"), optional_import("quantities", "neo")
     block = library.Block(name=recording.name)

@@ -1,5 +1,7 @@
 """References that answer whatever stimuli they are given."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import functools
@@ -14,7 +16,7 @@ from ..core.types import SpikeTimes
 from ..neurons.base import USUAL_REST
 from ..recordings.recording import Recording, Sweep, make_sweep
 from . import frugal
-from .base import GIVEN_TEST, AbstractTarget, AnyProtocol, Division, divide_sweeps, leak_warnings
+from .base import GIVEN_TEST, AbstractTarget, AnyProtocol, DataSplit, divide_sweeps, leak_warnings
 from .excitability import Excitability
 from .protocol import DT, PULSE_WIDTH, Protocol, Sensitivity, Stimuli, Trials, protocol_stimuli
 
@@ -66,7 +68,7 @@ class AbstractReference(AbstractTarget):
     def _probe(self, pulses: Sequence[Pulse], duration: float) -> list[SpikeTimes]:
         time, stimuli = np.arange(round(duration / DT)) * DT, []
         for trial in np.moveaxis(by_trial(pulses), -1, 0):
-            # The share of each sample that a pulse covers, so that none loses charge.
+            # The fraction of each sample that a pulse covers, so that none loses charge.
             parts = [
                 amplitude
                 * np.clip((np.minimum(time + DT, stop) - np.maximum(time, start)) / DT, 0, 1)
@@ -113,7 +115,7 @@ class AbstractReference(AbstractTarget):
 
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
-    ) -> Division:
+    ) -> DataSplit:
         if callable(protocol):
             currents = protocol(self.model or self, seed)
             if not isinstance(currents, Recording):
@@ -128,8 +130,8 @@ class AbstractReference(AbstractTarget):
             [] if test else stimuli.test,
         )
         if test is not None:
-            return Division(training, validation, test, GIVEN_TEST, leak_warnings(training, test))
-        return Division(
+            return DataSplit(training, validation, test, GIVEN_TEST, leak_warnings(training, test))
+        return DataSplit(
             training, validation, own, "other levels, rates and noise than were fitted", []
         )
 

@@ -1,5 +1,7 @@
 """The contract of whatever a fit is calibrated against."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -23,7 +25,7 @@ class Cost:
     us_per_cell_second: float
 
 
-class Division(NamedTuple):
+class DataSplit(NamedTuple):
     """A fit's data. Only scoring may look at `test`."""
 
     training: list[Sweep]
@@ -57,7 +59,7 @@ class AbstractTarget(abc.ABC):
     @abc.abstractmethod
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
-    ) -> Division:
+    ) -> DataSplit:
         """Its data. `ranked` models need validation data; a given `test` replaces its own."""
 
     @abc.abstractmethod
@@ -69,7 +71,7 @@ class AbstractTarget(abc.ABC):
         return []
 
 
-def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -> Division:
+def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -> DataSplit:
     """Sweeps that were not made with a division in mind."""
     how, warnings = GIVEN_TEST, []
     if test is None:
@@ -77,9 +79,9 @@ def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -
     else:
         warnings = leak_warnings(sweeps, test)
     if not ranked:
-        return Division(sweeps, [], test, how, warnings)
+        return DataSplit(sweeps, [], test, how, warnings)
     split = hold_out(sweeps)
-    return Division(split.kept, split.held, test, how, warnings, sweeps)
+    return DataSplit(split.kept, split.held, test, how, warnings, sweeps)
 
 
 def leak_warnings(training: list[Sweep], test: list[Sweep]) -> list[str]:

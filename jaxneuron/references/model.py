@@ -10,20 +10,20 @@ from jaxtyping import Float
 
 from ..analysis.excitability import pulse_width, resting_state
 from ..analysis.probes import Pulse, least_step, probe_of, scale_of
-from ..core.ahead import rehearse
 from ..core.checks import steps_to_cover
 from ..core.errors import SimulationError
+from ..core.precompiling import precompile
 from ..core.types import SpikeTimes
 from ..neurons.base import USUAL_REST, AbstractNeuron, single
 from ..recordings.recording import Sweep
-from ..solve.simulate import LARGEST_SEED, simulate
+from ..solve.simulate import simulate
 from ..stepping.choose import fitted_step, period_of, usual_step
 from ..stepping.ode import FINE_STEP
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.sampled import Sampled
 from ..stimuli.synaptic import Conductance
 from .answering import CLASS_AT, STRONGEST, AbstractReference
-from .base import AnyProtocol, CoarseRun, Division
+from .base import AnyProtocol, CoarseRun, DataSplit
 from .excitability import Excitability, probed
 from .protocol import PULSE_WIDTH, Sensitivity, Trials
 from .stepped import has_diverged, respond_at
@@ -132,7 +132,7 @@ def trials_of(
 
 
 def _another(seed: int, number: int) -> int:
-    return int(np.random.default_rng([seed, number]).integers(LARGEST_SEED))
+    return int(np.random.default_rng([seed, number]).integers(2**24))
 
 
 class ModelReference(AbstractReference):
@@ -182,10 +182,10 @@ class ModelReference(AbstractReference):
 
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
-    ) -> Division:
+    ) -> DataSplit:
         if not callable(protocol):
             divide = AbstractReference.divide
-            rehearse(lambda: divide(_Unscaled(self.cell), test, protocol, seed, ranked))
+            precompile(lambda: divide(_Unscaled(self.cell), test, protocol, seed, ranked))
         return super().divide(test, protocol, seed, ranked)
 
 

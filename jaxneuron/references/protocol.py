@@ -1,5 +1,7 @@
 """The stimuli given to a reference model, scaled to that cell."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -28,9 +30,9 @@ _STEP, _STEP_LEVELS, _NOISE_MEANS = (
 )
 # In ms: fast noise, and the decay of AMPA-like and GABA-like input, which reverses below rest.
 _NOISE_TAU, _EXCITATION_TAU, _INHIBITION_TAU, _BELOW_REST = 3.0, 3.0, 8.0, 15.0
-# Arrivals per ms. Synchronous input keeps a share of the steady rate, and adds volleys of 1 ms.
+# Arrivals per ms. Synchronous input keeps a fraction of the steady rate, and adds volleys of 1 ms.
 _EXCITATION_RATE, _INHIBITION_RATE = 0.3, 0.1
-_STEADY_SHARE, _VOLLEY_RATE, _VOLLEY_PEAK, _VOLLEY_TAU = 0.2, 0.04, 0.6, 1.0
+_STEADY_FRACTION, _VOLLEY_RATE, _VOLLEY_PEAK, _VOLLEY_TAU = 0.2, 0.04, 0.6, 1.0
 # Strong input has this many times the arrivals, and drives the cell to the rates (Hz) that a
 # network's cells reach in a burst or an up state. Training spans them; the others lie between.
 _STRONG_FACTOR, _STRONG_RATES = 8, ((45, 70, 95, 125), (52, 115), (58, 80, 105))
@@ -43,7 +45,7 @@ _PAIRS, _FIRST_PULSE, _SECOND_PULSES, _INTERVALS = (
     (4, 40),
 )
 # Fluctuating input is tried between these multiples of the pulse threshold, and is never asked for
-# more than this share of the highest rate that those give.
+# more than this fraction of the highest rate that those give.
 _TRIAL_SIZES, _MOST_OF_TOP_RATE = (0.02, 2.0), 0.8
 
 # Untried, noise spans these shares of its largest size.
@@ -116,8 +118,8 @@ def _synaptic(kind: str, rest: float, size: float, rng: np.random.Generator) -> 
     step = DT * (_STRONG_FACTOR if kind == STRONG else 1)
     rate = np.full(_SAMPLES, _EXCITATION_RATE * step)
     if kind.startswith("synchronous"):
-        volleys = filtered(rng.poisson(_VOLLEY_RATE * DT, _SAMPLES), _VOLLEY_TAU)
-        rate = _STEADY_SHARE * rate + _VOLLEY_PEAK * volleys
+        buffers = filtered(rng.poisson(_VOLLEY_RATE * DT, _SAMPLES), _VOLLEY_TAU)
+        rate = _STEADY_FRACTION * rate + _VOLLEY_PEAK * buffers
     weight = size / DRIVING_FORCE
     excitation = weight * filtered(rng.poisson(rate), _EXCITATION_TAU)
     inhibition = weight * filtered(rng.poisson(_INHIBITION_RATE * step, _SAMPLES), _INHIBITION_TAU)
@@ -176,7 +178,7 @@ def protocol_stimuli(
     rng = np.random.default_rng([seed, 1])
     families: list[_Family] = []
     if "noise" in protocol.kinds:
-        families += [partial(_noise, share * cell.step) for share in _NOISE_MEANS]
+        families += [partial(_noise, fraction * cell.step) for fraction in _NOISE_MEANS]
     synaptic = sorted((k for k in protocol.kinds if "synapses" in k), key=lambda k: k == STRONG)
     families += [partial(_synaptic, kind, cell.rest) for kind in synaptic]
     responses = _responses(spike_counts, families, cell.pulse, trials, rng) if families else []

@@ -3,7 +3,7 @@
 from ..core.errors import InputError
 from ..recordings.identity import different_cells
 from ..recordings.recording import Recording, Sweep
-from .base import AbstractTarget, AnyProtocol, Division, divide_sweeps
+from .base import AbstractTarget, AnyProtocol, DataSplit, divide_sweeps
 from .excitability import Excitability, recorded
 
 
@@ -14,7 +14,7 @@ class RecordedTarget(AbstractTarget):
 
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
-    ) -> Division:
+    ) -> DataSplit:
         if protocol is not None:
             raise InputError("A protocol applies to a reference model; a recording has its own.")
         division = divide_sweeps(self.sweeps, test, ranked)

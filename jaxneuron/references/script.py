@@ -1,19 +1,22 @@
 """A reference that a user's script builds, run on every core and remembered on disk."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import time
 import weakref
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ..core.checks import steps_to_cover
+from ..core.digests import digest, own_code
 from ..core.errors import InputError
-from ..core.files import PathLike, cache_folder, replacing
+from ..core.files import PathLike, cache_folder, writing
 from ..core.workers import Failed, Workers, cores
 from ..recordings.recording import Sweep, make_sweep
 from ..recordings.stimulus import step_means
@@ -22,17 +25,19 @@ from .base import CoarseRun, Cost
 from .protocol import DT
 from .script_worker import Answers, Question, answer
 
-# A current that grows from 1 pA to 5 nA in 200 ms, and so brings every channel of any cell in.
-_SIGNATURE = Sweep(DT, np.geomspace(1.0, 5000.0, 2000), kind="ramps")
+# In ms: the shortest probe, and the unit in which longer ones grow.
+_RAMP_MS, _PROBE_UNIT = 200.0, 1000.0
 # A NEURON cell is tried at these longer steps, on this many sweeps of at most this many ms.
 _LONGER_STEPS, _FEW_SWEEPS, _FEW_MS = (0.1, 0.2, 0.4, 0.8), 4, 1000.0
 
 
-def _digest(parts: Iterable[object]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-    return digest.hexdigest()[:32]
+def _probe(duration: float) -> Sweep:
+    """Return a current that brings every channel of any cell in, followed by none at all.
+
+    It grows from 1 pA to 5 nA in 200 ms. The rest shows whatever the cell does at set times.
+    """
+    ramp = np.geomspace(1.0, 5000.0, round(_RAMP_MS / DT))
+    return Sweep(DT, np.pad(ramp, (0, round(duration / DT) - len(ramp))), kind="ramps")
 
 
 def _resampled(sweep: Sweep, dt: float) -> Sweep:
@@ -58,8 +63,8 @@ def _recalled(stimulus: Sweep, file: Path) -> Sweep | None:
 def _remember(answer: Sweep, file: Path) -> None:
     arrays = {name: x for name in ("voltage", "spikes") if (x := getattr(answer, name)) is not None}
     # With nowhere to keep it, it is simulated again next time.
-    with contextlib.suppress(InputError), replacing(file) as scratch:
-        np.savez(scratch, **arrays)
+    with contextlib.suppress(InputError), writing(file) as opened:
+        np.savez(opened, **arrays)
 
 
 class ScriptReference(AbstractReference):
@@ -67,7 +72,8 @@ class ScriptReference(AbstractReference):
 
     The function takes no argument, and returns a NEURON section or an `AbstractReference`. It
     runs in the file's folder, in a process for each core. Answers are kept in the user's cache
-    folder, and are used again while the file and the cell's response to one ramp are unchanged.
+    folder. They are used again while every file that the script reads through Python is unchanged,
+    and so is the cell's response to a probe that lasts as long as they do.
     """
 
     def __init__(self, path: PathLike, function: str) -> None:
@@ -76,15 +82,31 @@ class ScriptReference(AbstractReference):
             raise InputError(f"{path}: no such file.")
         self._workers = Workers(functools.partial(answer, self.path, function), cores())
         weakref.finalize(self, self._workers.close)
-        ((_, result),) = self._workers.results([Question([_SIGNATURE])])
-        first = self._checked(result, 1)
-        (signature,) = first.sweeps
+        self._folders: dict[float, Path] = {}
+        first = self._probed(_RAMP_MS)
         self.takes_conductance, self.notes = first.takes_conductance, first.notes
+        self.warnings = first.warnings
         # Without a step of its own it is no NEURON cell, and may well run a batch as fast as one.
         self._dt, self._likes_batches = first.dt, first.dt is None
-        identity = (self.path.read_bytes(), function, signature.voltage, signature.spikes)
-        self._folder = cache_folder() / "answers" / _digest(identity)
-        self.cost = Cost(first.dt, first.seconds * 1e9 / _SIGNATURE.duration)
+        self.cost = Cost(first.dt, first.seconds * 1e9 / _RAMP_MS)
+
+    def _probed(self, duration: float) -> Answers:
+        """Play the probe. Its result names the folder for answers of up to `duration` ms."""
+        question = Question([_probe(duration)], is_probe=True, is_first=not self._folders)
+        ((_, result),) = self._workers.results([question])
+        found = self._checked(result, 1)
+        (response,) = found.sweeps
+        identity = own_code(), self.name, found.files, response.voltage, response.spikes
+        self._folders[duration] = cache_folder() / "answers" / digest(identity)
+        return found
+
+    def _file_for(self, stimulus: Sweep, dt: float | None) -> Path:
+        span = steps_to_cover(stimulus.duration, _PROBE_UNIT) * _PROBE_UNIT
+        span = _RAMP_MS if stimulus.duration <= _RAMP_MS else span
+        if span not in self._folders:
+            self._probed(span)
+        key = digest((stimulus.dt, stimulus.current, stimulus.conductance, dt))
+        return self._folders[span] / f"{key}.npz"
 
     def _checked(self, result: Answers | Failed, count: int) -> Answers:
         if isinstance(result, Failed):
@@ -113,8 +135,7 @@ class ScriptReference(AbstractReference):
         return runs
 
     def _respond(self, stimuli: Sequence[Sweep], dt: float | None) -> list[Sweep]:
-        keys = [_digest((s.dt, s.current, s.conductance, dt)) for s in stimuli]
-        files = [self._folder / f"{key}.npz" for key in keys]
+        files = [self._file_for(stimulus, dt) for stimulus in stimuli]
         answers = dict(enumerate(map(_recalled, stimuli, files)))
         missing = [k for k, known in answers.items() if known is None]
         count = min(len(missing), self._workers.count) if self._likes_batches else len(missing)

@@ -4,6 +4,7 @@ import functools
 import os
 import runpy
 import sys
+import sysconfig
 import time
 import traceback
 from collections.abc import Sequence
@@ -11,7 +12,9 @@ from pathlib import Path
 from types import FrameType
 from typing import NamedTuple
 
+from ..core.digests import file_digest
 from ..core.errors import InputError, JaxneuronError
+from ..core.files import cache_folder
 from ..recordings.recording import Sweep
 from .answering import AbstractReference
 from .neuron_cell import NeuronCell
@@ -19,6 +22,13 @@ from .neuron_cell import NeuronCell
 # NEURON deletes a section that Python no longer holds, and a function that returns the soma alone
 # would so lose its dendrites without a word.
 _KEPT_ALIVE: list[object] = []
+_READ: set[str] = set()
+# The system, Python with its packages, and compiled code that is kept between runs.
+_NOT_THE_SCRIPT_S = (
+    *(f"{folder}{os.sep}" for folder in ("/proc", "/sys", "/dev", cache_folder().parent)),
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    str(Path(__file__).parents[1]),
+)
 _NO_MECHANISM = (
     "not a density mechanism",
     "is not a MECHANISM",
@@ -33,6 +43,9 @@ class Question(NamedTuple):
     stimuli: Sequence[Sweep]
     dt: float | None = None
     """For a NEURON cell, a step in ms other than its own."""
+    is_probe: bool = False
+    is_first: bool = False
+    """If so, a NEURON cell is also compared with its own run."""
 
 
 class Answers(NamedTuple):
@@ -41,6 +54,26 @@ class Answers(NamedTuple):
     takes_conductance: bool
     dt: float | None
     notes: Sequence[str]
+    warnings: Sequence[str]
+    files: list[tuple[str, str]]
+    """The path and digest of each file that the script has read, other than installed packages."""
+
+
+def _note_reading(event: str, arguments: tuple[object, ...]) -> None:
+    if event == "open" and isinstance(file := arguments[0], str | os.PathLike):
+        flags = arguments[2]
+        if isinstance(flags, int) and not flags & (os.O_WRONLY | os.O_RDWR):
+            _READ.add(os.path.abspath(file))
+
+
+def _files_read() -> list[tuple[str, str]]:
+    # A module whose bytecode was kept is imported without its source being opened.
+    modules = {vars(module).get("__file__") for module in list(sys.modules.values()) if module}
+    names = {name for name in _READ | modules if isinstance(name, str)}
+    own = (
+        n for n in sorted(names) if not n.startswith(_NOT_THE_SCRIPT_S) and not n.endswith(".pyc")
+    )
+    return [(name, file_digest(Path(name))) for name in own if os.path.isfile(name)]
 
 
 def _explained(error: BaseException, path: Path) -> InputError:
@@ -71,6 +104,7 @@ def _built(path: Path, function: str) -> AbstractReference:
     sys.path.insert(0, str(path.parent))
     sys.argv = [str(path)]
     os.environ.setdefault("NEURON_MODULE_OPTIONS", "-nogui")
+    sys.addaudithook(_note_reading)
     _KEPT_ALIVE.append(names := runpy.run_path(str(path), run_name=path.stem))
     if not callable(build := names.get(function)):
         raise InputError(f"It defines no function called {function}.")
@@ -86,17 +120,17 @@ def _built(path: Path, function: str) -> AbstractReference:
             f"{function} must return a NEURON section, such as the soma, or a "
             f"jn.AbstractReference, not {built!r:.60}."
         )
-    cell = NeuronCell(built)
-    cell.settle()
-    return cell
+    return NeuronCell(built)
 
 
 def answer(path: Path, function: str, question: Question) -> Answers:
     try:
         reference = _built(path, function)
+        if isinstance(reference, NeuronCell) and question.is_first:
+            reference.compare_with_own_run(question.stimuli[0])
         began, cpu_before = time.perf_counter(), time.process_time()
         if isinstance(reference, NeuronCell):
-            sweeps = reference.respond(*question)
+            sweeps = reference.respond(question.stimuli, question.dt)
         else:
             sweeps = list(reference.respond(question.stimuli))
     except JaxneuronError:
@@ -106,4 +140,5 @@ def answer(path: Path, function: str, question: Question) -> Answers:
     # Time spent waiting for a core is not the simulator's.
     seconds = min(time.perf_counter() - began, time.process_time() - cpu_before)
     dt = reference.dt if isinstance(reference, NeuronCell) else None
-    return Answers(sweeps, seconds, reference.takes_conductance, dt, reference.notes)
+    about = reference.takes_conductance, dt, reference.notes, reference.warnings
+    return Answers(sweeps, seconds, *about, _files_read() if question.is_probe else [])

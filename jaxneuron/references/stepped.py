@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.checks import steps_to_cover
+from ..core.clock import Clock
 from ..core.component import Scalar
 from ..core.numerics import as_array, as_count
 from ..core.types import Count
@@ -21,7 +22,7 @@ from ..recordings.recording import Sweep
 from ..recordings.stimulus import step_means
 from ..solve.batching import tuned_jit
 from ..stepping.base import seeded
-from ..stepping.cell import Cell, Clock, SpikeBin
+from ..stepping.cell import Cell, SpikeBin
 from ..stepping.choose import lockstep_stepper
 from ..stepping.inputs import Input
 from ..stepping.start import first_cell

@@ -30,6 +30,15 @@ def refractory_curve(interval: ndarray, threshold_ratio: ndarray) -> Panel:
     return draw
 
 
+def phase_response(phase: ndarray, advance: ndarray) -> Panel:
+    def draw(axes: Axes) -> None:
+        axes.plot(phase, advance, "o-", ms=3, color=INPUT)
+        axes.axhline(0, color=COLOURS[-1], lw=0.7)
+        label(axes, "phase of the pulse", "advance of the next spike (cycles)", "Phase response")
+
+    return draw
+
+
 def clamp_currents(time: ndarray, commands: ndarray, currents: ndarray) -> Panel:
     def draw(axes: Axes) -> None:
         for command, current, colour in zip(commands, currents, shades(len(commands)), strict=True):

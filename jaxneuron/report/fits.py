@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 from ..core.component import Component, slots
 from ..core.types import Document, Samples
@@ -145,6 +146,8 @@ def _frontier(rows: Sequence[Document]) -> Figure:
         name = f"{row['model']} at {row['dt_ms']:.3g} ms"
         panel.plot(row["us_per_cell_second"], row["coincidence"], "D", color=colour, label=name)
     panel.set_ylim(max(min(row["coincidence"] for row in rows) - 0.1, -0.1), 1.03)
+    panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_locator=NullLocator())
+    panel.xaxis.set_major_formatter("{x:g}")
     label(panel, "cost (µs per cell and simulated second)", "held-out coincidence")
     legend(panel, loc="lower right")
     return figure

@@ -5,8 +5,8 @@ from functools import partial
 
 from ..analysis.excitability import RefractoryCurve, pulse_width
 from ..analysis.probes import least_step, probe_of
-from ..core.ahead import rehearse
 from ..core.files import json_numbers
+from ..core.precompiling import precompile
 from ..core.types import Document
 from ..neurons.base import AbstractNeuron, uncalibrated
 from ..neurons.gif import GIF
@@ -36,13 +36,13 @@ class SideBySide:
         return cls(theirs, ours, their_cost, cost(model, typical))
 
     @staticmethod
-    def rehearse(model: AbstractNeuron | None, target: AbstractTarget) -> None:
+    def precompile(model: AbstractNeuron | None, target: AbstractTarget) -> None:
         """`model` is the one that will be fitted, if that is known."""
         if target.model is not None:
-            rehearse(partial(cost, target.model, 1.0))
+            precompile(partial(cost, target.model, 1.0))
         # A GIF's fit changes its form.
         if model is not None and not isinstance(model, GIF):
-            rehearse(lambda: least_step(probe_of(model)))
+            precompile(lambda: least_step(probe_of(model)))
 
     def as_json(self) -> Document:
         sides = {"reference": self.reference, "model": self.model}

@@ -1,5 +1,7 @@
 """The coincidence factor of Kistler, Gerstner and van Hemmen (1997)."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -47,10 +49,20 @@ def from_counts(
 def coincidence_factor(
     data: ArrayLike, model: ArrayLike, duration: float, window: float = 2.0
 ) -> float:
-    """The coincidence factor of two spike trains: 1 if they match, about 0 by chance.
+    """Return the coincidence factor of two spike trains: 1 if they match, about 0 by chance.
 
-    Times, `duration` and `window` are in ms; infinite padding is ignored. Two empty trains give
-    1 and one empty train gives 0, as does a model so fast that everything coincides by chance.
+    Two empty trains give 1 and one empty train gives 0, as does a model so fast that everything
+    coincides by chance.
+
+    Args:
+        data: The reference's spike times in ms. Infinite padding is ignored.
+        model: The predicted spike times.
+        duration: Of both trains, in ms.
+        window: Two spikes coincide if they are at most this many ms apart.
+
+    Examples:
+        >>> round(jn.coincidence_factor([10.0, 50.0], [11.0, 49.0], duration=100.0), 2)
+        1.0
     """
     trains = [np.sort(np.asarray(train, float).ravel()) for train in (data, model)]
     first, second = (train[np.isfinite(train)] for train in trains)

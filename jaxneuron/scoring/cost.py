@@ -1,18 +1,21 @@
 """What a model costs to simulate: by the clock for reports, and in operations for choices."""
 
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.ahead import await_rehearsals
+from ..core.clock import Clock
 from ..core.numerics import as_array, as_floats
+from ..core.precompiling import await_precompiling
 from ..neurons.base import AbstractNeuron, uncalibrated
 from ..references.base import Cost
+from ..solve.limits import LongStepWarning
 from ..solve.simulate import simulate
-from ..stepping.cell import Cell, Clock, SpikeBin
+from ..stepping.cell import Cell, SpikeBin
 from ..stepping.choose import lockstep_stepper, own_step, period_of
 from ..stepping.inputs import Input
 from ..stimuli.base import Drive
@@ -32,10 +35,14 @@ def cost(model: AbstractNeuron, current: float) -> Cost:
     dt, drive, seconds = own_step(model), Step(np.linspace(0.5, 1.5, _CELLS) * current), []
     # A map keeps its own clock, and its period would only compile another program.
     step, model = dt if period_of(model) is None else None, uncalibrated(model)
-    await_rehearsals()
+    # Each process repeats the run as often as its own clock says, so none may wait for another.
+    options = {"dt": step, "sample_every": 10.0, "throw": False, "devices": jax.local_devices()}
+    await_precompiling()
     while len(seconds) < _RUNS and sum(seconds[1:]) < _LONGEST_TIMING:
         began = time.perf_counter()
-        trace = simulate(model, drive, _TIMED_MS, dt=step, sample_every=10.0, throw=False)
+        # Whoever chose the step has measured what it does to the spikes.
+        with warnings.catch_warnings(action="ignore", category=LongStepWarning):
+            trace = simulate(model, drive, _TIMED_MS, **options)
         trace.spikes.block_until_ready()
         seconds.append(time.perf_counter() - began)
     return Cost(dt, min(seconds) * 1e9 / _TIMED_MS / _CELLS)

@@ -12,8 +12,8 @@ RATE_TOLERANCE = 0.15
 # So many spikes more or fewer are forgiven however few there are.
 _FORGIVEN = 2
 # A stimulus is badly missed if the count is off by over this share, and this many spikes.
-_BAD_SHARE, _BAD_SPIKES = 0.35, 4
-# The range of a fluctuating input leaves out this share at either end.
+_BAD_FRACTION, _BAD_SPIKES = 0.35, 4
+# The range of a fluctuating input leaves out this fraction at either end.
 _TAILS = 0.01
 # In ms: enough to take the amplifier's noise out of a current.
 _SMOOTHED_OVER = 1.0
@@ -51,7 +51,7 @@ def coverage(stimuli: Sequence[Sequence[Answer]]) -> Coverage:
         rows.append([*np.mean(counts, axis=0), sweep.scored_duration / 1000])
     theirs, ours, seconds = np.transpose(rows)
     is_wrong = np.abs(ours - theirs) > np.maximum(RATE_TOLERANCE * theirs, _FORGIVEN)
-    is_bad = np.abs(ours - theirs) > np.maximum(_BAD_SHARE * theirs, _BAD_SPIKES)
+    is_bad = np.abs(ours - theirs) > np.maximum(_BAD_FRACTION * theirs, _BAD_SPIKES)
     theirs, ours = theirs / seconds, ours / seconds
     right = theirs[theirs < theirs[is_wrong].min(initial=np.inf)]
 

@@ -1,5 +1,7 @@
 """The standard table of a cell's features under current steps, as eFEL defines them."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,14 +19,14 @@ from ..references.stepped import has_diverged, respond_at
 from ..stepping.choose import own_step
 
 # The baseline is this last share of the time before a step, and the steady state that of the step.
-_LAST_SHARE = 0.1
-# A step counts if it lasts this many ms, and this share of the longest of those like it.
+_LAST_FRACTION = 0.1
+# A step counts if it lasts this many ms, and this fraction of the longest of those like it.
 _SHORTEST_STEP, _OF_LONGEST = 40.0, 0.4
 # In mV. A smaller response is mostly noise and drift.
 _LEAST_RESPONSE = 1.0
 # In ms: the electrode settles within the first, and the lowest voltage is a mean over the second.
 _ELECTRODE_MS, _SMOOTHED_MS = 4.0, 2.0
-# A time constant is fitted from this share of the response up to its peak, within these ms.
+# A time constant is fitted from this fraction of the response up to its peak, within these ms.
 _FIT_FROM, _TAUS = 0.1, np.geomspace(0.5, 500.0, 400)
 # The electrode's transient can begin this many ms before the edge that a filtered current shows.
 _EDGE_MS = 0.5
@@ -65,13 +67,13 @@ def _between(step: SquareStep, start: float, stop: float) -> Samples:
 
 
 def _baseline(step: SquareStep) -> float:
-    lead = _LAST_SHARE * (step.start - step.quiet_from)
+    lead = _LAST_FRACTION * (step.start - step.quiet_from)
     stop = step.start - min(lead, max(_EDGE_MS, step.sweep.dt))
     return float(_between(step, stop - lead, stop).mean())
 
 
 def _steady_state(step: SquareStep) -> float:
-    first = step.stop - _LAST_SHARE * step.length
+    first = step.stop - _LAST_FRACTION * step.length
     return float(_between(step, first, step.stop - step.sweep.dt).mean())
 
 
@@ -216,7 +218,7 @@ class StepResponses(NamedTuple):
     model_has_shape: bool
 
     @classmethod
-    def of(cls, model: AbstractNeuron, sweeps: Sequence[Sweep]) -> "StepResponses":
+    def of(cls, model: AbstractNeuron, sweeps: Sequence[Sweep]) -> StepResponses:
         steps = steps_in(sweeps)
         played = list(dict.fromkeys(step.sweep for step in steps))
         answers = dict(zip(played, respond_at(model, played, own_step(model)), strict=True))
@@ -284,7 +286,7 @@ def features(cell: Recording | AbstractNeuron) -> dict[str, float | None]:
         `spike_height_mV`, `spike_width_ms` and `ahp_depth_mV`. What the steps do not show is
         `None`, as is the shape of a spike that a model does not make itself.
 
-    Example:
+    Examples:
         ```python
         table = jn.features(jn.LIF(capacitance=200.0, g_leak=10.0))
         assert round(table["input_resistance_MOhm"]) == 100

@@ -1,5 +1,7 @@
 """How well a model predicts a cell."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -161,5 +163,14 @@ def compare_on(model: AbstractNeuron, recording: Recording, window: float) -> Co
 
 
 def score(model: AbstractNeuron, on: Recording, window: float = 2.0) -> Document:
-    """The scores of a free-running model on a recording, with a coincidence `window` in ms."""
+    """Run a model under a recording's currents, and compare its response with the recorded one.
+
+    Args:
+        model: Any neuron.
+        on: The recording. For an honest score it must not have been used to fit the model.
+        window: The coincidence window in ms.
+
+    Returns:
+        The scores by name, such as `"coincidence"` and `"rate_error"`, as in `scores.json`.
+    """
     return compare_on(model, on, window).as_json()

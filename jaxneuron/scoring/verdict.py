@@ -41,11 +41,11 @@ def _rates(row: Document) -> Answer:
 
 
 def _timing(row: Document) -> Answer:
-    coincidence, share = row["coincidence"], row["share_of_reliability"]
-    share = coincidence if share is None else share
-    if share >= _GOOD_TIMING and coincidence >= _LEAST_GOOD:
+    coincidence, fraction = row["coincidence"], row["share_of_reliability"]
+    fraction = coincidence if fraction is None else fraction
+    if fraction >= _GOOD_TIMING and coincidence >= _LEAST_GOOD:
         return "yes"
-    return "roughly" if share >= _ROUGH_TIMING and coincidence >= _LEAST_ROUGH else "no"
+    return "roughly" if fraction >= _ROUGH_TIMING and coincidence >= _LEAST_ROUGH else "no"
 
 
 def _first_spikes(row: Document, window: float) -> Answer:
@@ -93,8 +93,8 @@ def _figures(kind: str, row: Document) -> str:
     figures = f"coincidence {row['coincidence']:.2f}"
     if interval := row["intervals"]["coincidence"]:
         figures += " [{:.2f}, {:.2f}]".format(*interval)
-    if (share := row["share_of_reliability"]) is not None and row["reliability"] >= _LEAST_ROUGH:
-        figures += f", {share:.0%} of the cell's own"
+    if (fraction := row["share_of_reliability"]) is not None and row["reliability"] >= _LEAST_ROUGH:
+        figures += f", {fraction:.0%} of the cell's own"
     return f"{figures}; {counts}"
 
 
@@ -171,7 +171,7 @@ def _on_rebound(theirs: Rebounds | None, ours: Rebounds | None) -> list[str]:
         return []
     rows = list(zip(theirs.step_pA, theirs.spikes, ours.spikes, strict=True))
     step, wanted, found = max(rows, key=lambda row: (abs(row[1] - row[2]), row[1]))
-    figures = f"after {step:.3g} pA the reference fires {wanted} spike(s), and the model {found}"
+    figures = f"after {step:.4g} pA the reference fires {wanted} spike(s), and the model {found}"
     if not any(theirs.spikes):
         return [f"It has a rebound that the reference lacks: {figures}."]
     kind = "Rebound bursts" if max(theirs.spikes) > 1 else "Rebound spikes"

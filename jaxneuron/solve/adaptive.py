@@ -11,21 +11,22 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..core.checks import is_multiple, steps_to_cover, steps_within
+from ..core.checks import ROUNDING, is_multiple, steps_to_cover, steps_within
+from ..core.clock import Clock
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.loops import any_cell, bounded_while, long_scan
 from ..core.numerics import as_floats, select, value_and_slope
 from ..core.types import Count, Flag
 from ..neurons.base import REFRACTORY_LEFT
-from ..neurons.differential import AbstractODENeuron
+from ..neurons.differential import AbstractODENeuron, VectorField
 from ..stepping.cell import Cell
-from ..stepping.inputs import Input, Train, total
+from ..stepping.inputs import Input, Train
+from ..stepping.ode import spike_rule
 from ..stepping.recorder import Sample
-from ..stepping.schemes import NeuronField
-from ..stimuli.base import AbstractPieces, Drive
+from ..stimuli.base import AbstractPieces, Drive, total
 from .failures import Status
 from .methods import Method
 from .plan import Plan
@@ -33,7 +34,7 @@ from .sampling import Samples
 
 # Every step passes over all of its chunk's samples, so chunks hold few.
 _CHUNK_MS, _MOST_SAMPLES_PER_CHUNK = 6.4, 64
-# A chunk has room for a burst of this many spikes beyond its share of `max_spikes`.
+# A chunk has room for a burst of this many spikes beyond its fraction of `max_spikes`.
 _SPARE_SPIKES = 4
 # Halving a step this often places a spike to a billionth of it.
 _BISECTIONS = 30
@@ -41,12 +42,32 @@ _BISECTIONS = 30
 _STATES_PER_CHUNK = 64
 
 
+class Chunks(NamedTuple):
+    """How a run is cut up. Of the `samples` in a chunk, every `thinning`-th is kept."""
+
+    samples: int
+    spacing: float
+    thinning: int
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Chunks":
+        thinning = steps_to_cover(plan.sample_every, _CHUNK_MS)
+        spacing = plan.sample_every / thinning
+        return cls(
+            min(_MOST_SAMPLES_PER_CHUNK, steps_within(_CHUNK_MS, spacing)), spacing, thinning
+        )
+
+    @property
+    def length(self) -> float:
+        return self.samples * self.spacing
+
+
 class _Chunk(eqx.Module):
     neuron: AbstractODENeuron
     waveforms: tuple[AbstractPieces, ...]
     trains: tuple[Train, ...]
     method: Method
-    origin: Scalar
+    clock: Clock
     length: Scalar
     plan: Plan = eqx.field(static=True)
 
@@ -86,11 +107,16 @@ class AdaptiveRun(NamedTuple):
 class _PieceDrive(eqx.Module):
     waveforms: tuple[AbstractPieces, ...]
     pieces: tuple[Count, ...]
+    chunk: Count
+    origin: Scalar
+    length: float = eqx.field(static=True)
+    """A chunk's. As an array it would be rounded to float32, which adds up to a ms in a day."""
     start: Array
 
     def __call__(self, t: Scalar) -> Drive:
+        clock = Clock(self.chunk, self.length, self.origin)
         pairs = zip(self.waveforms, self.pieces, strict=True)
-        return total(w.drive(w.value(piece, self.start + t)) for w, piece in pairs)
+        return total(w.drive(w.value(piece, clock, self.start + t)) for w, piece in pairs)
 
 
 class _Stop(NamedTuple):
@@ -105,9 +131,11 @@ class _Stop(NamedTuple):
 def _next_stop(chunk: _Chunk, now: _Progress) -> _Stop:
     at, left = now.position, now.position.cell.refractory_left
     assert left is not None
-    edges = [w.edge(piece) for w, piece in zip(chunk.waveforms, at.pieces, strict=True)]
+    edges = [
+        w.edge(piece, chunk.clock) for w, piece in zip(chunk.waveforms, at.pieces, strict=True)
+    ]
     spikes = [train.times[k] for train, k in zip(chunk.trains, at.arrivals, strict=True)]
-    times = [time - chunk.origin for time in edges + spikes]
+    times = edges + [-chunk.clock.since(time) for time in spikes]
     times += [jnp.where(left > 0, now.t + left, jnp.inf), chunk.length]
     # Coinciding stops are taken one by one, in steps of length 0, so each keeps its gradient.
     stacked = jnp.stack(as_floats(times))
@@ -146,23 +174,18 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
     reaches = now.t + at.step_size >= stop.time
     h = jnp.where(reaches, jnp.where(stop.time >= now.t, stop.time - now.t, 0.0), at.step_size)
     held = was_left > 0
-    drive = _PieceDrive(chunk.waveforms, at.pieces, chunk.origin + now.t)
-    field = NeuronField(neuron, drive, jnp.where(held, 0.0, 1.0) if neuron.resets else None)
+    number, length, origin = chunk.clock
+    drive = _PieceDrive(chunk.waveforms, at.pieces, number, origin, float(length), now.t)
+    field = VectorField(neuron, drive, jnp.where(held, 0.0, 1.0) if neuron.resets else None)
 
-    trial = jax.lax.stop_gradient((field, cell.state, h, chunk.origin + now.t))
+    trial = jax.lax.stop_gradient((field, cell.state, h, chunk.clock.start + now.t))
     state, path, keep, proposal, memory = method.attempt(*trial, at.controller_state)
     if differentiating:
         # A rejected step may hold NaN, which would poison the gradient even though unused.
         state, path = method.repeat(field, cell.state, jnp.where(keep, h, 0.0))
 
-    after = neuron.spike_condition(state, drive(h))
-    is_over = after >= 0
-    if neuron.takes_jumps:
-        # It may have jumped over threshold, and leaked back by the end of the step.
-        is_over |= neuron.spike_condition(cell.state, drive(jnp.zeros_like(h))) >= 0
-    fired = keep & ~held & is_over
-    if cell.condition is not None:
-        fired &= cell.condition < 0
+    _, after, is_met = spike_rule(neuron, cell, state, (drive(jnp.zeros_like(h)), drive(h)))
+    fired = keep & ~held & is_met
 
     jumps = neuron.resets or bool(neuron.spike_followers)
 
@@ -201,7 +224,7 @@ def _step(chunk: _Chunk, now: _Progress, differentiating: bool) -> _Progress:
             pieces=passed(at.pieces, stop.ends_piece),
             arrivals=passed(at.arrivals, stop.brings_spike),
         ),
-        spikes=jnp.where(slot & fired, chunk.origin + (now.t + when), now.spikes),
+        spikes=jnp.where(slot & fired, chunk.clock.start + (now.t + when), now.spikes),
         spike_count=now.spike_count + jnp.where(fired, 1, 0),
     )
     moved = select(keep, moved, now)
@@ -227,42 +250,40 @@ def run_adaptive(
     trains: tuple[Train, ...],
     plan: Plan,
     method: Method,
-    begin: Scalar,
-    end: Scalar,
+    first: Clock,
 ) -> AdaptiveRun:
-    """Run `cell` from `begin` to `end` ms."""
-    thinning = steps_to_cover(plan.sample_every, _CHUNK_MS)
-    spacing = plan.sample_every / thinning
-    per_chunk = min(_MOST_SAMPLES_PER_CHUNK, steps_within(_CHUNK_MS, spacing))
-    length = per_chunk * spacing
+    """Run `cell` for the plan's duration. The clock `first` counts chunks, and is at the start."""
+    division = Chunks.of(plan)
+    (per_chunk, spacing, thinning), length = division, division.length
     chunks = steps_within(plan.duration, length) + 1
     last_length = max(plan.duration - (chunks - 1) * length, 0.0)
     room = _SPARE_SPIKES + math.ceil(2 * length / plan.longest_bin)
+    end = Clock(first.step + (chunks - 1), length, first.origin + last_length)
     # A spike that arrives just as the run ends belongs to the run that goes on from there.
     trains = tuple(
-        Train(t.site, jnp.where(t.times < end, t.times, jnp.inf), t.weights, t.is_whole)
+        Train(t.site, jnp.where(_is_before(t, end), t.times, jnp.inf), t.weights, t.is_whole)
         for t in trains
     )
 
-    def sample(cell: Cell, time: Scalar) -> Sample:
+    def sample(cell: Cell, clock: Clock) -> Sample:
         whole = cell.state | {REFRACTORY_LEFT: jnp.maximum(jnp.asarray(cell.refractory_left), 0.0)}
-        return plan.recorder(neuron, whole, Input(waveforms).at(time))
+        return plan.recorder(neuron, whole, Input(waveforms).at(clock))
 
     def run_chunk(at: _Position, index: Count) -> tuple[_Position, tuple[Sample, Array]]:
-        origin = begin + index.astype(float) * length
+        clock = first._replace(step=first.step + index)
         own_length = jnp.where(index == chunks - 1, last_length, length)
-        chunk = _Chunk(neuron, waveforms, trains, method, origin, own_length, plan)
-        blank = Samples.blank(sample(at.cell, origin), per_chunk, spacing)
+        chunk = _Chunk(neuron, waveforms, trains, method, clock, own_length, plan)
+        blank = Samples.blank(sample(at.cell, clock), per_chunk, spacing)
         zero = jnp.zeros((), int)
         now = _Progress(at.overshoot, at, blank, jnp.full(room, jnp.inf), zero, zero)
         now = bounded_while(_going, _step, chunk, now, plan.max_steps)
         return now.position._replace(overshoot=now.t - own_length), (now.samples.values, now.spikes)
 
-    step_size, memory = method.begin(NeuronField(neuron, Drive()), cell.state, plan.duration)
+    step_size, memory = method.begin(VectorField(neuron, Drive()), cell.state, plan.duration)
     start = _Position(
         cell,
-        pieces=tuple(_piece_before(waveform, begin) for waveform in waveforms),
-        arrivals=tuple(jnp.sum(train.times < begin) for train in trains),
+        pieces=tuple(_piece_before(waveform, first) for waveform in waveforms),
+        arrivals=tuple(jnp.sum(_is_before(train, first)) for train in trains),
         step_size=step_size,
         controller_state=memory,
         status=jnp.zeros((), int),
@@ -278,7 +299,11 @@ def run_adaptive(
     return AdaptiveRun(at.cell, samples, spikes.ravel(), at.status)
 
 
-def _piece_before(waveform: AbstractPieces, time: Scalar) -> Count:
-    """A piece from which to walk up to `time`, so that an edge just there keeps its gradient."""
-    piece = jnp.maximum(waveform.piece_at(jax.lax.stop_gradient(time)) - 1, 0)
-    return jnp.where(time > 0, piece, 0).astype(int)
+def _is_before(train: Train, clock: Clock) -> Bool[Array, " spikes"]:
+    return jnp.greater(clock.since(train.times), ROUNDING * clock.dt)
+
+
+def _piece_before(waveform: AbstractPieces, clock: Clock) -> Count:
+    """Return a piece from which to walk up to the clock, so an edge there keeps its gradient."""
+    piece = jnp.maximum(waveform.piece_at(clock) - 1, 0)
+    return jnp.where(clock.start > 0, piece, 0).astype(int)

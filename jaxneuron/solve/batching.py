@@ -13,11 +13,12 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ..core.ahead import Rehearsed, is_rehearsing
 from ..core.component import is_traced, slots
+from ..core.errors import InputError
 from ..core.fusion import on_cpu
 from ..core.numerics import Tree, numpy_for
 from ..core.precision import exact_products
+from ..core.precompiling import Compiled, is_precompiling
 
 AXIS = "cells"
 Devices: TypeAlias = Sequence[Any]
@@ -37,6 +38,16 @@ _CPU_OPTIONS = {
 _LOW_LEVEL = {"xla_backend_optimization_level": 1}
 
 
+@functools.cache
+def _is_known(option: str, value: int | str) -> bool:
+    """Return whether this XLA has an option. Ours change only the speed, so any can be left out."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def is_outermost(tree: PyTree) -> bool:
     """Whether no `jit`, `vmap` or `grad` surrounds this call."""
     # Naming a value is the cheapest operation, since it runs no compiled code.
@@ -50,7 +61,11 @@ def evenly_divisible(length: int) -> int:
 
 
 def mesh_of(devices: Devices) -> Mesh | None:
-    return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+    """Return a mesh of these devices, or `None` where JAX's default placement does the same."""
+    if not isinstance(devices, Sequence):
+        raise InputError(f"devices takes a list, such as jax.devices()[:1], not {devices!r:.60}.")
+    is_default = list(devices) in ([], jax.local_devices()[:1])
+    return None if is_default else Mesh(np.array(devices), (AXIS,))
 
 
 def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -64,8 +79,12 @@ def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     combined.__name__ = function.__name__
     plain = jax.jit(combined, static_argnums=1)
-    tuned = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS | _LOW_LEVEL)
-    unoptimised = jax.jit(combined, static_argnums=1, compiler_options=_CPU_OPTIONS)
+
+    @functools.cache
+    def tuned(is_optimised: bool) -> "jax.stages.Wrapped":
+        wanted = _CPU_OPTIONS | (_LOW_LEVEL if is_optimised else {})
+        options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+        return jax.jit(combined, static_argnums=1, compiler_options=options)
 
     @functools.wraps(function)
     def call(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
@@ -74,11 +93,11 @@ def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         # Only an outermost jit takes compiler options.
         is_whole_program, chosen = is_outermost(arrays), plain
         if is_whole_program and on_cpu():
-            chosen = unoptimised if jax.config.read("jax_disable_most_optimizations") else tuned
+            chosen = tuned(not jax.config.read("jax_disable_most_optimizations"))
         arguments = arrays, (tuple(leaves), structure)
-        if is_whole_program and is_rehearsing():
+        if is_whole_program and is_precompiling():
             chosen.lower(*arguments).compile()
-            raise Rehearsed
+            raise Compiled
         return chosen(*arguments)
 
     return call
@@ -103,7 +122,7 @@ def map_blocks(
     def in_blocks(x: Array) -> Array:
         if padding:
             # Left to itself, XLA would pad each device's share and then shift them all along.
-            x = _on_every_device(jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]), mesh)
+            x = on_every_device(jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]), mesh)
         return x.reshape(devices * blocks, width, *x.shape[1:])
 
     def on_device(varying: PyTree, arrays: PyTree) -> Result:
@@ -119,7 +138,7 @@ def map_blocks(
     return gathered(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], outputs), mesh)
 
 
-def _on_every_device(tree: Tree, mesh: Mesh | None) -> Tree:
+def on_every_device(tree: Tree, mesh: Mesh | None) -> Tree:
     if mesh is None:
         return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
@@ -127,7 +146,7 @@ def _on_every_device(tree: Tree, mesh: Mesh | None) -> Tree:
 
 def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
     """Across several processes, give every one the whole result."""
-    return tree if jax.process_count() == 1 else _on_every_device(tree, mesh)
+    return tree if jax.process_count() == 1 else on_every_device(tree, mesh)
 
 
 def split_batch(tree: Tree, shape: tuple[int, ...]) -> tuple[Tree, Tree]:

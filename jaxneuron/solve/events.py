@@ -7,18 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
-from ..core.fusion import stored
+from ..core.fusion import computed_once, fusion_barrier, on_cpu
 from ..core.loops import Carry, Constants, any_cell
 from ..core.types import Count
 
 # Spikes are visited about as many at a time as one step brings at this rate, in kHz: fewer than
 # the least waste the loop's overhead, and more than the most fall out of the cache.
 _USUAL_RATE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 0.04, 8, 512
+# An accelerator takes all that there can be, since idle lanes cost it less than a loop.
+_MOST_ON_ACCELERATOR = 2**21
 
 
 def looked_up(values: Array, indices: Int[Array, "..."]) -> Array:
     """`values[indices]` where those are known to be in range."""
-    return stored(values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return fusion_barrier(
+        values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 class Packed(NamedTuple):
@@ -38,7 +42,8 @@ class Packed(NamedTuple):
 
 
 def packed(flags: Bool[Array, " n"]) -> Packed:
-    bits = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32).astype(jnp.uint32)
+    # The sum gets vector code only if it reads its bits straight from memory.
+    bits = computed_once(jnp.pad(flags.astype(jnp.uint32), (0, -len(flags) % 32))).reshape(-1, 32)
     words = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32), axis=1, dtype=jnp.uint32)
     return Packed(words, jnp.cumsum(jax.lax.population_count(words).astype(jnp.int32)))
 
@@ -80,7 +85,13 @@ def in_batches(
             done, carry = loop
             return done + batch, body(carry, operands, done + jnp.arange(batch, dtype=jnp.int32))
 
-        _, carry = jax.lax.while_loop(any_left, next_batch, (jnp.zeros((), jnp.int32), carry))
+        loop = jnp.zeros((), jnp.int32), carry
+        if not on_cpu():
+            # The host waits for each test of a loop, so the first batch is taken without one.
+            loop = next_batch(loop)
+        _, carry = (
+            jax.lax.while_loop(any_left, next_batch, loop) if on_cpu() or batch < most else loop
+        )
         return carry
 
     @run.defjvp
@@ -109,4 +120,7 @@ def for_each_spike(
 
 
 def batch_for(cells: int, dt: float) -> int:
+    """Return how many spikes to visit at a time, where up to `cells` can come in a step."""
+    if not on_cpu():
+        return min(cells, _MOST_ON_ACCELERATOR)
     return min(cells, max(_LEAST_AT_ONCE, min(round(_USUAL_RATE * cells * dt), _MOST_AT_ONCE)))

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.checks import without_unit
+from ..core.clock import Clock
 from ..core.component import Component, Parameter, batch_shape, is_traced, parameter
-from ..core.currents import State
+from ..core.currents import State, by_dotted_name
 from ..core.errors import InputError
 from ..core.numerics import as_array, value_and_slope
 from ..neurons.base import AbstractNeuron
@@ -30,6 +32,7 @@ def wrapped(model: AbstractNeuron, given: State | None) -> State:
         return {}
     if not isinstance(given, dict):
         raise InputError('initial_state must be a dictionary, such as {"voltage": -70.0}.')
+    given = _nested(given)
     _check_voltage(model, given)
     arrays: State = jax.tree.map(
         _numbers, given, is_leaf=lambda node: isinstance(node, list | tuple)
@@ -38,6 +41,18 @@ def wrapped(model: AbstractNeuron, given: State | None) -> State:
     if not any(np.ndim(leaf) for leaf in jax.tree.leaves(nested)):
         return arrays
     return _with_rows(arrays, state_shapes(model))
+
+
+def _nested(given: State) -> State:
+    """Return `given` with names such as `"na.h"` spelt as dictionaries within dictionaries."""
+    nested: State = {}
+    for name, value in by_dotted_name(given).items():
+        *path, last = name.split(".")
+        within = nested
+        for part in path:
+            within = within.setdefault(part, {})
+        within[last] = value
+    return nested
 
 
 def _check_voltage(model: AbstractNeuron, given: State) -> None:
@@ -79,10 +94,11 @@ def _first_cell_s_readings(model: AbstractNeuron) -> dict[str, Array]:
     cell = first_of_batch(model)
     stepper = stepper_for(cell)
     started = stepper.start(cell, cell.initial_state(), {}, Drive())
-    return readings(cell, stepper.whole_state(cell, started, 0.0), Drive())
+    return readings(cell, stepper.whole_state(cell, started, Clock.at()), Drive())
 
 
 def _numbers(value: Parameter) -> Float[Array | np.ndarray, "..."]:
+    value = without_unit("initial_state", value, "")
     try:
         return as_array(value)
     except (TypeError, ValueError):

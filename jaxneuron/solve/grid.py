@@ -6,18 +6,21 @@ import jax
 import jax.numpy as jnp
 
 from ..core.checks import steps_to_cover, steps_within, whole_steps
-from ..core.loops import long_scan
+from ..core.clock import Clock
+from ..core.component import Scalar
+from ..core.loops import long_scan, unrolling
 from ..core.types import Count
 from ..neurons.base import AbstractNeuron
 from ..stepping.base import AbstractStepper
-from ..stepping.cell import Cell, Clock, SpikeBin
+from ..stepping.cell import Cell, SpikeBin
 from ..stepping.inputs import Input
 from ..stepping.recorder import Recorder, Sample
+from ..stepping.surrogate import Surrogate, imagined_spikes
 from .plan import Plan
 from .spike_log import SpikeLog
 
-# The longest step of a cell with its own clock, in ms. It bounds the iterations in one step.
-_LONGEST_STEP = 1.0
+# A step that also writes a sample and its spikes takes as long to compile as this many others.
+_SAMPLING_COST = 4
 
 
 class Grid(NamedTuple):
@@ -29,11 +32,8 @@ class Grid(NamedTuple):
     intervals: int
 
     @classmethod
-    def of(cls, plan: Plan, stepper: AbstractStepper) -> "Grid":
+    def of(cls, plan: Plan) -> "Grid":
         intervals = steps_to_cover(plan.duration, plan.sample_every)
-        if stepper.has_own_clock:
-            bins = steps_to_cover(plan.sample_every, min(plan.longest_bin, _LONGEST_STEP))
-            return cls(plan.sample_every / bins, 1, bins, intervals)
         assert plan.dt is not None
         steps = whole_steps("sample_every", plan.sample_every, plan.dt)
         most = max(1, min(steps, steps_within(plan.longest_bin, plan.dt)))
@@ -52,6 +52,14 @@ class Grid(NamedTuple):
 class _Carry(NamedTuple):
     cell: Cell
     log: SpikeLog | None
+    imagined: Scalar | None
+
+
+class _InBin(NamedTuple):
+    number: Count
+    cell: Cell
+    spikes: SpikeBin
+    imagined: Scalar | None
 
 
 class GridRun(NamedTuple):
@@ -61,6 +69,8 @@ class GridRun(NamedTuple):
     spikes: SpikeBin
     """Of shape (intervals, bins). The compiler drops them where only the log is read."""
     log: SpikeLog | None
+    imagined: Scalar | None
+    """Under a surrogate: zero, with the gradient of the number of spikes."""
 
 
 def run_grid(
@@ -72,28 +82,31 @@ def run_grid(
     recorder: Recorder,
     first: Count,
     log: SpikeLog | None = None,
+    surrogate: Surrogate | None = None,
 ) -> GridRun:
     """Run `cell` from the step numbered `first`, and give any `log` its spikes."""
 
     def sample(cell: Cell, number: Count) -> Sample:
-        time = Clock(number, grid.dt).start
-        return recorder(model, stepper.whole_state(model, cell, time), inputs.at(time))
-
-    def step(
-        now: tuple[Count, Cell, SpikeBin], _: None
-    ) -> tuple[tuple[Count, Cell, SpikeBin], None]:
-        number, cell, spikes = now
         clock = Clock(number, grid.dt)
-        return (number + 1, *stepper.step(model, cell, inputs, clock, spikes, clock.start)), None
+        return recorder(model, stepper.whole_state(model, cell, clock), inputs.at(clock))
+
+    def step(now: _InBin, _: None) -> tuple[_InBin, None]:
+        clock, imagined = Clock(now.number, grid.dt), now.imagined
+        if surrogate is not None and imagined is not None:
+            imagined += imagined_spikes(model, now.cell, surrogate, grid.dt)
+        cell, spikes = stepper.step(model, now.cell, inputs, clock, now.spikes, clock.start)
+        return _InBin(now.number + 1, cell, spikes, imagined), None
 
     # A map's loop over iterations keeps checkpoints of its own.
     if not stepper.has_own_clock:
         step = jax.checkpoint(step)  # pyright: ignore[reportPrivateImportUsage, reportAssignmentType]
 
     def run_bin(now: _Carry, number: Count) -> tuple[_Carry, SpikeBin]:
-        start = (number, now.cell, SpikeBin.empty())
-        (_, cell, spikes), _ = jax.lax.scan(step, start, length=grid.steps_per_bin)
-        return _Carry(cell, now.log and now.log.taking(spikes)), spikes
+        start = _InBin(number, now.cell, SpikeBin.empty(), now.imagined)
+        (_, cell, spikes, imagined), _ = jax.lax.scan(
+            step, start, length=grid.steps_per_bin, unroll=unrolling(grid.steps_per_bin)
+        )
+        return _Carry(cell, now.log and now.log.taking(spikes), imagined), spikes
 
     def run_interval(now: _Carry, index: Count) -> tuple[_Carry, tuple[Sample, SpikeBin]]:
         number = first + index * grid.steps_per_interval
@@ -101,10 +114,16 @@ def run_grid(
         now, spikes = jax.lax.scan(run_bin, now, starts)
         return now, (sample(now.cell, number + grid.steps_per_interval), spikes)
 
+    steps = grid.steps_per_interval
+    unroll = 1 if stepper.has_own_clock else unrolling(grid.intervals, _SAMPLING_COST * steps)
     end, (later, spikes) = long_scan(
-        run_interval, _Carry(cell, log), grid.intervals, grid.steps_per_interval
+        run_interval,
+        _Carry(cell, log, None if surrogate is None else jnp.zeros(())),
+        grid.intervals,
+        steps,
+        unroll,
     )
     samples = jax.tree.map(
         lambda x, rest: jnp.concatenate([x[None], rest]), sample(cell, first), later
     )
-    return GridRun(end.cell, samples, spikes, end.log)
+    return GridRun(end.cell, samples, spikes, end.log, end.imagined)

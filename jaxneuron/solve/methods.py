@@ -1,6 +1,7 @@
 """A Diffrax solver, step size controller and adjoint, applied one step at a time."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,7 +13,8 @@ from jaxtyping import Array, PyTree
 from ..core.currents import State
 from ..core.errors import InputError
 from ..core.types import Flag
-from ..stepping.schemes import DampedMidpoint, NeuronField, StaggeredExponential, solver_step
+from ..neurons.differential import VectorField
+from ..stepping.schemes import DampedMidpoint, StaggeredExponential, solver_step, term_of
 
 # These all differentiate the steps that were taken, as `bounded_while` does in either mode.
 _THROUGH_THE_STEPS = (
@@ -111,6 +113,12 @@ class Method(eqx.Module):
                 f"{type(solver).__name__} has no error estimate, so it cannot choose its own "
                 "steps: pass dt and no controller."
             )
+        if getattr(adjoint, "checkpoints", None) is not None:
+            warnings.warn(
+                "The adjoint's number of checkpoints is not used: a run keeps about the square "
+                "root of its steps. To set it, solve cell.vector_field(...) with diffeqsolve.",
+                stacklevel=3,
+            )
         adjoint = None if isinstance(adjoint, _THROUGH_THE_STEPS) else adjoint
         return cls(_with_tolerances(solver, controller), controller, adjoint, dt)
 
@@ -118,12 +126,12 @@ class Method(eqx.Module):
     def is_on_grid(self) -> bool:
         return isinstance(self.solver, _ON_THE_GRID) and self.adjoint is None
 
-    def begin(self, field: NeuronField, state: State, duration: float) -> tuple[Array, PyTree]:
+    def begin(self, field: VectorField, state: State, duration: float) -> tuple[Array, PyTree]:
         """The first step size and the controller's state."""
         first = jnp.asarray(self.dt or _FIRST_STEP, float)
         if self.controller is None:
             return first, None
-        term, t0 = field.term(), jnp.zeros((), float)
+        term, t0 = term_of(field), jnp.zeros((), float)
         order = self.solver.error_order(term)
         first, memory = self.controller.init(
             term, t0, t0 + duration, state, first, None, self.solver.func, order
@@ -131,7 +139,7 @@ class Method(eqx.Module):
         return jnp.asarray(first), jax.tree.map(jnp.asarray, memory)
 
     def attempt(
-        self, field: NeuronField, state: State, h: Array, time: Array, memory: PyTree
+        self, field: VectorField, state: State, h: Array, time: Array, memory: PyTree
     ) -> Attempt:
         after, error, path, result = solver_step(with_loop(self.solver, "lax"), field, state, h)
         solved = result == diffrax.RESULTS.successful
@@ -141,7 +149,7 @@ class Method(eqx.Module):
         error = jax.tree.map(lambda e: jnp.where(jnp.isnan(e) | ~solved, jnp.inf, e), error)
         # A PID controller needs only the step's length, which absolute time would round.
         t0 = jnp.zeros_like(h) if type(self.controller) is diffrax.PIDController else time
-        order = self.solver.error_order(field.term())
+        order = self.solver.error_order(term_of(field))
         assert order is not None
         keep, next_t0, next_t1, _, memory, _ = self.controller.adapt_step_size(
             t0, t0 + h, state, after, None, error, order, memory
@@ -150,7 +158,7 @@ class Method(eqx.Module):
         return Attempt(after, path, jnp.asarray(keep), jnp.asarray(next_t1 - next_t0), memory)
 
     def repeat(
-        self, field: NeuronField, state: State, h: Array
+        self, field: VectorField, state: State, h: Array
     ) -> tuple[State, diffrax.AbstractLocalInterpolation]:
         """An accepted step again, this time with gradients."""
         after, _, path, _ = solver_step(with_loop(self.solver, "bounded"), field, state, h)
@@ -172,6 +180,6 @@ class Method(eqx.Module):
         return jax.tree.map(lambda x: x[0], solution.ys), path
 
 
-def _stretched(s: Array, y: State, args: tuple[NeuronField, Array]) -> State:
+def _stretched(s: Array, y: State, args: tuple[VectorField, Array]) -> State:
     field, h = args
     return jax.tree.map(lambda rate: h * rate, field(s * h, y, None))

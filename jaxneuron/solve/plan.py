@@ -2,12 +2,14 @@
 
 import dataclasses
 
-from ..core.checks import steps_within
+from ..core.checks import steps_to_cover, steps_within
 from ..stepping.recorder import Recorder
+from ..stepping.surrogate import Surrogate
 
-MOST_STEPS = 2**31 - 1
 SHORTEST_ALLOWANCE = 16.0
 """A run has room for a spike per ms, and even the shortest for a burst of this many."""
+# In ms. It bounds the iterations that a map takes in one step.
+_LONGEST_STEP = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,8 +21,9 @@ class Plan:
     max_steps: int
     recorder: Recorder
     cells: int
-    until: float
-    """A time at or after the run's end, to which noise is drawn."""
+    surrogate: Surrogate | None = None
+    most_iterations: int | None = None
+    """Of a map in one step, where that is known and an accelerator would wait for a loop."""
 
     @property
     def samples(self) -> int:
@@ -30,3 +33,9 @@ class Plan:
     def longest_bin(self) -> float:
         """The longest stretch, in ms, for which room for two spikes is enough."""
         return max(self.duration, SHORTEST_ALLOWANCE) / self.max_spikes
+
+    @property
+    def longest_step(self) -> float:
+        """The longest step, in ms, that fits into a bin and evenly between the samples."""
+        longest = min(self.longest_bin, _LONGEST_STEP)
+        return self.sample_every / steps_to_cover(self.sample_every, longest)

@@ -1,41 +1,46 @@
 """`simulate`, the one way to run a neuron or a batch of them."""
 
+from __future__ import annotations
+
+import dataclasses
 import math
+import warnings
 from collections.abc import Iterable
 
 import diffrax
 import jax
 import numpy as np
 
-from ..core.checks import is_multiple, positive, whole_steps
+from ..core.checks import SEEDS, is_multiple, positive, steps_to_cover, steps_within, whole_steps
 from ..core.component import Parameter, batch_shape, is_traced
 from ..core.currents import State, by_dotted_name
 from ..core.errors import InputError
 from ..core.fusion import on_cpu
-from ..core.numerics import as_array, as_count
+from ..core.loops import unrolling
+from ..core.numerics import as_array, as_arrays, as_count, as_seeds
 from ..neurons.base import AbstractNeuron
-from ..stepping.choose import default_solver, stepper_for
-from ..stepping.ode import COARSE_STEP
+from ..neurons.coupling import has_cable
+from ..stepping.choose import default_solver, period_of, stepper_for
+from ..stepping.ode import COARSE_STEP, FINE_STEP
 from ..stepping.recorder import Recorder, checked_names
-from ..stimuli.base import AbstractPieces, AbstractStimulus, Sum
+from ..stepping.surrogate import Surrogate, chosen_surrogate
+from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Step
-from ..stimuli.sampled import Sampled, at_step
-from ..stimuli.synaptic import SpikeTrain
+from ..stimuli.sampled import at_step
 from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of
 from .failures import failure_messages, raise_failures
 from .given import state_shapes, wrapped
 from .grid import Grid
+from .limits import check_times, warn_of_long_step
 from .methods import Method
-from .plan import MOST_STEPS, SHORTEST_ALLOWANCE, Plan
-from .run import Setup, Span, run_batch
+from .plan import SHORTEST_ALLOWANCE, Plan
+from .run import Setup, Span, run_batch, step_length
 from .trace import End, Trace
 
 # More than this would fill any machine's memory.
 _MOST_VALUES = 2**32
 # In ms: fine enough to show the shape of a spike.
 _SAMPLE_EVERY = 0.1
-# Seeds pass through float32, which holds whole numbers up to here.
-LARGEST_SEED = 2**24
 
 
 def simulate(
@@ -58,6 +63,7 @@ def simulate(
     record: Iterable[str] = (),
     start: End | None = None,
     seed: Parameter | None = None,
+    surrogate: bool | Surrogate = False,
 ) -> Trace:
     """Run a neuron from rest. Array-valued parameters of the model or stimulus make a batch.
 
@@ -68,7 +74,8 @@ def simulate(
         model: The neuron.
         stimulus: Its input, or none.
         duration: In ms.
-        dt: A fixed step in ms. Without it the steps adapt. A map keeps its own clock either way.
+        dt: A fixed step in ms. Without it the steps adapt, except that a cell with a `Cable`
+            takes 0.025 ms. A map keeps its own clock either way.
         sample_every: Time between samples in ms; by default `dt`, or else 0.1.
         holding: A current in pA that has flowed since long before the run and goes on flowing.
         initial_state: Variables to start elsewhere, such as `{"voltage": -70.0}`, which is in mV
@@ -88,11 +95,19 @@ def simulate(
         start: The `end` of an earlier trace, to go on from there. Times, those of the stimulus
             included, still count from the first start.
         seed: For a model that draws random numbers; 0 by default. An array makes a batch.
+        surrogate: Give `Trace.spike_count` a surrogate gradient, in place of the gradient of
+            spike times. Nothing else changes. It may be your own smooth function, from the mV
+            above threshold to spikes per ms, of which only the slope is used.
 
     Raises:
         InputError: An argument cannot be used.
         SimulationError: A cell diverged or ran away. Under `jit`, JAX raises its own runtime
             error with the same message.
+
+    Examples:
+        >>> steps = jn.Step(np.array([100.0, 300.0, 600.0]))
+        >>> jn.simulate(jn.LIF(), steps, 100.0, dt=0.1).spike_count.tolist()
+        [0, 4, 12]
     """
     if not isinstance(model, AbstractNeuron):
         raise InputError(f"Expected a neuron, such as jn.model('wilson'), not {model!r:.60}.")
@@ -101,18 +116,14 @@ def simulate(
         raise InputError(f"Expected a stimulus, such as jn.Step(100.0), not {stimulus!r:.60}.")
     duration = positive("duration", duration)
     dt = None if dt is None else positive("dt", dt)
+    if has_cable(model) and (dt, solver, stepsize_controller, adjoint) == (None,) * 4:
+        # A cable is too stiff for the usual adaptive solver.
+        sample_every = positive("sample_every", sample_every or _SAMPLE_EVERY)
+        dt = sample_every / steps_to_cover(sample_every, FINE_STEP)
     stimulus = stimulus if dt is None else at_step(stimulus, dt)
     holding_step = None if holding is None else Step(holding)
-    setup = jax.tree.map(
-        as_array,
-        Setup(
-            model,
-            stimulus,
-            holding_step,
-            wrapped(model, initial_state),
-            _checked_seed(model, seed, start),
-        ),
-    )
+    setup = as_arrays(Setup(model, stimulus, holding_step, wrapped(model, initial_state), None))
+    setup = setup._replace(seed=_checked_seed(model, seed, start))
     shape = batch_shape(setup)
     if start is not None:
         shape = _check_start(start, setup, shape)
@@ -129,23 +140,33 @@ def simulate(
         max_steps=math.ceil(positive("max_steps", max_steps)),
         recorder=Recorder(checked_names(record), record_states),
         cells=math.prod(shape),
-        until=_noise_horizon(stimulus, begin, duration),
+        surrogate=chosen_surrogate(surrogate),
     )
-    _check_size(plan, begin)
+    plan = dataclasses.replace(plan, dt=stepper_for(model).grid_step(dt, plan.longest_step))
+    plan = dataclasses.replace(plan, most_iterations=_most_iterations(model, plan))
+    _check_size(plan)
+    check_times((model, stimulus), begin, begin + duration, dt or COARSE_STEP)
+    if dt is not None:
+        warn_of_long_step(model, dt)
 
+    if period_of(model) is not None and (solver, stepsize_controller, adjoint) != (None,) * 3:
+        warnings.warn("A map has no use for a solver, controller or adjoint.", stacklevel=2)
+        solver = stepsize_controller = adjoint = None
     if solver is None:
         adapts = isinstance(stepsize_controller, diffrax.AbstractAdaptiveStepSizeController)
-        solver = diffrax.Tsit5() if dt is None or adapts else default_solver(model)
-    method = Method.of(solver, stepsize_controller, adjoint, dt)
+        solver = diffrax.Tsit5() if plan.dt is None or adapts else default_solver(model)
+    method = Method.of(solver, stepsize_controller, adjoint, plan.dt)
     span = _span(model, method, plan, begin)
     if devices is None:
         devices = jax.devices() if shape and is_outermost((setup, start)) else []
     earlier, block = None if start is None else start.cell, CPU_BLOCK if on_cpu() else None
-    time, (samples, spikes, status, cell) = run_batch(
+    time, (samples, spikes, status, cell, imagined) = run_batch(
         setup, earlier, span, method, plan, shape, mesh_of(devices), block
     )
     end = End(cell, begin + duration, is_multiple(duration, plan.sample_every))
-    trace = Trace(time, samples.voltage, spikes, status, samples.states, samples.recorded, end)
+    trace = Trace(
+        time, samples.voltage, spikes, status, samples.states, samples.recorded, end, imagined
+    )
     return raise_failures(trace, status, failure_messages(dt)) if throw else trace
 
 
@@ -160,12 +181,12 @@ def _checked_seed(
             )
         return None
     if seed is None:
-        return None if isinstance(start, End) and start.cell.key is not None else as_array(0)
+        return None if isinstance(start, End) and start.cell.key is not None else as_seeds(0)
     if not is_traced(seed):
         seeds = np.asarray(seed)
-        if seeds.dtype.kind not in "iu" or np.any((seeds < 0) | (seeds >= LARGEST_SEED)):
-            raise InputError(f"A seed is a whole number from 0 to {LARGEST_SEED - 1}, not {seed}.")
-    return as_array(seed)
+        if seeds.dtype.kind not in "iu" or np.any((seeds < 0) | (seeds >= SEEDS)):
+            raise InputError(f"A seed is a whole number from 0 to {SEEDS - 1}, not {seed}.")
+    return as_seeds(seed)
 
 
 def _check_start(start: End, setup: Setup, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -191,27 +212,32 @@ def _check_start(start: End, setup: Setup, shape: tuple[int, ...]) -> tuple[int,
         raise InputError(f"start is a batch of shape {start.batch_shape}, not {shape}.") from None
 
 
-def _noise_horizon(stimulus: AbstractStimulus, begin: float, duration: float) -> float:
-    """A time past the run's end. It grows by doubling, so going on seldom recompiles."""
-    waveforms = [getattr(term, "waveform", term) for term in stimulus.terms()]
-    if not begin or all(isinstance(w, AbstractPieces | Sampled | SpikeTrain) for w in waveforms):
-        return duration
-    return duration * 2 ** math.ceil(math.log2(1 + begin / duration))
+def _most_iterations(model: AbstractNeuron, plan: Plan) -> int | None:
+    period = None if on_cpu() else period_of(model)
+    if period is None or is_traced(period):
+        return None
+    # A tenth of a step may be put down to rounding.
+    count = math.floor(1.1 * Grid.of(plan).dt / np.min(period)) + 1
+    return count if count == unrolling(count) else None
 
 
 def _span(model: AbstractNeuron, method: Method, plan: Plan, begin: float) -> Span:
-    stepper, first_step = stepper_for(model), 0
-    if stepper.has_own_clock or method.is_on_grid:
-        first_step = whole_steps("The time to go on from", begin, Grid.of(plan, stepper).dt)
+    length = step_length(method, plan)
+    first_step = steps_within(begin, length)
+    if method.is_on_grid:
+        first_step = whole_steps("The time to go on from", begin, length)
+    elif plan.surrogate is not None:
+        raise InputError("A surrogate gradient needs fixed steps: pass dt, and no solver.")
     elif model.is_stochastic:
         raise InputError(
             f"{type(model).__name__} draws random numbers in each step, so it needs fixed steps: "
             "pass dt, and no solver, controller or adjoint."
         )
-    return Span(as_count(first_step), as_array(begin), as_array(begin + plan.duration))
+    times = begin - first_step * length, begin, begin + plan.duration
+    return Span(as_count(first_step), *map(as_array, times))
 
 
-def _check_size(plan: Plan, begin: float) -> None:
+def _check_size(plan: Plan) -> None:
     if plan.cells == 0:
         raise InputError("The batch is empty: some parameter is an array of length 0.")
     if plan.cells * max(plan.samples, plan.max_spikes) > _MOST_VALUES:
@@ -220,5 +246,3 @@ def _check_size(plan: Plan, begin: float) -> None:
             f"{plan.sample_every:g} ms, would return more than {_MOST_VALUES:.1e} values. "
             "Shorten the duration, or raise sample_every and lower max_spikes."
         )
-    if (begin + plan.duration) / (plan.dt or COARSE_STEP) > MOST_STEPS:
-        raise InputError(f"A run has at most {MOST_STEPS:.1e} steps. Shorten the duration.")

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.component import Scalar
-from ..core.fusion import on_cpu, stored
-from ..core.loops import any_cell
+from ..core.fusion import fusion_barrier, on_cpu
+from ..core.loops import any_cell, unrolling
 from ..core.numerics import as_floats
 from ..core.types import Count, Flag
 from ..stepping.cell import SpikeBin
@@ -61,21 +61,25 @@ class SpikeLog(NamedTuple):
 
     def completed(self, spikes: SpikeBin) -> "SpikeLog":
         """With these spikes, and with none waiting."""
+        # Only a CPU puts a spike off.
+        times = jnp.stack([self.waiting, *spikes] if on_cpu() else spikes)
         log, _ = jax.lax.scan(
-            lambda log, time: (log._written(time), None), self, jnp.stack([self.waiting, *spikes])
+            lambda log, time: (log._written(time), None), self, times, unroll=unrolling(len(times))
         )
         total = jnp.where(spikes.is_overfull, len(self.times) + 1, log.total)
         return log._replace(total=total, waiting=as_floats(jnp.inf))
 
     def _written(self, time: Scalar) -> "SpikeLog":
         is_real = (time > self.after) & (time <= self.until)
-        time = stored(jnp.where(is_real, time, jnp.inf))
+        time = fusion_barrier(jnp.where(is_real, time, jnp.inf))
         plain = jax.lax.stop_gradient(time)
+        # Late in a float32 run, two spikes can be dated alike though they were many steps apart.
+        interval = plain - self.latest + 2 * jnp.finfo(plain.dtype).eps * jnp.abs(plain)
         return self._replace(
             times=self.times.at[self.total].set(time, mode="drop", wrap_negative_indices=False),
             total=self.total + jnp.int32(is_real),
             latest=jnp.where(is_real, plain, self.latest),
-            shortest_interval=jnp.minimum(self.shortest_interval, plain - self.latest),
+            shortest_interval=jnp.minimum(self.shortest_interval, interval),
         )
 
     def outruns_step(self, dt: float) -> Flag:

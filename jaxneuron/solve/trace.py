@@ -1,13 +1,15 @@
 """What a simulation returns."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
-from ..core.component import is_traced
+from ..core.component import Scalar, is_traced
 from ..core.currents import State
 from ..core.errors import InputError
 from ..stepping.cell import Cell
@@ -49,10 +51,13 @@ class Trace(eqx.Module):
     states: State | None = None
     recorded: dict[str, Float[Array, "*batch samples"]] | None = None
     end: End | None = None
+    _imagined: Scalar | None = None
 
     @property
-    def spike_count(self) -> Int[Array, "*batch"]:
-        return jnp.sum(jnp.isfinite(self.spikes), axis=-1)
+    def spike_count(self) -> Shaped[Array, "*batch"]:
+        """The number of each cell's spikes. Under a surrogate it is a float with a gradient."""
+        count = jnp.sum(jnp.isfinite(self.spikes), axis=-1)
+        return count if self._imagined is None else count + self._imagined
 
     def spike_times(self) -> Any:
         """The spike times without padding: an array, or for a batch nested lists of arrays."""
@@ -62,7 +67,7 @@ class Trace(eqx.Module):
 
         return trimmed(concrete(self.spikes, "spike_times()", "trace.spikes"))
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the voltage and the spikes."""
         from ..report.traces import trace_figure
 
@@ -86,6 +91,6 @@ def concrete(values: Array, what: str, instead: str) -> np.ndarray:
     if is_traced(values):
         raise InputError(
             f"{what} needs the finished numbers, so it cannot be used inside jit, vmap or grad. "
-            f"Work with {instead} there. A count of spikes has no gradient."
+            f"Work with {instead} there. A count of spikes has only a surrogate gradient."
         )
     return np.asarray(values)

@@ -1,22 +1,25 @@
 """The contract of a stepper."""
 
 import abc
-from typing import ClassVar, Generic, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..core.chance import folded, key_of
+from ..core.clock import Clock
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.numerics import as_floats
+from ..core.random import folded, key_of
 from ..core.types import Count, Flag
 from ..neurons.base import AbstractNeuron, Neuron
 from ..stimuli.base import Drive
-from .cell import Cell, Clock, SpikeBin
+from .cell import Cell, SpikeBin
 from .inputs import AbstractArrivals, Input, Train
+
+StepLength = TypeVar("StepLength", float, float | None)
 
 
 class Approach(NamedTuple):
@@ -28,7 +31,7 @@ class Approach(NamedTuple):
     """When it fired, once it has `reached` threshold. Until then it is the stepper's to use."""
 
 
-class Share(NamedTuple):
+class Reception(NamedTuple):
     """A part of a spike's weight, and the number of steps from now at which it is received."""
 
     steps: Float[Array, "..."]
@@ -36,18 +39,28 @@ class Share(NamedTuple):
 
 
 class AbstractStepper(eqx.Module, Generic[Neuron]):
-    """How one kind of cell moves in time. Nothing above this layer asks what kind a cell is."""
+    """How one kind of cell moves in time."""
 
     has_own_clock: ClassVar[bool]
-    """Whether the cell moves in iterations of its own, so that `dt` changes nothing."""
+    """Whether a step is a loop over the cell's own iterations, the last of which may outlast it."""
+    most_receptions: ClassVar[int]
+    """The number of steps between which an arriving spike may be divided."""
+
+    @abc.abstractmethod
+    def grid_step(self, accurate: StepLength, longest: float) -> StepLength | float:
+        """Return the step to take: `accurate` where accuracy depends on it, and else `longest`."""
+
+    def places_resets(self, model: Neuron) -> bool:
+        """Whether resets are placed within a step, so that too long a step loses spikes."""
+        return False
 
     @abc.abstractmethod
     def start(self, model: Neuron, state: State, given: State, drive: Drive) -> Cell:
         """The cell at time 0 in `state`, with whatever of its `whole_state` is `given`."""
 
     @abc.abstractmethod
-    def whole_state(self, model: Neuron, cell: Cell, time: Scalar) -> State:
-        """Every variable at `time`, the stepper's own included: enough to start again from."""
+    def whole_state(self, model: Neuron, cell: Cell, clock: Clock) -> State:
+        """Return every variable as the clock starts: enough to start again from."""
 
     def resume(self, model: Neuron, cell: Cell) -> Cell:
         """`cell`, ready to go on under parameters that may have changed."""
@@ -58,6 +71,10 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
         self, model: Neuron, cell: Cell, inputs: Input, clock: Clock, spikes: SpikeBin, date: Scalar
     ) -> tuple[Cell, SpikeBin]:
         """Take one step, and add its spikes to `spikes` as if it began at the time `date`."""
+
+    def for_surrogate(self) -> Self:
+        """Return the stepper that gives the same run, with no gradient in a spike's moment."""
+        return self
 
     def unreported(self, model: Neuron, cell: Cell, inputs: Input) -> SpikeBin:
         """A spike that lies in the past, but that only a later step would report."""
@@ -76,9 +93,9 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
         """When the spikes of `train` are received, in a run of `steps` steps from `first`."""
 
     @abc.abstractmethod
-    def shares(
+    def receptions(
         self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
-    ) -> list[Share]:
+    ) -> list[Reception]:
         """When a spike is received that arrives `ahead` steps after `clock` starts.
 
         This is `schedule` for a network, where spikes become known as the run goes. `own` is
@@ -102,7 +119,7 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
 
 def seeded(cell: Cell, seed: Array, number: Count) -> Cell:
     """The cell with random numbers of its own, as cell `number` of those that share `seed`."""
-    key = jax.random.fold_in(jax.random.key(seed.astype(np.uint32)), number)
+    key = jax.random.fold_in(jax.random.key(seed), number)
     return cell._replace(key=jax.random.key_data(key))
 
 

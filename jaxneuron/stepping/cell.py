@@ -1,37 +1,14 @@
-"""What a step works on: the time, a cell's whole state, and the spikes found so far."""
+"""What a step works on: a cell's whole state, and the spikes found so far."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
+from ..core.clock import Clock
 from ..core.component import Scalar
 from ..core.currents import State
-from ..core.numerics import floor_past_rounding
-from ..core.types import Count, Flag
-
-
-class Clock(NamedTuple):
-    """Step number `step` of a grid. Time is counted and never summed, so float32 keeps it."""
-
-    step: Count
-    dt: Scalar
-    origin: Scalar = 0.0
-
-    @property
-    def start(self) -> Scalar:
-        return self.origin + self.step.astype(float) * self.dt
-
-    @property
-    def stop(self) -> Scalar:
-        return self.later().start
-
-    def later(self) -> "Clock":
-        return self._replace(step=self.step + 1)
-
-    def step_at(self, time: Scalar) -> Count:
-        """The step in which `time` lies, which is also the number that have ended by then."""
-        return floor_past_rounding((time - self.origin) / self.dt)
+from ..core.types import Flag
 
 
 class Cell(NamedTuple):

@@ -26,10 +26,11 @@ def stepper_for(
     solver: diffrax.AbstractSolver | None = None,
     reversible: bool = True,
     spikes_are_rare: bool = False,
+    most_iterations: int | None = None,
 ) -> AbstractStepper:
     """Pass `reversible=False` where no reverse-mode gradient will be taken."""
     if isinstance(model, AbstractMapNeuron):
-        return MapStepper(reversible)
+        return MapStepper(reversible, most_iterations)
     return ODEStepper(solver or default_solver(model), spikes_are_rare)
 
 

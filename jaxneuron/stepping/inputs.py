@@ -1,7 +1,6 @@
 """A stimulus made ready for one cell, so that it means the same wherever the cell is stepped."""
 
 import abc
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,27 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..core.clock import Clock
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.errors import InputError, unknown
-from ..core.numerics import as_floats
+from ..core.numerics import as_floats, select
 from ..core.types import Count
-from ..neurons.base import AbstractNeuron
-from ..stimuli.base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive
+from ..neurons.base import SLIVER, AbstractNeuron
+from ..stimuli.base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive, total
 from ..stimuli.synaptic import Presynaptic, SpikeTrain
 from ..synapses import AbstractGradedSynapse, VoltageJump
-from .cell import Cell, Clock
+from .cell import Cell
 from .noise import NoiseStream
 
 # Stands in for the infinity that pads a train, in ms, since that would make a terminal NaN.
 _FAR_FUTURE = 1e9
-
-
-def total(drives: Iterable[Drive]) -> Drive:
-    result = Drive()
-    for drive in drives:
-        result = result.plus(drive)
-    return result
 
 
 class Train(eqx.Module):
@@ -82,25 +75,27 @@ class Input(NamedTuple):
     step_means: Drive | None = None
     """The waveforms' means by step number, where they were worked out beforehand."""
 
-    def at(self, time: Scalar) -> Drive:
-        return total(w.drive(w.at(time)) for w in self.waveforms)
+    def at(self, clock: Clock) -> Drive:
+        return total(w.drive(w.at(clock)) for w in self.waveforms)
 
     def over_step(self, model: AbstractNeuron, cell: Cell, clock: Clock) -> tuple[Cell, Drive]:
         """The cell once this step's spikes have arrived, and its mean input over the step."""
         if self.step_means is None:
-            drive = total(w.drive(w.average(clock.start, clock.stop)) for w in self.waveforms)
+            drive = total(w.drive(w.average(clock)) for w in self.waveforms)
         else:
             drive = jax.tree.map(lambda x: x[clock.step] if jnp.ndim(x) else x, self.step_means)
         return self._received(model, cell, clock, drive)
 
     def over_iteration(self, model: AbstractNeuron, cell: Cell, own: Clock) -> tuple[Cell, Drive]:
         """The same for one iteration of a map."""
-        # A run can start part of the way through an iteration.
-        start = jnp.maximum(own.start, 0.0)
+        span = own
+        if not isinstance(own.origin, float):
+            # A run can start part of the way through an iteration.
+            rest = Clock(jnp.zeros_like(own.step), jnp.maximum(own.stop, SLIVER * own.dt))
+            span = select(jnp.less(own.start, 0), rest, own)
         takes_mean = getattr(model, "fires_within_iteration", False)
         drive = total(
-            w.drive((w.average if takes_mean else w.seen_by_map)(start, own.stop))
-            for w in self.waveforms
+            w.drive((w.average if takes_mean else w.seen_by_map)(span)) for w in self.waveforms
         )
         return self._received(model, cell, own, drive)
 
@@ -124,9 +119,9 @@ def after_arrival(model: AbstractNeuron, cell: Cell, site: str, weight: Scalar, 
 
 
 def prepare(
-    model: AbstractNeuron, stimulus: AbstractStimulus, until: float
+    model: AbstractNeuron, stimulus: AbstractStimulus, duration: float, begin: Clock | None
 ) -> tuple[tuple[AbstractPieces, ...], tuple[Train, ...]]:
-    """The stimulus as waveforms that reach to `until` ms, and as trains of spikes."""
+    """Return the stimulus as waveforms and trains of spikes, for `duration` ms from `begin`."""
     waveforms, trains = [], []
     graded = [n for n, part in model.inputs.items() if isinstance(part, AbstractGradedSynapse)]
     for term in stimulus.terms():
@@ -139,7 +134,7 @@ def prepare(
         elif isinstance(term, Presynaptic) and term.to not in graded:
             raise unknown("graded synapse", term.to, graded)
         else:
-            waveforms.append(term.prepared(until))
+            waveforms.append(term.prepared(duration, begin))
     return tuple(waveforms), tuple(trains)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..core.clock import MOST_STEPS, Clock, Place, rounding_of
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.loops import bounded_while
@@ -21,15 +22,13 @@ from ..core.types import Count, Flag
 from ..neurons.base import SINCE_ITERATION, SLIVER
 from ..neurons.maps import AbstractMapNeuron
 from ..stimuli.base import Drive
-from .base import AbstractStepper, Approach, Share, with_chance
-from .cell import Cell, Clock, SpikeBin
+from .base import AbstractStepper, Approach, Reception, with_chance
+from .cell import Cell, SpikeBin
 from .inputs import Input, IterationArrivals, Train
 from .start import overridden
 
 MOST_ITERATIONS = 1024
 """In one step. A map that is faster than this turns to NaN and so fails, rather than lag."""
-# Any time after the end of every run, in iterations, that still fits in 32 bits.
-_NEVER = 2.0**30
 
 
 class _Iteration(NamedTuple):
@@ -69,14 +68,19 @@ def foreseen_spike(
 
 class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
     has_own_clock: ClassVar[bool] = True
+    most_receptions: ClassVar[int] = 1
+
+    def grid_step(self, accurate: float | None, longest: float) -> float:
+        return longest
 
     def start(self, model: AbstractMapNeuron, state: State, given: State, drive: Drive) -> Cell:
         state = as_floats(overridden(state | {SINCE_ITERATION: 0.0}, given))
         origin = -state.pop(SINCE_ITERATION)
         return Cell(state, clock=Clock(jnp.zeros((), int), as_floats(model.period), origin))
 
-    def whole_state(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> State:
-        return cell.state | {SINCE_ITERATION: jnp.maximum(time - _clock_of(cell).start, 0.0)}
+    def whole_state(self, model: AbstractMapNeuron, cell: Cell, clock: Clock) -> State:
+        since = -_clock_of(cell).steps_past(clock) * clock.dt
+        return cell.state | {SINCE_ITERATION: jnp.maximum(since, 0.0)}
 
     def resume(self, model: AbstractMapNeuron, cell: Cell) -> Cell:
         if cell.clock is None:
@@ -118,19 +122,22 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
 
     def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> IterationArrivals:
         own = _clock_of(cell)
-        during = own.step_at(jnp.minimum(train.times, _NEVER * own.dt))
+        times = jnp.minimum(train.times, MOST_STEPS * own.dt)
+        number, elapsed = Clock.at(times).in_cycle(own.dt, own.origin)
+        during = Place(number, elapsed / own.dt).past_rounding().number
         return IterationArrivals(train.site, during, jnp.append(0.0, jnp.cumsum(train.weights)))
 
-    def shares(
+    def receptions(
         self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
-    ) -> list[Share]:
+    ) -> list[Reception]:
         next_step = jnp.floor(ahead + SLIVER) + 1
         if own is None:
-            return [Share(next_step, 1.0)]
+            return [Reception(next_step, 1.0)]
         # An iteration may yet begin in the step of the arrival, and must then feel it.
-        feeling = own._replace(step=own.step_at(clock.start + ahead * clock.dt) + 1)
-        begins = (_step_of(feeling, clock) - clock.step).astype(float)
-        return [Share(jnp.minimum(begins, next_step), 1.0)]
+        lead, period = own.steps_past(clock), own.dt / clock.dt
+        feeling = lead + (jnp.floor((ahead - lead + rounding_of(clock.step)) / period) + 1) * period
+        begins = jax.lax.stop_gradient(_step_within(feeling, clock))
+        return [Reception(jnp.minimum(begins, next_step), 1.0)]
 
     def rate_of_change(self, model: AbstractMapNeuron, state: State, drive: Drive) -> State:
         after, _ = model.iterate(state, drive)
@@ -171,7 +178,9 @@ def _iterate_in(
 
 def _last_due(cell: Cell, clock: Clock) -> Count:
     own = _clock_of(cell)
-    return jnp.minimum(own.step_at(clock.stop), own.step + MOST_ITERATIONS)
+    left = 1 - own.steps_past(clock) + rounding_of(clock.step)
+    ending = jax.lax.stop_gradient(jnp.floor(left * clock.dt / own.dt))
+    return own.step + jnp.minimum(ending, MOST_ITERATIONS).astype(int)
 
 
 def _failed_if_too_fast(cell: Cell, clock: Clock) -> Cell:
@@ -179,9 +188,9 @@ def _failed_if_too_fast(cell: Cell, clock: Clock) -> Cell:
     return cell._replace(state=cell.state | {"v": jnp.where(too_fast, jnp.nan, cell.state["v"])})
 
 
-def _step_of(own: Clock, clock: Clock) -> Count:
-    """The step of `clock` in which the iteration `own` begins."""
-    return clock.step_at(own.start + SLIVER * clock.dt)
+def _step_within(ahead: Scalar, clock: Clock) -> Float[Array, "..."]:
+    """Return the step, counted from the clock's, of an iteration that begins `ahead` steps on."""
+    return jnp.floor(ahead + SLIVER + rounding_of(clock.step))
 
 
 class MapStepper(_AbstractMapStepper):
@@ -189,6 +198,8 @@ class MapStepper(_AbstractMapStepper):
 
     reversible: bool = eqx.field(static=True, default=True)
     """Whether reverse-mode gradients must work. Forward mode is much faster without that."""
+    most_iterations: int | None = eqx.field(static=True, default=None)
+    """If given, every step works out this many and keeps those that are due."""
 
     def step(
         self,
@@ -200,7 +211,11 @@ class MapStepper(_AbstractMapStepper):
         date: Scalar,
     ) -> tuple[Cell, SpikeBin]:
         span, now = _Span(model, inputs, _last_due(cell, clock), date - clock.start), (cell, spikes)
-        if self.reversible:
+        if self.most_iterations is not None:
+            for _ in range(self.most_iterations):
+                now = select(_is_due(span, now), _iterate_in(span, now, False), now)
+            cell, spikes = now
+        elif self.reversible:
             cell, spikes = bounded_while(_is_due, _iterate_in, span, now, MOST_ITERATIONS)
         else:
             cell, spikes = jax.lax.while_loop(
@@ -224,11 +239,11 @@ class EagerMapStepper(_AbstractMapStepper):
         cell = super().start(model, state, given, drive)
         return cell._replace(earlier=cell.state)
 
-    def whole_state(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> State:
+    def whole_state(self, model: AbstractMapNeuron, cell: Cell, clock: Clock) -> State:
         own = _clock_of(cell)
-        under_way = own.step_at(time) < own.step
+        under_way = own.steps_past(clock) > rounding_of(clock.step)
         before = cell._replace(state=cell.earlier, clock=own._replace(step=own.step - 1))
-        return super().whole_state(model, select(under_way, before, cell), time)
+        return super().whole_state(model, select(under_way, before, cell), clock)
 
     def step(
         self,
@@ -241,10 +256,11 @@ class EagerMapStepper(_AbstractMapStepper):
     ) -> tuple[Cell, SpikeBin]:
         own = _clock_of(cell)
         moved, fired, _, delay = _iterate(model, cell._replace(earlier=cell.state), inputs, own)
-        due = _step_of(own, clock) <= clock.step
+        lead = own.steps_past(clock)
+        due = _step_within(lead, clock) <= 0
         # In the first step, an iteration begun before time 0 may have had its spike already.
         fired &= due & (own.start + delay >= 0)
-        spikes = spikes.add(fired, date + jnp.maximum(own.start - clock.start + delay, 0.0))
+        spikes = spikes.add(fired, date + jnp.maximum(lead * clock.dt + delay, 0.0))
         return select(due, moved, cell), spikes
 
 
@@ -254,7 +270,7 @@ class LockstepMapStepper(_AbstractMapStepper):
     def start(self, model: AbstractMapNeuron, state: State, given: State, drive: Drive) -> Cell:
         return super().start(model, state, given, drive)._replace(clock=None)
 
-    def whole_state(self, model: AbstractMapNeuron, cell: Cell, time: Scalar) -> State:
+    def whole_state(self, model: AbstractMapNeuron, cell: Cell, clock: Clock) -> State:
         return cell.state | {SINCE_ITERATION: jnp.zeros(())}
 
     def step(

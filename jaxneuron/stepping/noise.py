@@ -1,28 +1,29 @@
 """Noise that is drawn as a run goes, where a table of cells times samples would not fit."""
 
-import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, UInt32
 
-from ..core.chance import uniform
 from ..core.checks import steps_to_cover
+from ..core.clock import Clock, Place
 from ..core.component import Scalar
-from ..core.loops import bounded_while
-from ..core.numerics import floor_past_rounding, select
+from ..core.loops import bounded_while, unrolling
+from ..core.numerics import select
+from ..core.random import normal
 from ..core.types import Count, Flag
 from ..stimuli.base import AbstractStimulus, AbstractWaveform, Drive
 from ..stimuli.sampled import OUNoise
 from ..stimuli.synaptic import Conductance
-from .cell import Clock
 
 # The most samples that one step can span when its length is not known until it runs.
 _MOST_SAMPLES = 4096
-SEEDS = 2**24
-"""Each of a cell's noises has this many streams, one for each seed. The first are left free."""
+# Each of a cell's noises has this many streams, and the first are left free. A seed's low bits
+# choose among them, and its high bits change the key.
+_STREAMS = 2**24
 
 
 def noise_in(term: AbstractStimulus) -> OUNoise | None:
@@ -38,11 +39,9 @@ class _Sum(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """Positions are counted in samples."""
-
     stream: "NoiseStream"
-    start: Scalar
-    stop: Scalar
+    start: Place
+    stop: Place
 
 
 class NoiseStream(eqx.Module):
@@ -67,11 +66,8 @@ class NoiseStream(eqx.Module):
 
     def draw(self, number: Count) -> Scalar:
         """The standard normal number behind sample `number`; sample 0 is just that."""
-        stream = self.noise.seed.astype(jnp.uint32) + (self.place + 1) * SEEDS
-        lowest = jnp.nextafter(jnp.float32(-1), jnp.float32(0))
-        return (
-            math.sqrt(2) * jax.lax.erf_inv(2 * uniform(self.key, stream, number) + lowest)
-        ).astype(float)
+        high, low = jnp.divmod(self.noise.seed, np.uint32(_STREAMS))
+        return normal(self.key ^ high, low + (self.place + 1) * _STREAMS, number)
 
     def drive(self, sample: Scalar) -> Drive:
         return self.term.drive(self.noise.mean + self.noise.std * sample)
@@ -79,34 +75,43 @@ class NoiseStream(eqx.Module):
     def over(self, clock: Clock, sample: Scalar) -> tuple[Drive, Scalar]:
         """The mean input over a step that begins in `sample`, and the sample at its end."""
         dt = self.noise.dt
-        start, stop = (
-            jnp.maximum(clock.origin / dt + number.astype(float) * (clock.dt / dt), 0.0)
-            for number in (clock.step, clock.step + 1)
-        )
+        start, stop = (_place(own, dt) for own in (clock, clock.later()))
         stretch = _Stretch(self, start, stop)
-        now = _Sum(floor_past_rounding(start), sample, jnp.zeros(()), jnp.zeros(()))
+        now = _Sum(start.number, sample, jnp.zeros(()), jnp.zeros(()))
         if self.longest is None:
             now = bounded_while(_goes_on, _next_sample, stretch, now, _MOST_SAMPLES)
         else:
             now = jax.lax.fori_loop(
                 0,
-                steps_to_cover(self.longest, dt),
+                samples := steps_to_cover(self.longest, dt),
                 lambda _, now: select(_goes_on(stretch, now), _next_sample(stretch, now), now),
                 now,
+                unroll=unrolling(samples),
             )
         # The step may end part of the way through a sample.
-        rest = jnp.clip(stop - jnp.maximum(start, now.number.astype(float)), 0.0, 1.0)
+        rest = jnp.clip(_past(stop, now.number) - jnp.maximum(_past(start, now.number), 0), 0, 1)
         weighted, weight = now.weighted + rest * now.sample, now.weight + rest
         mean = jnp.where(weight > 0, weighted / jnp.where(weight > 0, weight, 1.0), sample)
         return self.drive(mean), now.sample
 
 
+def _place(clock: Clock, dt: float) -> Place:
+    """Return where a step starts among the samples, of which none lies before time 0."""
+    place = clock.on_grid(dt).past_rounding()
+    return select(place.number < 0, Place(jnp.zeros_like(place.number), 0.0), place)
+
+
+def _past(place: Place, number: Count) -> Scalar:
+    """Return how many samples `place` lies past the start of sample `number`."""
+    return (place.number - number).astype(float) + place.fraction
+
+
 def _goes_on(stretch: _Stretch, now: _Sum) -> Flag:
-    return now.number < floor_past_rounding(stretch.stop)
+    return now.number < stretch.stop.number
 
 
 def _next_sample(stretch: _Stretch, now: _Sum, differentiating: bool = False) -> _Sum:
     stream, following = stretch.stream, now.number + 1
-    covered = jnp.clip(following.astype(float) - stretch.start, 0.0, 1.0)
+    covered = jnp.clip(-_past(stretch.start, following), 0.0, 1.0)
     sample = stream.noise.following(now.sample, stream.draw(following), stream.noise.dt)
     return _Sum(following, sample, now.weighted + covered * now.sample, now.weight + covered)

@@ -1,6 +1,7 @@
 """The stepper of differential equations: a fixed step, with any reset placed inside it."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import diffrax
 import equinox as eqx
@@ -9,19 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..core.clock import MOST_STEPS, Clock, rounding_of
 from ..core.component import Scalar
-from ..core.currents import State, advanced
+from ..core.currents import State, advanced, merged
 from ..core.fusion import computed_once
 from ..core.loops import any_cell
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Flag
-from ..neurons.base import REFRACTORY_LEFT, SLIVER, free_share
-from ..neurons.differential import AbstractODENeuron
+from ..neurons.base import REFRACTORY_LEFT, SLIVER, free_fraction
+from ..neurons.coupling import attachments, voltages_of
+from ..neurons.differential import AbstractODENeuron, VectorField
 from ..stimuli.base import Drive
-from .base import AbstractStepper, Approach, Share, with_chance
-from .cell import Cell, Clock, SpikeBin
+from .base import AbstractStepper, Approach, Reception, StepLength, with_chance
+from .cell import Cell, SpikeBin
 from .inputs import Input, StepArrivals, Train
-from .schemes import NeuronField, rates_and_decays, solver_step
+from .schemes import rates_and_decays, solver_step, voltages_moved
 from .start import overridden
 
 # In ms. Real sodium channels need the finer step; abstract models are accurate at the other.
@@ -30,7 +33,7 @@ CLOSEST_SPIKES = 1.5
 """In steps. A step places one reset, so a cell that fires faster than this loses spikes."""
 
 
-class _Condition(NamedTuple):
+class SpikeCondition(NamedTuple):
     """The spike condition at the two ends of a step."""
 
     before: Scalar
@@ -42,14 +45,23 @@ class _Condition(NamedTuple):
 class _Firing(NamedTuple):
     fired: Flag
     when: Scalar
-    """The share of the step at which it fired."""
+    """The fraction of the step at which it fired."""
 
 
 class ODEStepper(AbstractStepper[AbstractODENeuron]):
     solver: diffrax.AbstractSolver
     spikes_are_rare: bool = eqx.field(static=True, default=False)
     """If so, a step in which no cell of a batch fires skips the reset, which is half its work."""
+    times_have_slopes: bool = eqx.field(static=True, default=True)
+    """Whether gradients pass through the moment of a spike. A surrogate takes their place."""
     has_own_clock: ClassVar[bool] = False
+    most_receptions: ClassVar[int] = 2
+
+    def grid_step(self, accurate: StepLength, longest: float) -> StepLength:
+        return accurate
+
+    def places_resets(self, model: AbstractODENeuron) -> bool:
+        return model.resets
 
     def start(self, model: AbstractODENeuron, state: State, given: State, drive: Drive) -> Cell:
         state = overridden(state | {REFRACTORY_LEFT: 0.0}, given)
@@ -57,14 +69,14 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
         condition = None if model.resets else model.spike_condition(state, drive)
         return as_floats(Cell(state, left, condition))
 
-    def whole_state(self, model: AbstractODENeuron, cell: Cell, time: Scalar) -> State:
+    def whole_state(self, model: AbstractODENeuron, cell: Cell, clock: Clock) -> State:
         return cell.state | {REFRACTORY_LEFT: cell.refractory_left}
 
     def _free_step(self, model: AbstractODENeuron, cell: Cell, drive: Drive, h: Scalar) -> Cell:
         """A step without its reset."""
         assert cell.refractory_left is not None
-        free, left = free_share(cell.refractory_left, h)
-        field = NeuronField(model, drive, free if model.resets else None)
+        free, left = free_fraction(cell.refractory_left, h)
+        field = VectorField(model, drive, free if model.resets else None)
         state = solver_step(self.solver, field, cell.state, h).state
         condition = None if cell.condition is None else model.spike_condition(state, drive)
         return cell._replace(state=state, refractory_left=left, condition=condition)
@@ -83,13 +95,16 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
         moved = self._free_step(model, cell, drive, h)
 
         def with_spike(moved: Cell, spikes: SpikeBin) -> tuple[Cell, SpikeBin]:
-            moved, (fired, when) = _with_reset(model, cell, moved, drive, h)
+            moved, (fired, when) = _with_reset(model, cell, moved, drive, h, self.times_have_slopes)
             return moved, spikes.add(fired, date + when * h)
 
         if not self.spikes_are_rare:
             return with_spike(moved._replace(state=computed_once(moved.state)), spikes)
-        any_over = any_cell(_condition(model, cell, moved, drive).is_met)
+        any_over = any_cell(spike_rule(model, cell, moved.state, (drive, drive)).is_met)
         return jax.lax.cond(any_over, with_spike, lambda *same: same, moved, spikes)
+
+    def for_surrogate(self) -> Self:
+        return dataclasses.replace(self, times_have_slopes=False)
 
     def whole_step(
         self, model: AbstractODENeuron, cell: Cell, drive: Drive, h: Scalar
@@ -117,24 +132,24 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
 
     def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> StepArrivals:
         # The last entry takes whatever lies outside the run.
-        position, weights = train.times / first.dt, jnp.zeros(steps + 1)
-        if train.is_whole:
-            # In float32 a late time can be rounded up by more than a sliver of a step.
-            position *= 1 - 2 * jnp.finfo(position.dtype).eps
-        ahead = jnp.clip(position - first.step.astype(float), -2.0, steps)
-        for number, part in self.shares(ahead, first, None, train.is_whole):
-            place = jnp.where((number >= 0) & (number < steps), number, steps).astype(int)
+        weights, times = jnp.zeros(steps + 1), jnp.minimum(train.times, MOST_STEPS * first.dt)
+        step, elapsed = Clock.at(times).in_cycle(first.dt)
+        # In float32 a late time can be rounded up by more than a sliver of a step.
+        ahead = jnp.asarray(elapsed / first.dt) - (rounding_of(step) if train.is_whole else 0.0)
+        for later, part in self.receptions(ahead, first, None, train.is_whole):
+            number = step - first.step + later.astype(int)
+            place = jnp.where((number >= 0) & (number < steps), number, steps)
             weights = weights.at[place].add(train.weights * part)
         return StepArrivals(train.site, first.step, weights)
 
-    def shares(
+    def receptions(
         self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
-    ) -> list[Share]:
+    ) -> list[Reception]:
         if whole:
-            return [Share(jnp.ceil(ahead - SLIVER), 1.0)]
+            return [Reception(jnp.ceil(ahead - SLIVER), 1.0)]
         # Sharing between the steps either side keeps second order, and a gradient in time.
         before = jnp.floor(ahead)
-        return [Share(before, 1 - (ahead - before)), Share(before + 1, ahead - before)]
+        return [Reception(before, 1 - (ahead - before)), Reception(before + 1, ahead - before)]
 
     def rate_of_change(self, model: AbstractODENeuron, state: State, drive: Drive) -> State:
         return model.derivative(state, drive)
@@ -148,23 +163,29 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
         return FINE_STEP if model.physiological else COARSE_STEP
 
 
-def _condition(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive) -> _Condition:
-    before, after = cell.condition, model.spike_condition(moved.state, drive)
+def spike_rule(
+    model: AbstractODENeuron, cell: Cell, end: State, drives: tuple[Drive, Drive]
+) -> SpikeCondition:
+    """Return whether a step of any solver, from `cell` to the state `end`, reaches threshold.
+
+    `drives` holds the input at the step's two ends.
+    """
+    before, after = cell.condition, model.spike_condition(end, drives[1])
     is_over = jnp.greater_equal(after, 0)
     if before is None or model.takes_jumps:
-        before = model.spike_condition(cell.state, drive)
+        before = model.spike_condition(cell.state, drives[0])
     if model.takes_jumps:
         # It may have jumped over threshold, and leaked back by the end of the step.
         is_over |= before >= 0
     is_met = is_over if cell.condition is None else is_over & (cell.condition < 0)
-    return _Condition(before, after, is_met)
+    return SpikeCondition(before, after, is_met)
 
 
 def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar) -> _Firing:
     """Whether and when the free step from `cell` to `moved` holds a spike."""
     assert cell.refractory_left is not None
-    free, _ = free_share(cell.refractory_left, h)
-    before, after, is_met = _condition(model, cell, moved, drive)
+    free, _ = free_fraction(cell.refractory_left, h)
+    before, after, is_met = spike_rule(model, cell, moved.state, (drive, drive))
     when = crossing(before, after)
     if cell.condition is None:
         # A threshold passed during the refractory time fires when that ends.
@@ -175,10 +196,16 @@ def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: 
 
 
 def _with_reset(
-    model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar
+    model: AbstractODENeuron,
+    cell: Cell,
+    moved: Cell,
+    drive: Drive,
+    h: Scalar,
+    has_slope: bool = True,
 ) -> tuple[Cell, _Firing]:
     """Return the end of the free step from `cell` to `moved`, after any spike within it."""
-    fired, when = firing = _firing(model, cell, moved, drive, h)
+    firing = _firing(model, cell, moved, drive, h)
+    fired, when = firing = firing if has_slope else jax.lax.stop_gradient(firing)
     rest = (1 - when) * h
     beyond = jnp.where(model.refractory > rest, model.refractory - rest, 0.0)
     moved = moved._replace(refractory_left=select(fired, beyond, moved.refractory_left))
@@ -191,12 +218,14 @@ def _with_reset(
 
 
 def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:
-    """`after`, with the model's own variables taken back to this share of the step."""
+    """`after`, with the model's own variables taken back to this fraction of the step."""
     own = [name for name in after if name not in model.currents or name in model.spike_followers]
-    return after | {
-        name: jax.tree.map(lambda a, b: a + when * (b - a), before[name], after[name])
-        for name in own
-    }
+    # Attached compartments go back too, lest they feel the overshoot of a spike that is reset.
+    ends = [
+        {name: state[name] for name in own} | (voltages_of(model, state) if model.resets else {})
+        for state in (before, after)
+    ]
+    return merged(after, jax.tree.map(lambda a, b: a + when * (b - a), *ends))
 
 
 def _after_spike(
@@ -217,4 +246,10 @@ def _after_spike(
             span = jnp.where(model.refractory > time, 0.0, time - model.refractory)
         z = h * jnp.minimum(slope, 0.0)
         moved[name] = state[name] + span * rate * (1 / (1 - z * (1 / 2 - z * (1 / 12))))
-    return moved
+    if not attachments(model):
+        return moved
+    # Charge rushes between compartments after a reset, so they must move together.
+    time = jnp.maximum(time, SLIVER * h)
+    field = VectorField(model, drive, free_fraction(model.refractory, time)[0])
+    joined = voltages_moved(field, state, state, drive, time)
+    return moved | {name: joined[name] for name in ("v", *attachments(model))}

@@ -49,10 +49,14 @@ def overridden(state: State, given: State) -> State:
         if isinstance(value, dict) != isinstance(state[name], dict):
             wanted = "a dictionary of variables" if isinstance(state[name], dict) else "a number"
             raise InputError(f"The initial state of {name!r} must be {wanted}.")
-    return state | {
-        name: overridden(state[name], value) if isinstance(value, dict) else value
-        for name, value in given.items()
-    }
+
+    def replaced(own: State | Scalar, value: State | Scalar) -> State | Scalar:
+        if isinstance(own, dict) and isinstance(value, dict):
+            return overridden(own, value)
+        # One number may stand for a whole table, such as a cable's voltages.
+        return jnp.broadcast_to(value, jnp.shape(own)) if jnp.ndim(own) else value  # pyright: ignore[reportArgumentType]
+
+    return state | {name: replaced(state[name], value) for name, value in given.items()}
 
 
 def starting_state(model: AbstractNeuron, holding: Scalar | None, given: State) -> State:

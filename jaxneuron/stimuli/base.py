@@ -1,14 +1,20 @@
 """What a solver needs to know about a stimulus."""
 
+from __future__ import annotations
+
 import abc
+import functools
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from ..core.clock import Clock
 from ..core.component import Component, Scalar
-from ..core.numerics import as_floats
+from ..core.numerics import as_arrays
+from ..core.types import Count
 
 
 class Drive(NamedTuple):
@@ -18,13 +24,17 @@ class Drive(NamedTuple):
     conductance: Scalar = 0.0
     presynaptic: dict[str, Scalar] | None = None
 
-    def plus(self, other: "Drive") -> "Drive":
+    def plus(self, other: Drive) -> Drive:
         presynaptic = dict(self.presynaptic or {})
         for name, voltage in (other.presynaptic or {}).items():
             presynaptic[name] = presynaptic.get(name, 0.0) + voltage
         return Drive(
             self.current + other.current, self.conductance + other.conductance, presynaptic or None
         )
+
+
+def total(drives: Iterable[Drive]) -> Drive:
+    return functools.reduce(Drive.plus, drives, Drive())
 
 
 class AbstractStimulus(Component):
@@ -36,7 +46,7 @@ class AbstractStimulus(Component):
     def _summands(self) -> tuple["AbstractStimulus", ...]:
         return self.parts if isinstance(self, Sum) else (self,)
 
-    def __add__(self, other: "AbstractStimulus") -> "Sum":
+    def __add__(self, other: AbstractStimulus) -> Sum:
         if not isinstance(other, AbstractStimulus):
             return NotImplemented
         return Sum(self._summands() + other._summands())
@@ -61,8 +71,8 @@ class AbstractWaveform(AbstractStimulus):
     """A stimulus that is a function of time."""
 
     @abc.abstractmethod
-    def prepared(self, duration: float) -> "AbstractPieces":
-        """The form that solvers use in a run of `duration` ms."""
+    def prepared(self, duration: float, begin: Clock | None = None) -> AbstractPieces:
+        """Return the form that solvers use in a run of `duration` ms, from `begin` or from 0."""
 
     def drive(self, value: Scalar) -> Drive:
         """How a value enters the cell."""
@@ -70,46 +80,40 @@ class AbstractWaveform(AbstractStimulus):
 
     def sample(self, duration: float, dt: float = 0.1) -> Float[Array, " samples"]:
         """The values at 0, `dt`, ... up to but not including `duration` ms, for one cell."""
-        times = jnp.arange(round(duration / dt), dtype=float) * dt
-        return jax.vmap(as_floats(self).prepared(duration).at)(times)
+        pieces = jax.tree.map(jnp.asarray, as_arrays(self)).prepared(duration)
+        return jax.vmap(lambda k: pieces.at(Clock(k, dt)))(jnp.arange(round(duration / dt)))
 
 
 class AbstractPieces(AbstractWaveform):
     """A function of time made of smooth pieces, numbered from 0.
 
     Adaptive solvers walk through the pieces by number, so they cannot step over a short one
-    and rounding cannot put them on the wrong side of a jump.
+    and rounding cannot put them on the wrong side of a jump. Every time is given as a `Clock`.
     """
 
-    def prepared(self, duration: float) -> "AbstractPieces":
+    def prepared(self, duration: float, begin: Clock | None = None) -> AbstractPieces:
         return self
 
     @abc.abstractmethod
-    def edge(self, piece: Int[Array, ""]) -> Scalar:
-        """When this piece ends; infinity for the last."""
+    def edge(self, piece: Count, clock: Clock) -> Scalar:
+        """Return the ms from the clock's start until this piece ends; infinity for the last."""
 
     @abc.abstractmethod
-    def piece_at(self, t: Scalar) -> Int[Array, ""]:
-        """The piece that holds at `t`."""
+    def piece_at(self, clock: Clock) -> Count:
+        """Return the piece that holds as the clock starts."""
 
     @abc.abstractmethod
-    def value(self, piece: Int[Array, ""], t: Scalar) -> Scalar:
-        """The value at `t` of this piece's formula."""
+    def value(self, piece: Count, clock: Clock, elapsed: Scalar) -> Scalar:
+        """Return the value of this piece's formula, `elapsed` ms after the clock starts."""
 
     @abc.abstractmethod
-    def average(self, t0: Scalar, t1: Scalar) -> Scalar:
-        """The average over one fixed step, at least to second order."""
+    def average(self, clock: Clock) -> Scalar:
+        """Return the average over the clock's step, at least to second order."""
 
-    def at(self, t: Scalar) -> Scalar:
-        # A clock tick that falls on an edge, give or take rounding, is past it.
-        nudged = t * (1 + 4 * float(jnp.finfo(jnp.result_type(float)).eps))
-        return self.value(self.piece_at(nudged), t)
+    def at(self, clock: Clock) -> Scalar:
+        """Return the value as the clock starts. An edge that falls just there is past."""
+        return self.value(self.piece_at(clock.past_rounding()), clock, 0.0)
 
-    def seen_by_map(self, t0: Scalar, t1: Scalar) -> Scalar:
-        """The input of a map's iteration from `t0` to `t1`."""
-        return self.at(t0)
-
-
-def share(integral: Scalar, t0: Scalar, t1: Scalar, otherwise: Scalar) -> Scalar:
-    """`integral / (t1 - t0)`, or `otherwise` where float32 can no longer tell the two apart."""
-    return jnp.where(t1 > t0, integral / jnp.where(t1 > t0, t1 - t0, 1.0), otherwise)
+    def seen_by_map(self, clock: Clock) -> Scalar:
+        """Return the input of a map whose iteration is the clock's step."""
+        return self.at(clock)

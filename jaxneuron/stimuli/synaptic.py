@@ -1,13 +1,17 @@
 """Inputs other than injected current: conductances, presynaptic voltages and spikes."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
+from ..core.clock import Clock
 from ..core.component import Parameter, Scalar, parameter
 from ..core.errors import InputError
+from ..core.types import Count
 from .base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive
 
 
@@ -18,8 +22,7 @@ class _AbstractRouted(AbstractPieces):
     """A waveform, or a sum of them."""
 
     def __check_init__(self) -> None:
-        terms = self.waveform.terms() if isinstance(self.waveform, AbstractStimulus) else [None]
-        if not all(map(is_current, terms)):
+        if not is_waveform(self.waveform):
             raise InputError(f"{type(self).__name__} takes a waveform, such as jn.Sampled(...).")
 
     @property
@@ -36,23 +39,24 @@ class _AbstractRouted(AbstractPieces):
     def sample(self, duration: float, dt: float = 0.1) -> Array:
         return sum(term.sample(duration, dt) for term in self.waveform.terms())  # pyright: ignore
 
-    def prepared(self, duration: float) -> AbstractPieces:
-        return eqx.tree_at(lambda routed: routed.waveform, self, self._pieces.prepared(duration))
+    def prepared(self, duration: float, begin: Clock | None = None) -> AbstractPieces:
+        pieces = self._pieces.prepared(duration, begin)
+        return eqx.tree_at(lambda routed: routed.waveform, self, pieces)
 
-    def edge(self, piece: Int[Array, ""]) -> Scalar:
-        return self._pieces.edge(piece)
+    def edge(self, piece: Count, clock: Clock) -> Scalar:
+        return self._pieces.edge(piece, clock)
 
-    def piece_at(self, t: Scalar) -> Int[Array, ""]:
-        return self._pieces.piece_at(t)
+    def piece_at(self, clock: Clock) -> Count:
+        return self._pieces.piece_at(clock)
 
-    def value(self, piece: Int[Array, ""], t: Scalar) -> Scalar:
-        return self._pieces.value(piece, t)
+    def value(self, piece: Count, clock: Clock, elapsed: Scalar) -> Scalar:
+        return self._pieces.value(piece, clock, elapsed)
 
-    def average(self, t0: Scalar, t1: Scalar) -> Scalar:
-        return self._pieces.average(t0, t1)
+    def average(self, clock: Clock) -> Scalar:
+        return self._pieces.average(clock)
 
-    def seen_by_map(self, t0: Scalar, t1: Scalar) -> Scalar:
-        return self._pieces.seen_by_map(t0, t1)
+    def seen_by_map(self, clock: Clock) -> Scalar:
+        return self._pieces.seen_by_map(clock)
 
 
 def is_current(term: object) -> bool:
@@ -60,8 +64,18 @@ def is_current(term: object) -> bool:
     return isinstance(term, AbstractWaveform) and not isinstance(term, _AbstractRouted)
 
 
+def is_waveform(given: object) -> bool:
+    """Return whether this is a plain waveform, or a sum of them."""
+    return isinstance(given, AbstractStimulus) and all(map(is_current, given.terms()))
+
+
 class Conductance(_AbstractRouted):
-    """Dynamic clamp: `waveform`, read as nS, injects `waveform * (reversal - V)` pA."""
+    """A dynamic clamp, which injects `waveform * (reversal - V)` pA.
+
+    Attributes:
+        waveform: Any waveform, such as `OUNoise`, whose values are read as nS.
+        reversal: In mV.
+    """
 
     reversal: Parameter = parameter(0.0, "mV")
 
@@ -70,7 +84,12 @@ class Conductance(_AbstractRouted):
 
 
 class Presynaptic(_AbstractRouted):
-    """`waveform`, read as mV, is the presynaptic voltage of the graded synapse named `to`."""
+    """The voltage of an imagined presynaptic cell, which drives a graded synapse.
+
+    Attributes:
+        waveform: Any waveform, whose values are read as mV.
+        to: The name of the synapse among the cell's currents.
+    """
 
     to: str = eqx.field(static=True, kw_only=True)
 

@@ -12,6 +12,7 @@ from .decaying import (
 )
 from .graded import GapJunction, WangBuzsakiSynapse, WilsonSynapse
 from .jump import VoltageJump
+from .saturating import SaturatingNMDA
 from .tsodyks import TsodyksMarkramConductance, TsodyksMarkramCurrent
 from .waveform import WaveformSynapse
 
@@ -26,6 +27,7 @@ __all__ = [
     "ExponentialCurrent",
     "GapJunction",
     "RulkovSynapse",
+    "SaturatingNMDA",
     "TsodyksMarkramConductance",
     "TsodyksMarkramCurrent",
     "VoltageJump",

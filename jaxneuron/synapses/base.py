@@ -1,5 +1,7 @@
 """The two kinds of synapse: driven by spikes, or by the presynaptic voltage."""
 
+from __future__ import annotations
+
 import abc
 from typing import ClassVar
 
@@ -25,7 +27,11 @@ class AbstractSynapse(AbstractCurrent):
 
 
 class AbstractSpikingSynapse(AbstractSynapse):
-    """A synapse that spikes arrive at. Arrivals add, so one state serves all of a cell's inputs."""
+    """A synapse that spikes arrive at. Arrivals add, so one state serves all of a cell's inputs.
+
+    A subclass gives `initial_state`, `kinetics` for the time between spikes, `receive` for an
+    arrival, and `current`. For short-term plasticity it adds `initial_terminal` and `release`.
+    """
 
     @abc.abstractmethod
     def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
@@ -41,7 +47,11 @@ class AbstractSpikingSynapse(AbstractSynapse):
 
 
 class AbstractGradedSynapse(AbstractSynapse):
-    """A synapse that follows the presynaptic voltage, given as the signal `"presynaptic"`."""
+    """A synapse that follows the presynaptic voltage, given as the signal `"presynaptic"`.
+
+    A subclass gives `initial_state` and `kinetics`, which may read `self.presynaptic(v, signals)`,
+    and `transmit`, which returns a conductance in nS and its reversal potential in mV.
+    """
 
     @abc.abstractmethod
     def transmit(self, state: State, presynaptic: Scalar) -> tuple[Scalar, Scalar]:

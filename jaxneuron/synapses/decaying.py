@@ -1,5 +1,7 @@
 """Synapses whose response to a spike is made of exponentials."""
 
+from __future__ import annotations
+
 import abc
 import math
 from typing import ClassVar
@@ -18,7 +20,12 @@ _BLOCK_HALF_MM, _BLOCK_PER_MV = 3.57, 0.062
 
 
 class ExponentialConductance(AbstractSpikingSynapse):
-    """The conductance jumps by the weight (nS) and decays with `tau`."""
+    """A conductance that jumps at each spike and then decays.
+
+        I = g (reversal - V)    tau g' = -g
+
+    A spike adds its weight, in nS, to `g`. `tau` is in ms and `reversal` in mV.
+    """
 
     tau: Parameter = parameter(5.0, "ms", sign="positive")
     reversal: Parameter = parameter(0.0, "mV")
@@ -41,6 +48,8 @@ class DepressingConductance(ExponentialConductance):
 
     A terminal at rest gives the full weight. Each spike takes the share `use` of what it has
     left, which returns with `tau_recovery`.
+
+    Times are in ms, the weight in nS and `reversal` in mV.
     """
 
     use: Parameter = parameter(0.5, sign="non-negative")
@@ -56,7 +65,12 @@ class DepressingConductance(ExponentialConductance):
 
 
 class ExponentialCurrent(AbstractSpikingSynapse):
-    """The current jumps by the weight (pA) and decays with `tau`."""
+    """A current that jumps at each spike and then decays.
+
+        tau I' = -I
+
+    A spike adds its weight, in pA, to `I`; a negative weight inhibits. `tau` is in ms.
+    """
 
     tau: Parameter = parameter(5.0, "ms", sign="positive")
 
@@ -102,7 +116,12 @@ class _AbstractTwoStage(AbstractSpikingSynapse):
 
 
 class AlphaConductance(_AbstractTwoStage):
-    """The conductance `weight (t / tau) exp(1 - t / tau)`, which peaks at the weight (nS)."""
+    """A conductance with the shape of an alpha function.
+
+        I = g (reversal - V)    g = weight (t / tau) exp(1 - t / tau)
+
+    `t` is the time since a spike, so `g` peaks at the weight, in nS, after `tau` ms. Spikes add.
+    """
 
     tau: Parameter = parameter(2.0, "ms", sign="positive")
     reversal: Parameter = parameter(0.0, "mV")
@@ -112,7 +131,12 @@ class AlphaConductance(_AbstractTwoStage):
 
 
 class DoubleExponentialConductance(_AbstractTwoStage):
-    """A conductance with separate rise and decay, which peaks at the weight (nS)."""
+    """A conductance with separate times of rise and decay.
+
+        I = g (reversal - V)    g = c (exp(-t / tau_decay) - exp(-t / tau_rise))
+
+    `t` is the time in ms since a spike, and `c` makes `g` peak at the weight, in nS. Spikes add.
+    """
 
     tau_rise: Parameter = parameter(0.5, "ms", sign="positive")
     tau_decay: Parameter = parameter(5.0, "ms", sign="positive")
@@ -123,7 +147,13 @@ class DoubleExponentialConductance(_AbstractTwoStage):
 
 
 class NMDA(_AbstractTwoStage):
-    """A slow double exponential under the magnesium block of Jahr and Stevens (1990)."""
+    """A slow conductance under the magnesium block of Jahr and Stevens (1990).
+
+        I = g (reversal - V) / (1 + magnesium exp(-0.062 V) / 3.57)
+
+    `g` is that of a `DoubleExponentialConductance` with `tau_rise` and `tau_decay` in ms, and peaks
+    at the weight in nS. `magnesium` is in mM. For receptors that saturate, see `SaturatingNMDA`.
+    """
 
     tau_rise: Parameter = parameter(2.0, "ms", sign="positive")
     tau_decay: Parameter = parameter(100.0, "ms", sign="positive")

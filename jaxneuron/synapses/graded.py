@@ -1,5 +1,7 @@
 """Synapses that follow the presynaptic voltage."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
@@ -31,6 +33,9 @@ class WangBuzsakiSynapse(AbstractGradedSynapse):
     """GABA-A: `s' = opening F(V_pre) (1 - s) - closing s`, with `F = 1 / (1 + exp(-V / 2))`.
 
     `g` is a cell's total in the paper, so give each of its M inputs the weight 1 / M.
+
+    The current is `weight g s (reversal - V)`, with `g` in nS and the rates per ms. It is the
+    synapse of Wang and Buzsaki (1996).
     """
 
     g: Parameter = parameter(10.0, "nS", sign="non-negative")
@@ -50,7 +55,12 @@ class WangBuzsakiSynapse(AbstractGradedSynapse):
 
 
 class GapJunction(AbstractGradedSynapse):
-    """`I = g (V_other - V)`. In a network it acts one way: list both directions."""
+    """An electrical synapse.
+
+        I = weight g (V_other - V)
+
+    `g` is in nS. In a network it acts one way, so list both directions.
+    """
 
     g: Parameter = parameter(1.0, "nS", sign="non-negative")
 

@@ -1,5 +1,7 @@
 """The delta synapse."""
 
+from __future__ import annotations
+
 from ..core.component import Scalar
 from ..core.currents import Signals, State
 from .base import AbstractSpikingSynapse

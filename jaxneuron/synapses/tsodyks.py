@@ -1,5 +1,7 @@
 """Facilitation and depression as in Markram, Wang and Tsodyks (1998)."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
@@ -30,8 +32,15 @@ class TsodyksMarkramConductance(_AbstractTsodyksMarkram, ExponentialConductance)
     At a spike, `u` first grows by `use (1 - u)`, and the share `u` of the resources `R` is then
     spent. Between spikes `u` decays to 0 with `tau_facilitation`, and `R` recovers to 1 with
     `tau_recovery`. A time constant of 0 turns its effect off.
+
+    This is the model of Tsodyks and Markram. Times are in ms, the
+    weight in nS and `reversal` in mV.
     """
 
 
 class TsodyksMarkramCurrent(_AbstractTsodyksMarkram, ExponentialCurrent):
-    """An `ExponentialCurrent` with the plasticity of a `TsodyksMarkramConductance`."""
+    """An `ExponentialCurrent` that each spike raises by `weight * u * R` pA.
+
+    `u` and `R` facilitate and depress as in a `TsodyksMarkramConductance`, with the same `use`,
+    `tau_facilitation` and `tau_recovery`.
+    """

@@ -1,5 +1,7 @@
 """The NeoCortical Simulator's synapse: a sampled conductance with short-term plasticity."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -22,6 +24,9 @@ class WaveformSynapse(AbstractSpikingSynapse):
     With D the time since the terminal's last spike, `u = use + (1 - use) u exp(-D / tau_F)`,
     then `R = 1 + (R (1 - u) - 1) exp(-D / tau_D)`. A time constant of 0 turns its effect off.
     The waveform has a sample every `dt` ms and is interpolated linearly.
+
+    `tau_F` and `tau_D` are `tau_facilitation` and `tau_depression`, in ms. The conductance pulls
+    the voltage towards `reversal` mV. This is the synapse of the NeoCortical Simulator.
     """
 
     waveform: Parameter = parameter(ndim=1)

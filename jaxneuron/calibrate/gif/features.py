@@ -23,7 +23,7 @@ _BENDS, _KNEES = (0.1, 0.35, 0.65, 0.85, 0.95, 0.985), (0.4, 0.85)
 _BEFORE_SPIKES = 0.7
 # The features are read this many mV, and this many times, beyond the most that the data held.
 _VOLTAGE_MARGIN, _TRACE_MARGIN = 2.0, 1.2
-# A combination of features that varies less than this share of a typical one is not blown up.
+# A combination of features that varies less than this fraction of a typical one is not blown up.
 _WHITENING_FLOOR = 1e-4
 
 

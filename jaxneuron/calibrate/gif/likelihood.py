@@ -26,7 +26,7 @@ from ..objectives.base import (
 )
 from ..objectives.segments import over_segments
 from ..space import Space
-from .ticks import Ticks, forced_states, forced_step, surprise
+from .ticks import Ticks, forced_states, forced_step, negative_log_likelihood
 
 # In ticks. Each segment starts in the state that the recording gives, so many can run at once.
 _SEGMENT = 1024
@@ -92,7 +92,9 @@ class LikelihoodObjective(AbstractObjective):
 
     def _value(self, run: _Run) -> Values:
         voltage = jnp.dot(self.voltage_weight, jnp.log1p(run.miss**2))
-        return voltage + jnp.dot(self.spike_weight, surprise(run.log_hazard, self._fires))
+        return voltage + jnp.dot(
+            self.spike_weight, negative_log_likelihood(run.log_hazard, self._fires)
+        )
 
     def values(self, space: Space, points: Points, progress: Scalar) -> Values:
         return self._value(self._run(space, points))
@@ -102,13 +104,15 @@ class LikelihoodObjective(AbstractObjective):
         run, jacobian, _ = along_each_axis(lambda x: (self._run(space, x), None), points)
 
         def pull(log_hazard: Array) -> Array:
-            _, slope = value_and_slope(lambda x: surprise(x, self._fires), log_hazard)
+            _, slope = value_and_slope(
+                lambda x: negative_log_likelihood(x, self._fires), log_hazard
+            )
             return slope
 
         on_hazard, stiffness = value_and_slope(pull, run.log_hazard)
         on_hazard, stiffness = (x * self.spike_weight[:, None] for x in (on_hazard, stiffness))
-        say = 2 * self.voltage_weight[:, None] / (1 + run.miss**2)
-        of_voltage = Sums.of(jacobian.miss, say * run.miss, say)
+        robust_weight = 2 * self.voltage_weight[:, None] / (1 + run.miss**2)
+        of_voltage = Sums.of(jacobian.miss, robust_weight * run.miss, robust_weight)
         of_spikes = Sums.of(jacobian.log_hazard, on_hazard, stiffness)
         return jax.tree.map(jnp.add, of_voltage, of_spikes).slope(self._value(run))
 

@@ -16,11 +16,11 @@ from ..regression import ridge_regression
 _STEP, _BEFORE, _AFTER = 0.05, 6.0, 30.0
 # Slopes are taken over this many ms, which quietens noise and still resolves an upstroke.
 _SLOPE_SPAN = 0.2
-# A spike is over once it falls at less than this share of its steepest.
+# A spike is over once it falls at less than this fraction of its steepest.
 _REPOLARISED = 0.06
-# The hold ends before this share of all but the shortest hundredth of the intervals.
+# The hold ends before this fraction of all but the shortest hundredth of the intervals.
 _OF_INTERVAL, _SHORTEST_INTERVALS = 0.9, 0.01
-# A voltage that moves with the input at under this share of its usual rate is still held.
+# A voltage that moves with the input at under this fraction of its usual rate is still held.
 _UNRESPONSIVE = 0.3
 # The reset follows the mean input of this many ms before it.
 _RECENT = 1.0

@@ -13,10 +13,10 @@ from .outline import Steps
 _MOST_ROWS = 30_000
 # A unit starts with about this spread of input, where tanh is gently curved, and with this share
 # of the tolerated error as its output.
-_FIRST_SPREAD, _FIRST_SHARE = 0.5, 0.1
+_FIRST_SPREAD, _FIRST_FRACTION = 0.5, 0.1
 # The damping falls by this factor after a gain, and rises by its square otherwise.
 _FIRST_DAMPING, _DAMPING_FACTOR, _RETRIES = 1e-2, 3.0, 6
-# A weight that has no effect yet is damped as if it had this share of the mean curvature.
+# A weight that has no effect yet is damped as if it had this fraction of the mean curvature.
 _LEAST_SIZE = 1e-3
 # For each row: they keep the linear weights finite, and the units from fitting single samples.
 _RIDGE, _DECAY = 1e-6, 1e-5
@@ -56,24 +56,26 @@ def regressed(
     # One vector: each unit's weights with its bias, each unit's share, and the linear weights.
     inner = rng.standard_normal((units, width)) * _FIRST_SPREAD / np.sqrt(width)
     inner[:, -1] = rng.standard_normal(units) * _FIRST_SPREAD
-    shares, ends = _FIRST_SHARE * rng.standard_normal(units), [inner.size, inner.size + units]
-    vector = np.concatenate([inner.ravel(), shares, linear / tolerance])
+    fractions, ends = _FIRST_FRACTION * rng.standard_normal(units), [inner.size, inner.size + units]
+    vector = np.concatenate([inner.ravel(), fractions, linear / tolerance])
     decays = np.where(np.arange(len(vector)) < inner.size, _DECAY * len(rows), 0.0)
 
     def tried(vector: np.ndarray) -> _Trial:
-        inner, shares, linear = np.split(vector.astype(np.float32), ends)
+        inner, fractions, linear = np.split(vector.astype(np.float32), ends)
         outputs = np.tanh(inputs @ inner.reshape(units, width).T)
-        errors = plain @ linear + outputs @ shares - rise
+        errors = plain @ linear + outputs @ fractions - rise
         return _Trial(np.log1p(errors**2).sum(dtype=float) + decays @ vector**2, errors, outputs)
 
     damping, now = _FIRST_DAMPING, tried(vector)
     for _ in range(iterations):
-        _, shares, _ = np.split(vector.astype(np.float32), ends)
-        say = 1 / np.sqrt(1 + now.errors[:, None] ** 2)
-        by_inner = ((1 - now.units**2) * shares * say)[:, :, None] * inputs[:, None]
-        jacobian = np.column_stack([by_inner.reshape(len(rows), -1), now.units * say, plain * say])
+        _, fractions, _ = np.split(vector.astype(np.float32), ends)
+        robust_weight = 1 / np.sqrt(1 + now.errors[:, None] ** 2)
+        by_inner = ((1 - now.units**2) * fractions * robust_weight)[:, :, None] * inputs[:, None]
+        jacobian = np.column_stack(
+            [by_inner.reshape(len(rows), -1), now.units * robust_weight, plain * robust_weight]
+        )
         curvature = jacobian.T @ jacobian + np.diag(decays)
-        gradient = jacobian.T @ (say.ravel() * now.errors) + decays * vector
+        gradient = jacobian.T @ (robust_weight.ravel() * now.errors) + decays * vector
         sizes = np.diag(curvature) + _LEAST_SIZE * np.diag(curvature).mean()
         for _ in range(_RETRIES):
             moved = vector - np.linalg.solve(curvature + np.diag(damping * sizes), gradient)
@@ -81,8 +83,8 @@ def regressed(
                 vector, now, damping = moved, trial, damping / _DAMPING_FACTOR
                 break
             damping *= _DAMPING_FACTOR**2
-    inner, shares, linear = np.split(vector, ends)
-    inner, outer = inner.reshape(units, width), np.insert(linear[:-1], -1, shares)
+    inner, fractions, linear = np.split(vector, ends)
+    inner, outer = inner.reshape(units, width), np.insert(linear[:-1], -1, fractions)
     response = tolerance * linear[-1] / size
     return Weights(inner[:, :-1], inner[:, -1], tolerance * outer, response, 0 * outer)
 

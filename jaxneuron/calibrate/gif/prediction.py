@@ -21,7 +21,7 @@ _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9
 
 class Prediction(NamedTuple):
     model: GIF
-    standing: float
+    selection_score: float
     """Higher is better."""
 
 

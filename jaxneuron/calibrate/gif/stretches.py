@@ -20,11 +20,11 @@ from ...core.numerics import Tree, as_array
 from ...solve.batching import map_blocks, mesh_of, tuned_jit
 from .designs import STEPS_PER_CALL, Design
 from .features import Blank, Weights
-from .ticks import Ticks, forced_step, surprise
+from .ticks import Ticks, forced_step, negative_log_likelihood
 
-# The learning rate rises over this share of the steps, while Adam learns its scales.
+# The learning rate rises over this fraction of the steps, while Adam learns its scales.
 _WARM_UP = 0.05
-# A unit step changes the response to the current by this share.
+# A unit step changes the response to the current by this fraction.
 _RESPONSE_SCALE = 0.3
 # A stretch in which the model nearly fires has a huge gradient, which is cut to a usual length.
 # The learning rate comes with each batch, so that one compiled step serves any schedule.
@@ -43,7 +43,7 @@ class _Problem(NamedTuple):
     tolerance: Scalar
 
 
-class _Pupil(NamedTuple):
+class TrainState(NamedTuple):
     """One set of weights in training. They are `first + scales * moves`."""
 
     first: Weights
@@ -57,8 +57,8 @@ class _Pupil(NamedTuple):
         )
 
 
-def _loss(moves: Weights, pupil: _Pupil, problem: _Problem, batch: _Batch) -> Array:
-    model, ticks = problem.blank.filled(pupil.weights(moves)), batch.ticks
+def _loss(moves: Weights, train_state: TrainState, problem: _Problem, batch: _Batch) -> Array:
+    model, ticks = problem.blank.filled(train_state.weights(moves)), batch.ticks
 
     def step(state: State, tick: Ticks) -> tuple[State, tuple[Array, Array]]:
         return forced_step(model, state, tick), (state["v"], jnp.asarray(model.log_hazard(state)))
@@ -67,7 +67,9 @@ def _loss(moves: Weights, pupil: _Pupil, problem: _Problem, batch: _Batch) -> Ar
     each_tick = jax.checkpoint(jax.vmap(step), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     _, (voltage, log_hazard) = jax.lax.scan(each_tick, batch.starts, ticks)
     miss = jnp.log1p(((voltage - ticks.behind(model.electrode)) / problem.tolerance) ** 2)
-    each = miss * (1 - ticks.fires) + problem.spike_weight * surprise(log_hazard, ticks.fires)
+    each = miss * (1 - ticks.fires) + problem.spike_weight * negative_log_likelihood(
+        log_hazard, ticks.fires
+    )
     return jnp.mean(each * ticks.counts)
 
 
@@ -75,23 +77,27 @@ def _loss(moves: Weights, pupil: _Pupil, problem: _Problem, batch: _Batch) -> Ar
 def _descend(
     problem: _Problem,
     optimiser: optax.GradientTransformation,
-    pupils: _Pupil,
+    pupils: TrainState,
     batches: _Batch,
     mesh: Mesh | None,
-) -> _Pupil:
+) -> TrainState:
     """Each pupil, along the first axis, goes through its own batches."""
 
-    def block(own: tuple[_Pupil, _Batch], problem: _Problem) -> _Pupil:
-        def step(pupil: _Pupil, batch: _Batch) -> tuple[_Pupil, None]:
+    def block(own: tuple[TrainState, _Batch], problem: _Problem) -> TrainState:
+        def step(train_state: TrainState, batch: _Batch) -> tuple[TrainState, None]:
             gradient = jax.tree.map(
-                jnp.nan_to_num, jax.grad(_loss)(pupil.moves, pupil, problem, batch)
+                jnp.nan_to_num, jax.grad(_loss)(train_state.moves, train_state, problem, batch)
             )
-            change, state = optimiser.update(gradient, pupil.optimiser_state, pupil.moves)
-            moves = jax.tree.map(lambda move, more: move + batch.rate * more, pupil.moves, change)
-            return pupil._replace(moves=moves, optimiser_state=state), None
+            change, state = optimiser.update(
+                gradient, train_state.optimiser_state, train_state.moves
+            )
+            moves = jax.tree.map(
+                lambda move, more: move + batch.rate * more, train_state.moves, change
+            )
+            return train_state._replace(moves=moves, optimiser_state=state), None
 
-        pupil, _ = jax.lax.scan(step, *jax.tree.map(lambda x: x[0], own))
-        return jax.tree.map(lambda x: x[None], pupil)
+        train_state, _ = jax.lax.scan(step, *jax.tree.map(lambda x: x[0], own))
+        return jax.tree.map(lambda x: x[None], train_state)
 
     return map_blocks(block, (pupils, batches), problem, mesh, 1)
 
@@ -127,13 +133,13 @@ def trained(
     rates = _learning_rates(design) if optimiser is None else np.ones(design.steps)
     optimiser = optimiser or _ADAM
 
-    def pupil(first: Weights) -> _Pupil:
+    def train_state(first: Weights) -> TrainState:
         scales = Weights(
             1.0, 1.0, design.rise_scale * design.dt, _RESPONSE_SCALE * first.response, 1.0
         )
         first, scales = jax.tree.map(as_array, (first, scales))
         moves = jax.tree.map(np.zeros_like, first)
-        return _Pupil(first, scales, moves, optimiser.init(moves))
+        return TrainState(first, scales, moves, optimiser.init(moves))
 
     def batches(rates: np.ndarray) -> _Batch:
         firsts = rng.choice(possible, (len(rates), design.stretches))
@@ -146,7 +152,8 @@ def trained(
 
     # Two at a time, however many there are, so that their number compiles nothing.
     pairs = [
-        _stacked([pupil(first) for first in starts[k : k + 2]]) for k in range(0, len(starts), 2)
+        _stacked([train_state(first) for first in starts[k : k + 2]])
+        for k in range(0, len(starts), 2)
     ]
     mesh = mesh_of(jax.local_devices()[:2])
     for done in range(0, design.steps, STEPS_PER_CALL):
@@ -161,4 +168,4 @@ def trained(
         for pair in pairs
         for k in range(len(pair.first.response))
     ]
-    return [pupil.weights(pupil.moves) for pupil in pupils]
+    return [train_state.weights(train_state.moves) for train_state in pupils]

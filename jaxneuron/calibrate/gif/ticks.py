@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.checks import steps_within
 from ...core.component import Scalar
-from ...core.currents import State, settled
+from ...core.currents import State, steady_state
 from ...core.errors import InputError
 from ...core.numerics import as_array
 from ...core.types import Flag
@@ -138,7 +138,7 @@ def forced_step(model: GIF, state: State, tick: Ticks) -> State:
     return after
 
 
-def surprise(log_hazard: Array, fires: Array | np.ndarray) -> Array:
+def negative_log_likelihood(log_hazard: Array, fires: Array | np.ndarray) -> Array:
     """Minus the log likelihood of what the cell did in an iteration."""
     hazard = jnp.exp(jnp.minimum(log_hazard, _CERTAIN))
     hazard = hazard * (1 + jnp.maximum(log_hazard - _CERTAIN, 0.0))
@@ -160,7 +160,7 @@ def _piece(model: GIF, state: State, ticks: Ticks, follows: Flag) -> tuple[State
 
 @eqx.filter_jit
 def _settled_at(model: GIF, v: Array) -> State:
-    return {"v": v, "noise": 0 * v, REFRACTORY_LEFT: 0 * v} | settled(model.currents, v)
+    return {"v": v, "noise": 0 * v, REFRACTORY_LEFT: 0 * v} | steady_state(model.currents, v)
 
 
 def forced_states(model: GIF, sweeps: Sequence[Ticks], follows: bool) -> State:

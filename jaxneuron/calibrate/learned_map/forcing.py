@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ...core.checks import steps_within
 from ...core.component import Scalar
 from ...core.currents import State
-from ...core.fusion import stored
+from ...core.fusion import fusion_barrier
 from ...core.numerics import as_array
 from ...core.types import Count
 from ...neurons.base import REFRACTORY_LEFT
@@ -48,7 +48,7 @@ class Iteration(NamedTuple):
     voltage: Float[Array, "... segments"]
     """In mV, at the iteration's end."""
     spike_share: Float[Array, "... segments"]
-    """The share of the iteration at which it reached threshold, or -1."""
+    """The fraction of the iteration at which it reached threshold, or -1."""
     refractory_left: Float[Array, "... segments"]
     is_free: Float[Array, "... segments"]
     """1 where the iteration ends outside any spike."""
@@ -72,7 +72,7 @@ class Strictness(NamedTuple):
     """How a stage of training holds the map to the reference."""
 
     pull: Scalar
-    """The share of the voltage's error that is taken out after each iteration."""
+    """The fraction of the voltage's error that is taken out after each iteration."""
     tolerance: Scalar
     """The error in mV beyond which a sample starts to count as an outlier."""
     counts_spikes: Scalar
@@ -85,18 +85,18 @@ def _on_clock(sweep: Sweep, model: LearnedMap) -> Iteration:
     starts = np.arange(steps_within(sweep.duration - sweep.dt, dt)) * dt
     onsets = sweep.spike_times - float(model.latency)
     onsets = onsets[(onsets >= 0) & (onsets < len(starts) * dt)]
-    share, numbers = np.full(len(starts), -1.0), (onsets / dt).astype(int)
-    share[numbers] = onsets / dt - numbers
+    fraction, numbers = np.full(len(starts), -1.0), (onsets / dt).astype(int)
+    fraction[numbers] = onsets / dt - numbers
     earlier = np.searchsorted(onsets, starts)
     left = np.maximum(np.append(-np.inf, onsets)[earlier] + refractory - starts, 0.0)
     left[numbers] = 0.0
-    is_free = (left < dt) & (share < 0)
+    is_free = (left < dt) & (fraction < 0)
     conductance = 0 * sweep.current if sweep.conductance is None else sweep.conductance
     columns = {
         "current": step_means(sweep.current, sweep.dt, starts, dt),
         "conductance": step_means(conductance, sweep.dt, starts, dt),
         "voltage": np.interp(starts + dt, sweep.time, sweep.voltage),
-        "spike_share": share,
+        "spike_share": fraction,
         "refractory_left": left,
         "is_free": is_free,
         "weight": dt * (starts >= sweep.score_from),
@@ -139,13 +139,13 @@ def _errors(
         state = state | {REFRACTORY_LEFT: given.refractory_left}
         current, conductance = model._input(state, Drive(given.current, given.conductance))
         heading, fired = model._heading(state, current, conductance), given.spike_share >= 0
-        heading = stored(heading)
-        share = jnp.where(fired, given.spike_share, model._free_share(state))
-        after = model._moved(state, heading, share, fired)
+        heading = fusion_barrier(heading)
+        fraction = jnp.where(fired, given.spike_share, model._free_share(state))
+        after = model._moved(state, heading, fraction, fired)
         miss = after["v"] - _own_units(model, given.voltage)
         after["v"] = jnp.minimum(after["v"] - pull * given.is_free * miss, model.v_peak)
         del after[REFRACTORY_LEFT]
-        past_threshold = heading.v + share * heading.rise - heading.threshold
+        past_threshold = heading.v + fraction * heading.rise - heading.threshold
         return after, (miss, _NEAR_THRESHOLD * past_threshold)
 
     states, errors = jax.lax.scan(jax.vmap(iterate), states, chunk)

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import jax
 import numpy as np
-from cmaes import CMA
 
 from ...core.component import slots
 from ...core.errors import InputError, SimulationError
@@ -16,9 +15,11 @@ from ...core.types import Progress
 from ...neurons.membrane import Membrane
 from ...recordings.recording import Sweep
 from ...solve.batching import mesh_of
+from ..bounds import later_space
 from ..effort import Effort
 from ..estimates import estimates
 from ..evaluation import Candidates, judgements
+from ..evolution import Evolution
 from ..objectives.anchored import require_spikes
 from ..objectives.features import FeatureRun, representative
 from ..search import latin_hypercube
@@ -28,8 +29,8 @@ from .base import AbstractMethod, Fitted
 # Of an effort, `screened` counts the first points and `polish` the generations.
 _EFFORT = Effort(screened=512, polish=110)
 _POPULATION, _FIRST_SPREAD = 64, 0.15
-# A draft, which has only to be ranked, has this share of the generations.
-_DRAFT_SHARE = 0.5
+# A draft, which has only to be ranked, has this fraction of the generations.
+_DRAFT_FRACTION = 0.5
 # A published cell may be this many times larger or smaller than the recorded one, and its spike
 # and rest this many mV away.
 _SIZE_FACTOR, _SHIFT = 5.0, 15.0
@@ -53,7 +54,7 @@ class Evolving(AbstractMethod):
                     ranges[name] = Range(float(value) - _SHIFT, float(value) + _SHIFT)
         # Under steps a latency only trades against the time taken to reach threshold.
         ranges.pop("latency", None)
-        return model.refined_space(scales) | ranges
+        return later_space(model, scales) | ranges
 
     def _space(self, training: Sequence[Sweep]) -> Space:
         ranges = self.settings.ranges(self.model, self._defaults(scales_of(training)))
@@ -67,10 +68,10 @@ class Evolving(AbstractMethod):
         require_spikes(training)
         self._space(training)
 
-    def _fit(self, training: Sequence[Sweep], share: float, report: Progress) -> Fitted:
+    def _fit(self, training: Sequence[Sweep], fraction: float, report: Progress) -> Fitted:
         effort, sweeps = self.settings.effort or _EFFORT, representative(training)
         rng, mesh = np.random.default_rng(self.settings.seed), mesh_of(jax.devices())
-        generations, interrupted = round(share * effort.polish), False
+        generations, interrupted = round(fraction * effort.polish), False
         with jax.enable_x64(False):
             space, criterion = (
                 private_copy(self._space(training)),
@@ -87,33 +88,27 @@ class Evolving(AbstractMethod):
             points = latin_hypercube(count, len(space.axes), rng)
             points[0] = space.present()
             values = np.concatenate(list(map(losses, np.split(points, count // _POPULATION))))
-            best, least = points[np.argmin(values)], values.min()
-            if least >= 1e30:
+            if values.min() >= 1e30:
                 raise SimulationError(
                     "The model diverged at every starting point. Narrow its bounds."
                 )
-            seed = int(rng.integers(2**31))
-            search = CMA(best, _FIRST_SPREAD, seed=seed, population_size=_POPULATION)
+            covariance = _FIRST_SPREAD**2 * np.eye(len(space.axes))
+            search = Evolution(points[np.argmin(values)], covariance, _POPULATION, rng)
+            search.least_loss = values.min()
             try:
                 for generation in range(generations):
                     report("evolving", generation / generations)
-                    asked = np.array([search.ask() for _ in range(_POPULATION)])
-                    values = losses(points := asked.clip(0, 1))
-                    if values.min() < least:
-                        best, least = points[np.argmin(values)], values.min()
-                    # A point outside the box is judged at its wall, and drawn back.
-                    values += least * np.sum((asked - points) ** 2, axis=1)
-                    search.tell(list(zip(asked, values, strict=True)))
+                    search.advance(losses)
             except KeyboardInterrupt:
                 interrupted = True
-            found = estimates(space, best, np.zeros(len(best)))
+            found = estimates(space, search.best, np.zeros(len(space.axes)))
         model = self.model.with_parameters({name: row.value for name, row in found.items()})
         return Fitted(model, found, interrupted, [_NOTE.format(len(sweeps))])
 
     def draft(
         self, training: Sequence[Sweep], validation: Sequence[Sweep], report: Progress
     ) -> Fitted:
-        return self._fit(training, _DRAFT_SHARE, report)
+        return self._fit(training, _DRAFT_FRACTION, report)
 
     def fit(
         self, training: Sequence[Sweep], validation: Sequence[Sweep], report: Progress

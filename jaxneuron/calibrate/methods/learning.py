@@ -103,7 +103,7 @@ class Learning(AbstractMethod):
             design,
             self.settings.optimiser,
             rng,
-            lambda share: report("training", 0.2 + 0.7 * share),
+            lambda fraction: report("training", 0.2 + 0.7 * fraction),
         )
         report("placing the threshold", 0.9)
         found = []
@@ -125,7 +125,7 @@ class Learning(AbstractMethod):
                     design = design._replace(starts=min(design.starts, effort.starts))
                 with jax.enable_x64(False):
                     candidates += self.candidates(design, training, report)
-                if any(candidate.standing > _EXACT_ENOUGH for candidate in candidates):
+                if any(candidate.selection_score > _EXACT_ENOUGH for candidate in candidates):
                     break
         except KeyboardInterrupt:
             if not candidates:
@@ -133,7 +133,7 @@ class Learning(AbstractMethod):
             interrupted = True
         if not candidates:
             raise SimulationError("The learned current ran away from every start. Use gif:classic.")
-        best = max(candidates, key=lambda candidate: candidate.standing)
+        best = max(candidates, key=lambda candidate: candidate.selection_score)
         model = private_copy(best.model).with_currents(**self.model.synapses)
         return Fitted(model, {}, interrupted, [_WEIGHTS, *electrode_notes(model)])
 

@@ -8,22 +8,23 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from ...core.ahead import rehearse_next
 from ...core.numerics import private_copy
+from ...core.precompiling import precompile_next
 from ...core.search import Range
 from ...core.types import Progress
 from ...neurons.base import AbstractNeuron
 from ...recordings.recording import Sweep
+from ..bounds import later_space
 from ..effort import widened
 from ..estimates import estimates
 from ..objectives.choose import task_for
 from ..search import Search
-from ..space import Space, scales_of
+from ..space import Space, scales_of, with_numbers
 from ..starts.wilson import wilson_starts
 from .base import AbstractMethod, Fitted
 
-# The share of the rounds that comes before any more parameters are freed.
-_FIRST_SHARE = 0.3
+# The fraction of the rounds that comes before any more parameters are freed.
+_FIRST_FRACTION = 0.3
 
 
 def found_by(search: Search, model: AbstractNeuron, interrupted: bool) -> Fitted:
@@ -31,7 +32,7 @@ def found_by(search: Search, model: AbstractNeuron, interrupted: bool) -> Fitted
     covariance = None if interrupted else search.covariance()
     found = estimates(search.space, search.best, search.spread(), covariance)
     return Fitted(
-        model.with_parameters({k: row.value for k, row in found.items()}), found, interrupted
+        with_numbers(model, {k: row.value for k, row in found.items()}), found, interrupted
     )
 
 
@@ -41,7 +42,7 @@ class Searching(AbstractMethod):
     def _ranges(self, training: Sequence[Sweep]) -> tuple[dict[str, Range], dict[str, Range]]:
         """The parameters that are searched from the start, and all that are in the end."""
         model, scales = self.model, scales_of(training)
-        first, later = model.search_space(scales), model.refined_space(scales)
+        first, later = model.search_space(scales), later_space(model, scales)
         # The cell's own ranges come last, since their conversions read its currents.
         every = self.settings.ranges(model, later | first)
         early = {
@@ -73,11 +74,11 @@ class Searching(AbstractMethod):
             )
             criterion_of = task.criterion or (lambda sweeps: None)
             criterion = criterion_of(training)
-            search.rehearse(every := private_copy(every), criterion)
+            search.precompile(every := private_copy(every), criterion)
             try:
                 search.screen()
                 # The descent is still being compiled.
-                rehearse_next()
+                precompile_next()
                 self._descend(search, every, training, task.is_rough)
                 if criterion is not None:
                     search.select(criterion, criterion_of(validation) if validation else None)
@@ -93,7 +94,7 @@ class Searching(AbstractMethod):
         rounds, has_more = search.effort.rounds, len(every.axes) > len(search.space.axes)
         explores = is_rough and search.effort.polish > 0
         if has_more and not explores:
-            early = math.ceil(_FIRST_SHARE * rounds)
+            early = math.ceil(_FIRST_FRACTION * rounds)
             search.descend(early)
             rounds -= early
         starts = []

@@ -32,7 +32,7 @@ from ..learned_map.forcing import Lesson, Strictness, lesson_of, loss, slopes
 from ..learned_map.weights import blank_for, model_at, random_starts
 from ..objectives.anchored import require_spikes
 from ..objectives.segments import cut
-from ..optimisers import backtracking_levenberg_marquardt
+from ..optimisers import levenberg_marquardt
 from .base import AbstractMethod, Fitted
 
 Pair = Float[np.ndarray, "2 weights"]
@@ -41,13 +41,13 @@ Pair = Float[np.ndarray, "2 weights"]
 
 class _Stage(NamedTuple):
     pull: float
-    """The share of the voltage's error that is taken out in each ms."""
+    """The fraction of the voltage's error that is taken out in each ms."""
     steps: int
     counts_spikes: bool = True
 
 
-_FIRST_STAGE = _Stage(0.36, 25, counts_spikes=False)
-_STAGES = (_Stage(0.36, 15), _Stage(0.15, 20), _Stage(0.06, 20))
+_FIRST_STAGE = _Stage(0.36, 35, counts_spikes=False)
+_STAGES = (_Stage(0.36, 25), _Stage(0.15, 30), _Stage(0.06, 30))
 _STARTS = 4
 # In mV: the error that starts to count as an outlier, for each of the two descents, on a simulated
 # cell and on a real one. The wider suits a cell that the map cannot follow closely.
@@ -60,7 +60,7 @@ _LONGEST_STEP = 1.0
 # Fewer spikes than this are learned by heart at any step, and cannot show what a longer one loses.
 _ENOUGH_TO_TELL = 500
 # One object, so that every fit reuses the compiled step.
-_OPTIMISER = optax.with_extra_args_support(backtracking_levenberg_marquardt())
+_OPTIMISER = levenberg_marquardt(damping=1.0)
 _WEIGHTS = "The weights of a learned map are not determined one by one, so none is listed."
 
 
@@ -111,6 +111,7 @@ class _Trainer:
     kept: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     def descend(self, points: Pair, stage: _Stage) -> tuple[Pair, Float[np.ndarray, " 2"]]:
+        """Return the best point that each descent reaches in this stage, and its loss."""
         pull = 1 - (1 - stage.pull) ** float(self.blank.dt)
         # Starts are compared after the first stage, so there they share one loss.
         tolerances = np.resize(self.tolerances[: 2 if stage.counts_spikes else 1], 2)
@@ -118,12 +119,14 @@ class _Trainer:
         blank, points, rows = jax.tree.map(as_array, (self.blank, points, rows))
         strictness, mesh = Strictness(*rows), mesh_of(jax.local_devices()[:2])
         states = jax.device_get(fresh_states(self.optimiser, jnp.asarray(points)))
-        losses = np.zeros(2)
+        best, least = points, np.full(2, np.inf)
         for number in range(stage.steps):
             self.report("training", number / stage.steps)
             step = _step(self.optimiser, points, states, strictness, (blank, self.lesson), mesh)
-            points, states, losses = jax.device_get(step)
-        return points, losses
+            moved, states, losses = jax.device_get(step)
+            best, least = np.where((losses < least)[:, None], points, best), np.fmin(losses, least)
+            points = moved
+        return best, least
 
     def train(self, points: Pair, stages: Sequence[_Stage]) -> None:
         for stage in stages:

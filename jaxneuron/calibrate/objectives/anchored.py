@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ...core.clock import Clock
 from ...core.component import Scalar
 from ...core.errors import InputError
+from ...core.loops import unrolling
 from ...core.numerics import select
 from ...core.search import Range
 from ...core.types import Count
 from ...neurons.base import AbstractNeuron
-from ...neurons.maps import SHORT_PERIOD
 from ...recordings.recording import Sweep
 from ...stepping.base import AbstractStepper, Approach
-from ...stepping.cell import Clock
 from ...stepping.choose import stepper_for, usual_step
 from ...stepping.start import first_cell
 from ..effort import Effort
@@ -41,10 +41,8 @@ from .two_periods import TwoPeriodStepper, has_two_periods
 _FEWEST_SPIKES = 6
 # Up to this many ms of data get the full search; more would take minutes.
 _SHORT_MS = 12_000.0
-# From this window, in ms, steps twice as long do no harm.
-_WIDE_WINDOW = 4.0
 # The weight of the voltage beside that of the spikes: enough to fix its scale and no more.
-_VOLTAGE_SHARE = 0.15
+_VOLTAGE_FRACTION = 0.15
 # A model that has stopped at threshold is charged this many mV, so as not to escape that term.
 _MISS_ONCE_FIRED = 10.0
 # Keeps a model that hovers just below threshold from scoring like one that fires a little late.
@@ -131,7 +129,7 @@ class AnchoredObjective(AbstractResidualObjective):
                 return stepper.approach(model, now, own, Clock(number, self.step, this.start)), None
 
             before = model.past_threshold(now.cell.state)
-            now, _ = jax.lax.scan(step, now, jnp.arange(steps))
+            now, _ = jax.lax.scan(step, now, jnp.arange(steps), unroll=unrolling(steps))
             waiting = _time_to_fire(before, model.past_threshold(now.cell.state), depth, length)
             crossed = jnp.where(now.reached, now.time, this.start + length + waiting)
             lag = crossed + model.latency - this.next_spike
@@ -155,8 +153,8 @@ class AnchoredObjective(AbstractResidualObjective):
     def residuals(self, space: Space, points: Points, progress: Scalar) -> Residuals:
         errors = over_segments(self._errors, space, points, (self.stimulus, self.bins, self.goals))
         # A point drawn at random has a meaningless read-out, so screening looks at spikes alone.
-        share = jnp.where(progress > 0, _VOLTAGE_SHARE, 0.0)
-        return Residuals.of(errors, self.goals.spike_weight + share * self.goals.voltage_weight)
+        fraction = jnp.where(progress > 0, _VOLTAGE_FRACTION, 0.0)
+        return Residuals.of(errors, self.goals.spike_weight + fraction * self.goals.voltage_weight)
 
 
 class _Budget(NamedTuple):
@@ -167,21 +165,17 @@ class _Budget(NamedTuple):
     effort: Effort
 
 
-def _budget(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> _Budget:
-    is_short = sum(sweep.duration for sweep in training) <= _SHORT_MS
+# On much data the descent has only to find the valley, in which the polish takes finer steps.
+_LIGHT = _Budget(5, 2, Effort(rounds=3, steps=7, polish=30))
+_FULL = _Budget(1, 1, Effort())
+# A spike that the equations must shape themselves makes a far rougher landscape.
+_ROUGH = _Budget(1, 1, Effort(starts=16, rounds=6, polish=100))
+
+
+def _budget(model: AbstractNeuron, training: Sequence[Sweep]) -> _Budget:
     if model.shapes_own_spike:
-        # A spike that the equations must shape themselves makes a far rougher landscape.
-        return _Budget(1, 1, Effort(starts=16, rounds=8 if is_short else 4, polish=100))
-    if is_short:
-        return _Budget(1, 1, Effort())
-    if stepper_for(model).has_own_clock:
-        # A map's steps are cheap, and its valleys are many.
-        return _Budget(1, 1, Effort(rounds=3, steps=7, polish=30))
-    if window >= _WIDE_WINDOW:
-        # The time that longer steps save goes to the search.
-        return _Budget(4, 2, Effort(screened=1024, rounds=5, polish=50))
-    # The descent has only to find the valley, in which the polish takes finer steps.
-    return _Budget(5, 2, Effort(screened=1024, starts=16, rounds=4, steps=7, polish=20))
+        return _ROUGH
+    return _FULL if sum(sweep.duration for sweep in training) <= _SHORT_MS else _LIGHT
 
 
 def require_spikes(training: Sequence[Sweep]) -> None:
@@ -202,15 +196,14 @@ def anchored_task(
     model: AbstractNeuron, training: Sequence[Sweep], window: float, ranges: Mapping[str, Range]
 ) -> Task:
     require_spikes(training)
-    budget = _budget(model, training, window)
-    descending, free = (
-        multiple * usual_step(model) for multiple in (budget.descending_step, budget.free_step)
-    )
+    budget = _budget(model, training)
     stepper = stepper_for(model, reversible=False)
     if has_two_periods(model, ranges):
-        stepper, descending, free = TwoPeriodStepper(), SHORT_PERIOD, SHORT_PERIOD
-    elif stepper.has_own_clock:
-        descending = free = BIN_MS
+        stepper = TwoPeriodStepper()
+    descending, free = (
+        stepper.grid_step(multiple * usual_step(model), BIN_MS)
+        for multiple in (budget.descending_step, budget.free_step)
+    )
     objective = AnchoredObjective.of(stepper, training, descending, window)
     criterion = partial(FreeRun.of, stepper, step=free, window=window)
     return Task(objective, budget.effort, criterion, is_rough=model.shapes_own_spike)

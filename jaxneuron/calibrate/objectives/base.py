@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from ...core.component import Scalar
-from ...core.fusion import stored
+from ...core.fusion import fusion_barrier
 from ...core.types import Count
 from ...recordings.recording import Sweep
 from ..effort import Effort
@@ -29,7 +29,7 @@ _GRAZING = 10
 # Errors that follow each other are alike, so the gradient's scatter is taken between this many
 # stretches of them.
 _STRETCHES = 40
-# The true curvature of a robust loss is taken to be at least this share of the reweighted one.
+# The true curvature of a robust loss is taken to be at least this fraction of the reweighted one.
 _FLATTEST = 0.2
 # One object, so that every search reuses the compiled step.
 LEVENBERG_MARQUARDT = levenberg_marquardt()
@@ -113,8 +113,8 @@ class Sums(NamedTuple):
             )
             is_new = begin + jnp.arange(length)[:, None] >= first
             counts = is_new & ((own_pull != 0) | (own_stiffness != 0))
-            slopes = stored(jnp.where(counts, slopes, 0.0))
-            curvature = jnp.einsum("prs,qrs->spq", stored(slopes * own_stiffness), slopes)
+            slopes = fusion_barrier(jnp.where(counts, slopes, 0.0))
+            curvature = jnp.einsum("prs,qrs->spq", fusion_barrier(slopes * own_stiffness), slopes)
             return cls(jnp.sum(slopes * own_pull, axis=1), curvature)
 
         gradients, curvatures = jax.lax.map(in_stretch, length * jnp.arange(_STRETCHES))
@@ -168,18 +168,20 @@ class AbstractResidualObjective(AbstractObjective):
 
     def slopes(self, space: Space, points: Points, progress: Scalar) -> Slope:
         """The gradient and the Gauss-Newton curvature, by reweighted least squares."""
-        errors, jacobian, weights = stored(
+        errors, jacobian, weights = fusion_barrier(
             along_each_axis(lambda x: self.residuals(space, x, progress), points)
         )
         value = Residuals(errors, weights).cauchy_loss()
         size = jnp.sqrt(jnp.sum(jacobian**2, axis=0))
         usable = jnp.isfinite(size) & jnp.isfinite(errors)
         size, errors = (jnp.where(usable, x, 0.0) for x in (size, errors))
-        say = 2 * weights[:, None] / (1 + errors**2)
+        robust_weight = 2 * weights[:, None] / (1 + errors**2)
         # A spike that only grazes threshold has a huge slope that holds for no distance.
-        typical = jnp.exp((say * jnp.log1p(size)).sum(axis=0) / say.sum(axis=0))
-        stiffness = jnp.where(usable, say / (1 + (size / (_GRAZING * typical)) ** 2), 0.0)
-        flatness = jnp.sum(say * (1 - errors**2) / (1 + errors**2), axis=0) / say.sum(axis=0)
+        typical = jnp.exp((robust_weight * jnp.log1p(size)).sum(axis=0) / robust_weight.sum(axis=0))
+        stiffness = jnp.where(usable, robust_weight / (1 + (size / (_GRAZING * typical)) ** 2), 0.0)
+        flatness = jnp.sum(
+            robust_weight * (1 - errors**2) / (1 + errors**2), axis=0
+        ) / robust_weight.sum(axis=0)
         sums = Sums.of(jacobian, stiffness * errors, stiffness)
         return sums.slope(value, jnp.maximum(flatness, _FLATTEST))
 

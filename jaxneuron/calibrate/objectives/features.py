@@ -32,11 +32,11 @@ _BEFORE, _AFTER, _LONGEST = 16.0, 100.0, 3000.0
 # So many sweeps are fitted: of the protocol that fires most often, of the one that is most often
 # silent, and from each of so many other protocols that fire.
 _FIRING, _SILENT, _OTHERS = 5, 3, 3
-# A protocol is left out whose sweeps last less than this share of the longest.
+# A protocol is left out whose sweeps last less than this fraction of the longest.
 _TOO_BRIEF = 0.1
 # In ms: the early count is of this long. After each edge the electrode settles for the second, and
-# the voltage counts this many times more for the third.
-_EARLY, _ELECTRODE, _EDGE_WEIGHT, _AFTER_EDGE = 500.0, 4.0, 4.0, 80.0
+# the membrane charges for the third.
+_EARLY, _ELECTRODE, _CHARGING = 500.0, 4.0, 40.0
 # In mV: the error that is tolerated of a subthreshold response, of the rest, and of the mean
 # voltage between spikes, in which nothing counts above the last.
 _RESPONSE, _REST, _PLATEAU, _HIGHEST = 0.5, 1.5, 3.0, -35.0
@@ -130,16 +130,16 @@ class _Window(NamedTuple):
         edges = [plateau.start - first for plateau in later]
         return cls(cropped, min(highest.start - first, stop), stop, edges)
 
-    def voltage_weights(self, times: np.ndarray) -> Float[np.ndarray, "3 bins"]:
-        """Return the weights of each time in the rest, in the response and between spikes."""
+    def voltage_weights(self, times: np.ndarray) -> Float[np.ndarray, "4 bins"]:
+        """Return each time's weight at rest, in the response, in charging and between spikes."""
         sweep = self.sweep
         since = times - np.append(-np.inf, self.edges)[np.searchsorted(self.edges, times)]
         is_known = (sweep.voltage is not None) & (times < sweep.duration) & (since > _ELECTRODE)
         at_rest = is_known & (times < (self.edges[0] if self.edges else 2 * BIN_MS))
         fires = bool(len(sweep.spike_times))
-        response = is_known * np.where(since < _AFTER_EDGE, _EDGE_WEIGHT, 1.0) * (not fires)
+        response = is_known & (not fires)
         driven = is_known & (times > self.start) & (times < self.stop) & fires
-        weights = np.array([at_rest, response, driven], float)
+        weights = np.array([at_rest, response, response & (since < _CHARGING), driven], float)
         return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1.0)
 
 
@@ -157,13 +157,13 @@ class FeatureRun(AbstractCriterion):
     spikes: Float[np.ndarray, "sweeps slots"]
     current: Float[np.ndarray, "sweeps bins"]
     """At the end of each bin, as the voltage is."""
-    weights: Float[np.ndarray, "3 sweeps bins"]
+    weights: Float[np.ndarray, "4 sweeps bins"]
 
     @classmethod
     def of(cls, model: AbstractNeuron, sweeps: Sequence[Sweep]) -> "FeatureRun":
         windows, stepper = [_Window.of(sweep) for sweep in sweeps], stepper_for(model, None, False)
         played = [window.sweep for window in windows]
-        run = FreeRun.of(stepper, played, BIN_MS if stepper.has_own_clock else _STEP, BIN_MS)
+        run = FreeRun.of(stepper, played, stepper.grid_step(_STEP, BIN_MS), BIN_MS)
         times = (np.arange(run.segments.bins.start.shape[1]) + 1) * BIN_MS
         most = -(-max(len(sweep.spike_times) + 1 for sweep in played) // 256) * 256
         spikes = [
@@ -197,9 +197,12 @@ class FeatureRun(AbstractCriterion):
             electrode = jax.vmap(lambda point: space.model_at(point).electrode)(points)
             voltage = voltage + MV_PER_MEGOHM_PICOAMPERE * electrode * self.current[..., None]
         errors = jnp.minimum(voltage, _HIGHEST) - jnp.minimum(bins.voltage, _HIGHEST)[..., None]
-        at_rest, in_response, driven = jnp.asarray(self.weights)[..., None]
+        at_rest, in_response, charging, driven = jnp.asarray(self.weights)[..., None]
         # A real cell's rest drifts from sweep to sweep, so a response is taken from its own.
         offset = jnp.sum(at_rest * errors, axis=1)
-        response = jnp.sqrt(jnp.sum(in_response * (errors - offset[:, None]) ** 2, axis=1))
-        losses += _softened(offset / _REST) + _softened(response / _RESPONSE)
+        losses += _softened(offset / _REST)
+        # Charging is so brief that it needs a term of its own, or the capacitance is left loose.
+        for weights in (in_response, charging):
+            squares = jnp.sum(weights * (errors - offset[:, None]) ** 2, axis=1)
+            losses += _softened(jnp.sqrt(squares) / _RESPONSE)
         return -jnp.sum(losses + _softened(jnp.sum(driven * errors, axis=1) / _PLATEAU), axis=0)

@@ -29,15 +29,15 @@ BIN_MS = 2.0
 """A model's voltage and spikes are read once in this long, which holds two spikes at most."""
 # In ms. Shorter segments vectorise better, but each needs a lead-in to forget its start.
 _LONGEST_SEGMENT, _LEAD_IN = 3200.0, 600.0
-# A change of this share of a sweep's range is a new stimulus, from which a wait is counted.
+# A change of this fraction of a sweep's range is a new stimulus, from which a wait is counted.
 _JUMP = 0.2
 # Under a steady current timing errors grow with the wait, and so do the error that is forgiven
 # and the time that an anchored model is given to fire late (from 2 ms to 40).
-_TOLERATED_SHARE, _OVERHANG_SHARE, _LEAST_OVERHANG, _MOST_OVERHANG = 0.1, 0.3, 2.0, 40.0
+_TOLERATED_FRACTION, _OVERHANG_FRACTION, _LEAST_OVERHANG, _MOST_OVERHANG = 0.1, 0.3, 2.0, 40.0
 # A stray spike before a segment's end matters once it is this many windows early.
 _END_TOLERANCE = 5
 # A segment that fires faster than this, in Hz, counts no more for it.
-_FULL_SAY = 50.0
+_FULL_WEIGHT_RATE = 50.0
 # Lengths are rounded up to a multiple of this, so that like recordings share compiled code.
 _ROUND_BINS, _ROUND_SPIKES = 16, 32
 
@@ -194,7 +194,7 @@ def _binned(segment: Sweep, length: float, window: float, anchored: bool) -> tup
     ends = np.append(spikes, segment.duration)
     if anchored:
         begins = np.append(0.0, spikes)
-        overhang = np.clip(_OVERHANG_SHARE * waits, max(_LEAST_OVERHANG, window), _MOST_OVERHANG)
+        overhang = np.clip(_OVERHANG_FRACTION * waits, max(_LEAST_OVERHANG, window), _MOST_OVERHANG)
         spans = ends + np.append(overhang, 0.0) - begins
         counts = np.maximum(np.ceil(spans / length - ROUNDING).astype(int), 1)
         starts = np.concatenate(
@@ -210,15 +210,24 @@ def _binned(segment: Sweep, length: float, window: float, anchored: bool) -> tup
         voltage = np.interp(starts + length, segment.time, segment.voltage)
         weight = segment.away_from_spikes(spikes, starts + length) & (starts + length < next_spike)
     is_anchor = np.isin(np.arange(len(starts)), last_bins)
-    tolerance = np.append(np.maximum(window / 2, _TOLERATED_SHARE * waits), _END_TOLERANCE * window)
+    tolerance = np.append(
+        np.maximum(window / 2, _TOLERATED_FRACTION * waits), _END_TOLERANCE * window
+    )
     rate = 1000 * len(segment.scored_spikes) / segment.scored_duration
-    say = _FULL_SAY / max(rate, _FULL_SAY)
-    bins = (starts, next_spike, is_anchor, voltage, weight, say * (starts >= segment.score_from))
+    robust_weight = _FULL_WEIGHT_RATE / max(rate, _FULL_WEIGHT_RATE)
+    bins = (
+        starts,
+        next_spike,
+        is_anchor,
+        voltage,
+        weight,
+        robust_weight * (starts >= segment.score_from),
+    )
     targets = (
         last_bins,
         ends,
         tolerance,
-        say * (ends >= segment.score_from),
+        robust_weight * (ends >= segment.score_from),
         np.arange(len(ends)) < len(spikes),
     )
     return Bins(*bins), Targets(*targets)  # pyright: ignore[reportArgumentType]

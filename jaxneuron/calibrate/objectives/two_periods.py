@@ -11,6 +11,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
+from ...core.clock import Clock
 from ...core.component import Scalar
 from ...core.numerics import select
 from ...core.search import Range
@@ -18,7 +19,7 @@ from ...core.types import Flag
 from ...neurons.base import AbstractNeuron
 from ...neurons.maps import SHORT_PERIOD, AbstractMapNeuron, short_or_long
 from ...stepping.base import Approach
-from ...stepping.cell import Cell, Clock, SpikeBin
+from ...stepping.cell import Cell, SpikeBin
 from ...stepping.inputs import Input
 from ...stepping.maps import LockstepMapStepper, foreseen_spike
 from ...stimuli.base import Drive
@@ -48,6 +49,9 @@ class TwoPeriodStepper(LockstepMapStepper):
     """For a map that fires after its threshold, in steps of `SHORT_PERIOD`."""
 
     has_own_clock: ClassVar[bool] = False
+
+    def grid_step(self, accurate: float | None, longest: float) -> float:
+        return SHORT_PERIOD
 
     def step(
         self,

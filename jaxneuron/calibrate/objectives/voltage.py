@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...core.clock import Clock
 from ...core.component import Scalar
 from ...core.errors import InputError
+from ...core.loops import unrolling
 from ...neurons.base import AbstractNeuron
+from ...neurons.differential import AbstractODENeuron
 from ...recordings.recording import Sweep
 from ...stepping.base import AbstractStepper
-from ...stepping.cell import Cell, Clock, SpikeBin
+from ...stepping.cell import Cell, SpikeBin
 from ...stepping.choose import stepper_for, usual_step
 from ...stepping.inputs import Input
 from ...stepping.start import first_cell
@@ -27,7 +30,7 @@ from .segments import cut, over_segments, stacked, stimulus_of
 # The voltage is compared this often, in ms: several times in a spike.
 _COMPARED_EVERY = 0.2
 # The pull's rate per ms starts high enough to hold spikes in place, and ends at this share of that.
-_FIRST_PULL, _LAST_SHARE = 3.0, 0.05
+_FIRST_PULL, _LAST_FRACTION = 3.0, 0.05
 
 
 class _Steps(NamedTuple):
@@ -80,7 +83,7 @@ class VoltageObjective(AbstractResidualObjective):
                 getattr(model, "capacitance", 1.0)
                 / model.gain
                 * _FIRST_PULL
-                * _LAST_SHARE**progress
+                * _LAST_FRACTION**progress
             )
 
             def step(cell: Cell, now: _Steps) -> tuple[Cell, None]:
@@ -90,7 +93,7 @@ class VoltageObjective(AbstractResidualObjective):
                 return cell, None
 
             def run_bin(cell: Cell, steps: _Steps) -> tuple[Cell, Scalar]:
-                cell, _ = jax.lax.scan(step, cell, steps)
+                cell, _ = jax.lax.scan(step, cell, steps, unroll=unrolling(len(steps.current)))
                 return cell, model.voltage(cell.state)
 
             _, voltage = jax.lax.scan(run_bin, first_cell(model, self.stepper, holding), steps)
@@ -102,7 +105,7 @@ class VoltageObjective(AbstractResidualObjective):
 
 
 def voltage_task(model: AbstractNeuron, training: Sequence[Sweep], window: float) -> Task:
-    if stepper_for(model).has_own_clock:
+    if not isinstance(model, AbstractODENeuron):
         raise InputError("The voltage loss is for differential equations, not maps.")
     # A few conductances make a smooth landscape, but every step is costly.
     effort = Effort(screened=128, starts=16, rounds=4, steps=8, polish=0)

@@ -1,5 +1,7 @@
 """Models for other simulators."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import re
@@ -12,24 +14,18 @@ from ...core.errors import InputError, unknown
 from ...core.files import PathLike, write_text
 from ...core.numerics import private_copy
 from ...neurons.base import AbstractNeuron, has_verdict, single
+from ...neurons.calibration import digest_of
 from ...neurons.integrate_and_fire import AdEx
 from ...neurons.izhikevich import Izhikevich
 from ...stepping.choose import fitted_step, period_of
 from ..neuroml.own_exports import with_model
 from .nest_models import nest_model
+from .spelling import FORMS
 from .standard_cells import standard_cell
 from .step import needed_step
-from .symbolic import ARITHMETIC, equations_of, title_of
+from .symbolic import equations_of, title_of
 
-_FORMS = {
-    "brian2": ARITHMETIC | {"gt": "int({} > {})"},
-    "neuroml": ARITHMETIC
-    | {"gt": "ceil(H({} - {}) - 0.5)", "pow": "({} ^ {})", "sqrt": "sqrt({})", "log": "ln({})"},
-    "nestml": ARITHMETIC | {"gt": "({} > {} ? 1.0 : 0.0)", "log": "ln({})"},
-    "nmodl": {name: form.replace("abs(", "fabs(") for name, form in ARITHMETIC.items()}
-    | {"gt": "exceeds({}, {})", "pow": "pow({}, {})", "sqrt": "sqrt({})"},
-}
-FORMATS = ("nest", *_FORMS)
+FORMATS = ("nest", *FORMS)
 # In ms. In NEURON a map takes the mean of its input over many steps of about this length.
 _NEURON_STEP = 0.005
 # Only numbers and names reduced to letters, digits and underscores reach these templates' code.
@@ -103,6 +99,14 @@ def _provenance(model: AbstractNeuron) -> list[str]:
     return [line for text in plain for line in textwrap.wrap(text, 90)]
 
 
+def _mechanism_name(model: AbstractNeuron) -> str:
+    """Return a name by which one NEURON can tell two fits of the same model apart."""
+    is_fitted = model.calibration is not None or (model.gain, model.time_scale) != (1, 1)
+    return (
+        f"{title_of(model)}_{digest_of(model.parameters())[:6]}" if is_fitted else title_of(model)
+    )
+
+
 def _text(model: AbstractNeuron, format: str) -> str:
     template, period = _TEMPLATES.get_template(f"{format}.jinja"), period_of(model)
     if format == "nest":
@@ -110,7 +114,7 @@ def _text(model: AbstractNeuron, format: str) -> str:
         return template.render(model=nest_model(model), **own)
     # LEMS describes continuous time only. A physiological cell is meant to be read and edited.
     is_stepped = format != "neuroml" and not model.physiological
-    equations = equations_of(model, _FORMS[format], fitted_step(model) if is_stepped else None)
+    equations = equations_of(model, FORMS[format], fitted_step(model) if is_stepped else None)
     # Where a map's spike is known only when its iteration ends, that uses up some of the latency.
     wait = equations.latency - (equations.period or 0.0)
     step = equations.period or needed_step(model)
@@ -118,7 +122,7 @@ def _text(model: AbstractNeuron, format: str) -> str:
         step /= math.ceil(step / _NEURON_STEP)
     standard = standard_cell(model) if format == "neuroml" else None
     text = template.render(
-        name=title_of(model),
+        name=_mechanism_name(model) if format == "nmodl" else title_of(model),
         provenance=_provenance(model),
         standard=standard,
         explodes=isinstance(model, AdEx | Izhikevich),
@@ -126,7 +130,6 @@ def _text(model: AbstractNeuron, format: str) -> str:
         wait=max(wait, 0.0),
         is_stepped=bool(equations.period) and period is None,
         lag=round(max(-wait, 0.0), 6),
-        voltage_helpers=equations.helpers_of(equations.voltage),
         **equations._asdict(),
     )
     if format == "neuroml" and standard is None:

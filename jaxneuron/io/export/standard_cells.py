@@ -1,5 +1,6 @@
 """Models that NeuroML 2 has a cell type for."""
 
+import math
 from typing import TypeAlias
 
 from ...core.component import Scalar
@@ -47,6 +48,9 @@ def standard_cell(cell: AbstractNeuron) -> tuple[str, Attributes] | None:
         "refract": (cell.refractory, "ms"),
     }
     if type(cell) is LIF:
+        # The standard type starts at its leak's reversal, even where that lies above threshold.
+        if not math.isclose(cell.initial_state()["v"], cell.v_rest, abs_tol=1e-4):
+            return None
         leak = {"leakConductance": (cell.g_leak, "nS"), "leakReversal": (cell.v_rest, "mV")}
         return "iafRefCell", shared | leak | {"thresh": (cell.v_threshold, "mV")}
     assert isinstance(cell, AdEx)

@@ -4,7 +4,8 @@ import numpy as np
 
 from ...channels.base import AbstractGatedChannel
 from ...neurons.base import AbstractNeuron
-from ...neurons.membrane import Compartment, Membrane
+from ...neurons.compartments import Compartment
+from ...neurons.membrane import Membrane
 
 # In ms. Other simulators fire on their grid, and at this step that keeps our spikes under noise.
 # A reset on the grid delays all that follows it, so it needs a finer one.

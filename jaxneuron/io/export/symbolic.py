@@ -1,19 +1,18 @@
 """A model's equations as text, read off the same code that simulates it."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ...core.clock import Clock
 from ...core.component import Scalar
 from ...core.currents import State, by_element
-from ...core.errors import InputError
 from ...core.numerics import as_floats
 from ...core.precision import double_precision
-from ...core.tracing import Expression, Node, as_expressions, evaluate
+from ...core.tracing import as_formulas, formulas_of
 from ...core.types import Flag
 from ...neurons.base import REFRACTORY_LEFT, AbstractNeuron, uncalibrated
 from ...neurons.differential import AbstractODENeuron
@@ -22,20 +21,9 @@ from ...neurons.maps import AbstractMapNeuron
 from ...stepping.choose import default_solver, period_of, stepper_for
 from ...stepping.ode import ODEStepper
 from ...stimuli.base import Drive
+from .spelling import Writer
 
 CURRENT = "input_pA"
-_HELPER = re.compile(r"\baux\d+\b")
-
-
-# Truth values are the numbers 0 and 1, so that logic is arithmetic in every target language.
-ARITHMETIC = {
-    "add": "({} + {})", "add_any": "({} + {})", "sub": "({} - {})", "mul": "({} * {})",
-    "div": "({} / {})", "neg": "(0 - {})", "exp": "exp({})", "log": "log({})", "abs": "abs({})",
-    "expm1": "(exp({}) - 1)", "tanh": "tanh({})", "pow": "({} ** {})", "sqrt": "({} ** 0.5)",
-    "min": "(({0} + {1} - abs({0} - {1})) / 2)", "max": "(({0} + {1} + abs({0} - {1})) / 2)",
-    "and": "({} * {})", "or": "(1 - (1 - {}) * (1 - {}))", "not": "(1 - {})",
-    "select_n": "((1 - {0}) * {1} + {0} * {2})",
-}  # fmt: skip
 
 
 class Escape(NamedTuple):
@@ -64,67 +52,19 @@ class Equations(NamedTuple):
     resets: bool
     """If not, the cell must fall below threshold by itself before it can fire again."""
     voltage: str
+    voltage_helpers: set[str]
+    """The helpers that `voltage` needs, directly or through others."""
     refractory: float
     latency: float
     escape: Escape | None
     held: str | None
     period: float | None
 
-    def helpers_of(self, text: str) -> set[str]:
-        """Return the helpers that an expression needs, directly or through others."""
-        needed = set(_HELPER.findall(text))
-        for name in reversed(self.helpers):
-            if name in needed:
-                needed.update(_HELPER.findall(self.helpers[name]))
-        return needed
-
 
 def _identifiers(prefix: str, names: Iterable[str]) -> list[str]:
     """Prefixed, so that no name clashes with a unit or keyword, and stripped of all but letters."""
     plain = [f"{prefix}_{re.sub('[^A-Za-z0-9]', '_', name)}" for name in names]
     return [name if plain.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(plain)]
-
-
-def _writer(
-    outputs: list[Expression], forms: Mapping[str, str], helpers: dict[str, str], used: set[str]
-) -> Callable[[Expression], str]:
-    uses: Counter[Node] = Counter()
-    names: dict[Node, str] = {}
-
-    def count(node: Expression) -> None:
-        if isinstance(node, Node):
-            if node.operation not in forms:
-                table = "" if node.operands else "a table, through "
-                raise InputError(f"its equations use {table}the operation {node.operation!r}.")
-            uses[node] += 1
-            for index, operand in enumerate(node.operands if uses[node] == 1 else ()):
-                for _ in range(max(1, forms[node.operation].count(f"{{{index}}}"))):
-                    count(operand)
-
-    def write(node: Expression) -> str:
-        if isinstance(node, str):
-            used.add(node)
-            return node
-        if not isinstance(node, Node):
-            return literal(float(node))
-        if node not in names:
-            text = forms[node.operation].format(*map(write, node.operands))
-            if uses[node] == 1:
-                return text
-            names[node] = f"aux{len(helpers)}"
-            helpers[names[node]] = text
-        return names[node]
-
-    for output in outputs:
-        count(output)
-    return write
-
-
-def literal(value: float) -> str:
-    if not np.isfinite(value):
-        raise InputError("its equations hold an infinite number.")
-    text = np.format_float_positional(abs(value), trim="0")
-    return f"(0 - {text})" if value < 0 else text
 
 
 def _escape(model: AbstractNeuron) -> Escape | None:
@@ -162,7 +102,13 @@ def _stepped(model: AbstractODENeuron, state: State, drive: Drive, dt: float) ->
     stepper = ODEStepper(default_solver(model))
     cell = stepper.start(model, state, state, drive)
     after, (fired, when) = stepper.whole_step(model, cell, drive, dt)
-    return _Law(stepper.whole_state(model, after, dt), fired, {}, model.voltage(state), when * dt)
+    return _Law(
+        stepper.whole_state(model, after, Clock.at(dt)),
+        fired,
+        {},
+        model.voltage(state),
+        when * dt,
+    )
 
 
 def equations_of(model: AbstractNeuron, forms: Mapping[str, str], dt: float | None) -> Equations:
@@ -195,33 +141,34 @@ def equations_of(model: AbstractNeuron, forms: Mapping[str, str], dt: float | No
         )
         arguments = [
             *(
-                as_expressions(x) if np.ndim(x) else np.array(name, object)
+                as_formulas(x) if np.ndim(x) else np.array(name, object)
                 for name, x in values.items()
             ),
             *(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)),
             np.array(CURRENT, object),
         ]
-        outputs = evaluate(traced.jaxpr, traced.consts, arguments)
-    helpers, used = {}, set()
-    write = _writer([x for output in outputs for x in output.ravel()], forms, helpers, used)
+        outputs = formulas_of(traced.jaxpr, traced.consts, arguments)
+    writer = Writer([x for output in outputs for x in output.ravel()], forms)
     texts = [
-        np.array([write(x) for x in output.ravel()], object).reshape(output.shape)
+        np.array([writer.text(x) for x in output.ravel()], object).reshape(output.shape)
         for output in outputs
     ]
+    formulas = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
     change, fires, reset, voltage, spike_delay = jax.tree.unflatten(
         jax.tree.structure(shapes), texts
     )
     resets = period is None and model.resets
     return Equations(
-        parameters={name: float(value) for name, value in values.items() if name in used},
+        parameters={name: float(value) for name, value in values.items() if name in writer.names},
         initial={variables[name]: float(value) for name, value in initial.items()},
-        helpers=helpers,
+        helpers=writer.helpers,
         change={variables[name]: str(text) for name, text in by_element(change).items()},
         fires=fires.item(),
         spike_delay=spike_delay.item(),
         reset={variables[name]: str(text) for name, text in by_element(reset).items()},
         resets=resets,
         voltage=voltage.item(),
+        voltage_helpers=writer.helpers_of(formulas.voltage.item()),
         refractory=float(model.refractory) if period is None else 0.0,
         latency=float(model.latency),
         escape=escape,

@@ -1,5 +1,7 @@
 """Cells and channels from NCS input files."""
 
+from __future__ import annotations
+
 import dataclasses
 import zlib
 from pathlib import Path
@@ -193,7 +195,14 @@ def _parsed(block: Block) -> tuple[str, Any]:
 
 
 def read_ncs(path: PathLike) -> NCSFile:
-    """Read the cells, channels and spike shapes of an NCS 5 `.in` file."""
+    """Read the cells, channels and spike shapes of the NeoCortical Simulator, version 5.
+
+    Args:
+        path: An `.in` file.
+
+    Returns:
+        An object that builds each of them by its TYPE, and lists the blocks that were skipped.
+    """
     found: dict[str, dict[str, Any]] = {
         k: {} for k in ("CELL", "COMPARTMENT", "CHANNEL", "SPIKESHAPE")
     }
@@ -218,7 +227,13 @@ def read_ncs(path: PathLike) -> NCSFile:
 
 
 def read_ncs_waveform(path: PathLike, dt: float = 0.1, **parameters: Any) -> WaveformSynapse:
-    """The synapse that plays a PSG file, whose samples are `dt` ms apart."""
+    """Return the synapse that plays a PSG file of the NeoCortical Simulator.
+
+    Args:
+        path: The file.
+        dt: The ms between its samples.
+        parameters: Any others of `WaveformSynapse`, such as `reversal`.
+    """
     samples = []
     for number, line in enumerate(read_text(path, MOST_BYTES).splitlines(), 1):
         for text in line.partition("#")[0].split():

@@ -1,5 +1,7 @@
 """Channels as NCS CHANNEL blocks."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -34,5 +36,10 @@ def _block(name: str, channel: Any) -> str:
 
 
 def write_ncs(channels: Mapping[str, Any], path: PathLike) -> None:
-    """Write NCS channels, by name, as CHANNEL blocks."""
+    """Write channels as the CHANNEL blocks of the NeoCortical Simulator.
+
+    Args:
+        channels: `NCSKm`, `NCSKa` or `NCSKahp` channels, by the TYPE that each is to have.
+        path: The file.
+    """
     write_text(path, "\n".join(_block(name, channel) for name, channel in channels.items()))

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 from ...core.currents import AbstractCurrent
 from ...core.errors import InputError
-from ...neurons.membrane import Compartment, Membrane
+from ...neurons.compartments import Compartment
+from ...neurons.membrane import Membrane
 from .currents import MILLI, NANO, PICO, PLACEMENTS, Site, channel_of, pool_of
 from .document import Element
 from .instances import Library
@@ -13,6 +14,11 @@ from .morphology import Morphology, Piece, Region
 from .units import quantity
 
 _SETTINGS = ("spikeThresh", "specificCapacitance", "initMembPotential", "resistivity", "species")
+# Those of the settings and placements, besides where they lie.
+_ATTRIBUTES = (
+    *("value", "ion", "concentrationModel", "initialConcentration", "initialExtConcentration"),
+    *("ionChannel", "condDensity", "erev", "vShift", "number", "permeability"),
+)
 
 
 def _part(cell: Element, library: Library, tag: str) -> Element:
@@ -37,6 +43,7 @@ class _Cell:
         for element in self.properties:
             if element.tag not in (*_SETTINGS, *PLACEMENTS):
                 raise element.error("This is not supported. The NEURON route takes any cell.")
+            element.takes_only("segment", "segmentGroup", *_ATTRIBUTES)
         self.covers = {element: self.morphology.covered_by(element) for element in self.properties}
 
     def setting(self, tag: str, dimension: str, piece: Piece) -> float:
@@ -72,7 +79,9 @@ class _Cell:
         site = Site(self.library, sum(piece.area for piece in pieces), species, self.celsius)
         for element, area in areas.items():
             if area and element.tag in PLACEMENTS:
-                currents[_free_name(element["id"], currents)] = channel_of(element, site, area)
+                fraction = area / self.morphology.area_of(self.covers[element])
+                channel = channel_of(element, site, area, fraction)
+                currents[_free_name(element["id"], currents)] = channel
         for ion, element in species.items():
             currents[_free_name(f"{ion}_pool", currents)] = pool_of(element, site)
         for other, child in enumerate(self.regions):

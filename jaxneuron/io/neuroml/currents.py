@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from ...channels.formula import OHMIC, FormulaChannel, FormulaPool, KineticScheme, Variable
+from ...channels.equations import KineticScheme, Variable
+from ...channels.formula import OHMIC, FormulaChannel, FormulaPool
 from ...core.algebra import add, multiply
 from ...core.errors import InputError
 from ...core.formulas import Formula, names_in
@@ -31,6 +32,12 @@ _FORCES = {
     f"(caConcExt * linoid(v / {_THERMAL}) - caConc * linoid(-v / {_THERMAL}))",
     "channelDensityGHK2": f"{_ROUNDED} * "
     f"(linoid(v / {_ROUNDED}) - caConc / caConcExt * linoid(-v / {_ROUNDED}))",
+}
+# Children that NeuroML's core types accept, but leave out of their equations.
+_WITHOUT_EFFECT = {
+    "gateKS": "q10Settings",
+    "ionChannelKS": "conductanceScaling",
+    "ionChannelPassive": "conductanceScaling",
 }
 PLACEMENTS = ("channelDensity", "channelDensityVShift", "channelPopulation", *_FORCES)
 
@@ -82,25 +89,34 @@ class Site(NamedTuple):
         return self.celsius if any("celsius" in names_in(x) for x in formulas) else None
 
 
-def _conductance(placement: Element, channel: Instance, area: float) -> float:
+def _conductance(placement: Element, channel: Instance, area: float, fraction: float) -> float:
     if placement.tag.startswith("channelPopulation"):
-        return quantity(placement["number"]) * quantity(
-            channel.element["conductance"], "conductance"
-        )
+        each = quantity(channel.element["conductance"], "conductance")
+        return fraction * quantity(placement["number"]) * each
     if placement.tag == "channelDensityGHK":
         return quantity(placement["permeability"]) * area * _GHK_SLOPE
     return quantity(placement["condDensity"], "conductanceDensity") * area
 
 
 def gated(channel: Instance, site: Site, force: Formula = OHMIC) -> FormulaChannel:
+    for part in channel.family():
+        for family, collection in _WITHOUT_EFFECT.items():
+            for setting in part.members(collection) if family in part.type.lineage else ():
+                setting.element.warn(
+                    f"In NeuroML this has no effect on a <{family}>, nor has it here."
+                )
     with channel.element.blamed():
-        variables, schemes, share = channel.variables(), channel.schemes(), channel.value("fopen")
-        celsius = site.celsius_for(variables, schemes, share, force)
-        return FormulaChannel(0.0, 0.0, celsius, variables, schemes, share, force)
+        variables, schemes, fraction = (
+            channel.variables(),
+            channel.schemes(),
+            channel.value("fopen"),
+        )
+        celsius = site.celsius_for(variables, schemes, fraction, force)
+        return FormulaChannel(0.0, 0.0, celsius, variables, schemes, fraction, force)
 
 
-def channel_of(placement: Element, site: Site, area: float) -> FormulaChannel:
-    """`area` is the part of the compartment that `placement` covers."""
+def channel_of(placement: Element, site: Site, area: float, fraction: float) -> FormulaChannel:
+    """Return the channel on `area` of a compartment, which is this `fraction` of its whole."""
     with placement.blamed():
         provide = site.provider({"vShift": quantity(placement.get("vShift", "0"), "voltage")})
         channel = Instance(
@@ -119,7 +135,7 @@ def channel_of(placement: Element, site: Site, area: float) -> FormulaChannel:
         if placement.tag in _FORCES and ion not in _POOLS:
             raise InputError(f"NeuroML defines this only for calcium, not for {ion!r:.20}.")
         g, fills = (
-            _conductance(placement, channel, area) / NANO,
+            _conductance(placement, channel, area, fraction) / NANO,
             _POOLS[ion] if ion in site.species else None,
         )
         return dataclasses.replace(gated(channel, site, force), g=g, reversal=reversal, fills=fills)

@@ -3,16 +3,18 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.parsers import expat
 
-from ...core.errors import InputError
+from ...core.errors import InputError, unknown
 from ...core.files import existing
 
 MOST_BYTES, _MOST_DEPTH, _MOST_FILES = 64 * 2**20, 64, 1000
 # They say nothing about the dynamics.
 _REMARKS = ("notes", "annotation", "property")
+_LABELS = ("id", "name", "metaid", "neuroLexId")
 # NeuroML's own definitions, which are built in.
 _CORE_FILES = re.compile(
     r"(Cells|Channels|Inputs|Networks|Simulation|Synapses|PyNN|NeuroML\w*Core\w*)\.xml"
@@ -56,6 +58,16 @@ class Element:
             raise self.error(f"It lacks the attribute {name}.")
         return self.attributes[name]
 
+    def takes_only(self, *names: str) -> None:
+        """Refuse any other attribute, since a misspelt one would leave its default in force."""
+        known = (*names, *_LABELS)
+        for name in self.attributes:
+            if name not in known and ":" not in name and name != "xmlns":
+                raise self.error(str(unknown("attribute", name, known)))
+
+    def warn(self, cause: str) -> None:
+        warnings.warn(str(self.error(cause)), stacklevel=1)
+
     def all(self, *tags: str) -> list["Element"]:
         return [child for child in self.children if child.tag in tags]
 
@@ -63,6 +75,14 @@ class Element:
         if len(found := self.all(*tags)) != 1:
             raise self.error(f"It needs one <{tags[0]}>, and has {len(found)}.")
         return found[0]
+
+
+def by_id(elements: Iterable[Element]) -> dict[str, Element]:
+    found: dict[str, Element] = {}
+    for element in elements:
+        if (first := found.setdefault(element["id"], element)) is not element:
+            raise element.error(f"Its id is taken, in line {first.line} of {first.file.name}.")
+    return found
 
 
 def _parsed(path: Path) -> Element:

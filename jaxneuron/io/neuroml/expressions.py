@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from ...core.algebra import add, applied, divide, multiply, subtract
+from ...core.algebra import COMPARISONS, add, applied, divide, multiply, subtract
 from ...core.errors import InputError
 from ...core.formulas import Formula, names_in
 
@@ -21,21 +21,17 @@ _SPELLINGS = {
 }  # fmt: skip
 
 
-def _not(test: Formula) -> Formula:
-    return subtract(1.0, test)
-
-
 # From the loosest binding to the tightest.
 _LEVELS: list[dict[str, Callable[[Formula, Formula], Formula]]] = [
     {".or.": lambda a, b: applied("max", a, b)},
     {".and.": multiply},
     {
-        ".gt.": lambda a, b: applied(">", a, b),
-        ".lt.": lambda a, b: applied(">", b, a),
-        ".geq.": lambda a, b: _not(applied(">", b, a)),
-        ".leq.": lambda a, b: _not(applied(">", a, b)),
-        ".eq.": lambda a, b: applied("=", a, b),
-        ".neq.": lambda a, b: _not(applied("=", a, b)),
+        ".gt.": COMPARISONS[">"],
+        ".lt.": COMPARISONS["<"],
+        ".geq.": COMPARISONS[">="],
+        ".leq.": COMPARISONS["<="],
+        ".eq.": COMPARISONS["=="],
+        ".neq.": COMPARISONS["!="],
     },
     {"+": add, "-": subtract},
     {"*": multiply, "/": divide},

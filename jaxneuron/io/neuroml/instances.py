@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
-from ...channels.formula import KineticScheme, Transition, Variable
+from ...channels.equations import KineticScheme, Transition, Variable
 from ...core.algebra import add, applied, multiply
 from ...core.errors import InputError
 from ...core.formulas import Formula, names_in
@@ -199,8 +199,7 @@ class Instance:
                 ends = [edge.element[end] for end in ("from", "to")]
                 if not set(ends) <= set(states):
                     raise edge.element.error("It joins states that the gate does not have.")
-                scale = multiply(_PER_MS, gate.value("rateScale"))
-                rates = (multiply(scale, edge.value(name)) for name in ("rf", "rr"))
+                rates = (multiply(_PER_MS, edge.value(name)) for name in ("rf", "rr"))
                 transitions.append(Transition(*map(states.index, ends), *rates))  # pyright: ignore[reportArgumentType]
             found.append(KineticScheme(gate.path, len(states), tuple(transitions)))
         return tuple(found)

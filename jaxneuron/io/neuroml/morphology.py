@@ -1,14 +1,15 @@
 """A small morphology as a tree of compartments, laid out as NEURON would."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from .document import Element
+from .document import Element, by_id
 from .units import quantity
 
 _MICRO = 1e-6
-# Each compartment is solved inside the one that holds it, which suits only a few.
-MOST_COMPARTMENTS, _MOST_SEGMENTS, _DEEPEST = 10, 500, 3
+# Each compartment is compiled apart, which suits only a few.
+MOST_COMPARTMENTS, _MOST_SEGMENTS = 10, 500
 # The term that marks a group as one unbranched cable.
 _CABLE = "sao864921383"
 TOO_LARGE = (
@@ -61,8 +62,8 @@ class _Segment(NamedTuple):
 
 class Morphology:
     def __init__(self, element: Element) -> None:
-        self.element, self.segments = element, {s["id"]: s for s in element.all("segment")}
-        self.groups = {group["id"]: group for group in element.all("segmentGroup")}
+        self.element, self.segments = element, by_id(element.all("segment"))
+        self.groups = by_id(element.all("segmentGroup"))
         if not self.segments or len(self.segments) > _MOST_SEGMENTS:
             raise element.error(TOO_LARGE if self.segments else "It has no segment.")
 
@@ -78,35 +79,44 @@ class Morphology:
                 group = self.groups[name]
                 for part in group.all("path", "subTree"):
                     raise part.error("List the members of the group instead.")
-                found |= {member["segment"] for member in group.all("member")}
+                found |= set(map(self._segment_of, group.all("member")))
                 pending += [other["segmentGroup"] for other in group.all("include")]
-        return found & self.segments.keys()
+        return found
+
+    def _segment_of(self, element: Element) -> str:
+        if element["segment"] not in self.segments:
+            raise element.error(f"There is no segment {element['segment']!r:.60}.")
+        return element["segment"]
 
     def covered_by(self, element: Element) -> set[str]:
         if "segment" in element.attributes:
-            return {element["segment"]}
-        return self.members(element.get("segmentGroup", "all"))
+            return {self._segment_of(element)}
+        if (group := element.get("segmentGroup", "all")) not in ("all", *self.groups):
+            raise element.error(f"There is no segment group {group!r:.60}.")
+        return self.members(group)
+
+    def area_of(self, segments: Iterable[str]) -> float:
+        return sum(self._shape(name).piece(0.0, 1.0).area for name in segments)
 
     def _parent(self, name: str) -> tuple[str | None, float]:
         for parent in self.segments[name].all("parent"):
-            if parent["segment"] not in self.segments:
-                raise parent.error("There is no such segment.")
-            return parent["segment"], quantity(parent.get("fractionAlong", "1"))
+            parent.takes_only("segment", "fractionAlong")
+            return self._segment_of(parent), quantity(parent.get("fractionAlong", "1"))
         return None, 0.0
 
-    def _point(self, name: str, share: float) -> list[float]:
-        """The x, y, z and diameter at this share of a segment's length."""
+    def _point(self, name: str, fraction: float) -> list[float]:
+        """The x, y, z and diameter at this fraction of a segment's length."""
         segment = self.segments[name]
 
         def given(end: Element) -> list[float]:
             return [_MICRO * quantity(end[key]) for key in ("x", "y", "z", "diameter")]
 
         last, (parent, joint) = given(segment.one("distal")), self._parent(name)
-        if share == 1:
+        if fraction == 1:
             return last
         has_own = segment.all("proximal") or parent is None
         first = given(segment.one("proximal")) if has_own else self._point(str(parent), joint)
-        return [a + share * (b - a) for a, b in zip(first, last, strict=True)]
+        return [a + fraction * (b - a) for a, b in zip(first, last, strict=True)]
 
     def _shape(self, name: str) -> _Segment:
         (*start, first), (*end, last) = self._point(name, 0.0), self._point(name, 1.0)
@@ -169,9 +179,4 @@ class Morphology:
                 name = label if count == 1 else f"{label}_{k}"
                 regions.append(Region(name, parent, joint, pieces(k), pieces(k + 0.5)))
                 parent, joint = len(regions) - 1, 1.0
-        depths = []
-        for region in regions:
-            depths.append(0 if region.parent is None else depths[region.parent] + 1)
-        if max(depths) > _DEEPEST:
-            raise self.element.error(TOO_LARGE)
         return regions

@@ -22,12 +22,14 @@ _Read = Callable[..., float]
 
 
 def _integrate_and_fire(read: _Read) -> LIF:
+    rests_above_threshold = read("leakReversal") >= read("thresh")
     return LIF(
         read("C", "capacitance"),
         read("leakConductance", "conductance"),
         read("leakReversal"),
         read("thresh"),
         read("reset"),
+        v_start=read("leakReversal") if rests_above_threshold else None,
         refractory=read("refract", "time", default="0"),
     )
 
@@ -78,9 +80,14 @@ POINT_CELLS = {
 
 
 def point_cell(element: Element) -> AbstractNeuron:
+    names: list[str] = []
+
     def read(name: str, dimension: str = "voltage", default: str | None = None) -> float:
+        names.append(name)
         text = element[name] if default is None else element.get(name, default)
         return quantity(text, dimension) / _OUR_UNITS.get(dimension, 1.0)
 
     with element.blamed():
-        return POINT_CELLS[element.tag](read)
+        cell = POINT_CELLS[element.tag](read)
+    element.takes_only(*names)
+    return cell

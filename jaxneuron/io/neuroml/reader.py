@@ -1,5 +1,7 @@
 """`read_neuroml`: which cell a file holds, and at what temperature."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,7 +9,7 @@ from ...core.errors import InputError, unknown
 from ...core.files import PathLike, read_text
 from ...neurons.base import AbstractNeuron
 from .cells import membrane_of
-from .document import MOST_BYTES, Element, elements_of
+from .document import MOST_BYTES, Element, by_id, elements_of
 from .instances import Library
 from .own_exports import model_in
 from .point_cells import POINT_CELLS, point_cell
@@ -19,7 +21,7 @@ _COLDEST, _WARMEST = -10.0, 60.0
 
 
 def _chosen(elements: Sequence[Element], name: str | None, path: Path) -> Element:
-    cells = {e["id"]: e for e in elements if e.tag in (*_DETAILED, *POINT_CELLS)}
+    cells = by_id(e for e in elements if e.tag in (*_DETAILED, *POINT_CELLS))
     others = [e for e in elements if "cell" in e.tag.lower() and e.get("id") not in cells]
     for element in others:
         if element.get("id") == name or not cells:

@@ -77,9 +77,9 @@ def _define_gates() -> None:
 
 def _define_schemes() -> None:
     _define("KSState", "", {"relativeConductance": ""}, q="relativeConductance * occupancy")
-    for name, share in (("closedState", 0.0), ("openState", 1.0)):
+    for name, fraction in (("closedState", 0.0), ("openState", 1.0)):
         STANDARD[name] = STANDARD["KSState"].extended(
-            name, constants={"relativeConductance": share}
+            name, constants={"relativeConductance": fraction}
         )
     _define("KSTransition")
     _define("forwardTransition", "KSTransition", rf=Selection("rate/r"), rr=0.0)
@@ -115,7 +115,7 @@ def _define_channels() -> None:
         fopen="conductanceScale * gated",
     )
     _define("ionChannel", "ionChannelHH")
-    _define("ionChannelKS", "ionChannelHH")
+    _define("ionChannelKS", "ionChannelHH", fopen=Selection("gates[*]/fcond", "multiply"))
     _define("ionChannelVShift", "ionChannel", {"vShift": "voltage"})
     _define("ionChannelPassive", "ionChannel", fopen=1.0)
 

@@ -10,13 +10,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ...core.component import Parameter, is_traced
-from ...core.numerics import as_array
+from ...core.errors import InputError
+from ...core.numerics import as_array, as_arrays
 from ...neurons.base import LONGEST_LATENCY, SLIVER, AbstractNeuron
 from ...solve.batching import Devices, mesh_of
 from ...stepping.maps import LockstepMapStepper
+from ...stimuli.sampled import at_step
 from ...synapses import VoltageJump
+from ..distributions import AbstractDistribution
 from ..parts import has_terminals
-from .bundles import Bundle, Strand, shortest_delay
+from .bundles import Bundle, PlacedProjection, shortest_delay
 from .cells import Cells
 from .graded import GradedLink
 from .groups import Prepared, joined, prepare, separations
@@ -33,6 +36,8 @@ from .sources import PoissonTrains, Schedule
 _LONGEST_EPOCH, _MOST_CELL_STEPS = 64, 2**24
 # With fewer cell steps in an epoch, CPU devices spend longer waiting for each other than they save.
 _WORTH_SPREADING = 20_000
+# Each cell has a slot for each step of delay. Float32 counts the steps, and 32 bits the slots.
+_LONGEST_DELAY, _MOST_SLOTS = 2**24, 2**31
 
 Part = TypeVar("Part")
 
@@ -60,6 +65,22 @@ def _epoch_steps(network: Blueprint, request: Request) -> int:
         if wiring.source.population not in network.given:
             most = min(most, shortest_delay(wiring, request.dt))
     return next((steps for steps in range(most, 1, -1) if request.steps % steps == 0), 1)
+
+
+def _check_delays(network: Blueprint, dt: float) -> None:
+    """Refuse a delay so long that the spikes on their way would not fit in memory."""
+    for name, wiring in network.wirings.items():
+        delays = wiring.delays
+        longest = (
+            delays._largest
+            if isinstance(delays, AbstractDistribution)
+            else np.max(delays, initial=0)
+        )
+        if longest / dt > _LONGEST_DELAY or longest / dt * wiring.target.size > _MOST_SLOTS:
+            raise InputError(
+                f"Projection {name!r} has a delay of {longest:g} ms, which is too long to hold for "
+                f"{wiring.target.size} cells in steps of {dt:g} ms. Delays are in ms."
+            )
 
 
 def _mesh(network: Blueprint, devices: Devices | None, per_epoch: int) -> Mesh | None:
@@ -97,12 +118,12 @@ class _Assembler(NamedTuple):
     per_epoch: int
     mesh: Mesh | None
 
-    def _kind_of(self, strand: Strand) -> Hashable:
+    def _kind_of(self, projection: PlacedProjection) -> Hashable:
         """Projections of one kind are carried by one link."""
-        network, name, start = self.network, strand.name, self.request.start
-        shared = strand.source.group, strand.target.group, start and start.link_of(name)
+        network, name, start = self.network, projection.name, self.request.start
+        shared = projection.source.group, projection.target.group, start and start.link_of(name)
         if name in network.graded:
-            is_watched = name in self.request.watched_parts(strand.wiring.target.population)
+            is_watched = name in self.request.watched_parts(projection.wiring.target.population)
             return *shared, name if is_watched else fingerprint(network.graded[name], name)
         synapse = network.synapse_of(name)
         terminal = synapse if has_terminals(synapse) else None
@@ -110,14 +131,15 @@ class _Assembler(NamedTuple):
         return *shared, isinstance(synapse, VoltageJump), fingerprint((terminal, rule), name)
 
     def bundles(self) -> list[Bundle]:
-        kinds: dict[Hashable, list[Strand]] = {}
+        kinds: dict[Hashable, list[PlacedProjection]] = {}
         for name, wiring in sorted(self.network.wirings.items()):
             source, target = wiring.source.population, wiring.target.population
             site = "" if name in self.network.graded else self.prepared[target].renamed(wiring.site)
-            weights = self.network.weights[name]
-            strand = Strand(name, wiring, weights, self.members[source], self.members[target], site)
-            kinds.setdefault(self._kind_of(strand), []).append(strand)
-        return [Bundle(strands, self.request.dt, self.mesh) for strands in kinds.values()]
+            weights, edition = self.network.weights[name], self.network.editions.get(name, 0.0)
+            ends = self.members[source], self.members[target]
+            projection = PlacedProjection(name, wiring, weights, *ends, site, edition)
+            kinds.setdefault(self._kind_of(projection), []).append(projection)
+        return [Bundle(projections, self.request.dt, self.mesh) for projections in kinds.values()]
 
     def _of_models(self, group: int, read: Callable[[AbstractNeuron], Part]) -> Part:
         """Return what `read` finds in a group's models, once or for each of its cells."""
@@ -145,23 +167,26 @@ class _Assembler(NamedTuple):
 
     def _source_latency(self, bundle: Bundle) -> tuple[Parameter | None, float]:
         """It, and the most steps that it can be."""
-        latency = self.latency(bundle.strands[0].source.group)
+        latency = self.latency(bundle.projections[0].source.group)
         if latency is None:
             return None, 0.0
-        built_for = max(strand.wiring.longest_latency for strand in bundle.strands)
+        built_for = max(projection.wiring.longest_latency for projection in bundle.projections)
         longest = built_for if is_traced(latency) else float(np.max(latency))
         return latency if longest else None, longest / self.request.dt
 
     def _inbox(self, bundle: Bundle, slots: int) -> Inbox:
-        first, start = bundle.strands[0], self.request.start
+        first, start = bundle.projections[0], self.request.start
         if start is not None:
-            slots = max(slots, *(start.steps_in_flight(strand.name) for strand in bundle.strands))
+            slots = max(
+                slots,
+                *(start.steps_in_flight(projection.name) for projection in bundle.projections),
+            )
         is_whole = isinstance(self.network.synapse_of(first.name), VoltageJump)
         stepper = self.cells[first.target.group].stepper
         return Inbox(stepper, bundle.target, bundle.sites, slots, is_whole)
 
     def spike_link(self, bundle: Bundle) -> SpikeLink:
-        first, dt = bundle.strands[0], self.request.dt
+        first, dt = bundle.projections[0], self.request.dt
         (synapses, longest), (latency, latest) = bundle.synapses(), self._source_latency(bundle)
         source, synapse = first.source.group, self.network.synapse_of(first.name)
         latest += self._latest_threshold(source)
@@ -169,7 +194,9 @@ class _Assembler(NamedTuple):
         if first.wiring.source.population in self.network.given:
             slots += self.per_epoch
         else:
-            soonest = max(1, min(shortest_delay(strand.wiring, dt) for strand in bundle.strands))
+            soonest = max(
+                1, min(shortest_delay(projection.wiring, dt) for projection in bundle.projections)
+            )
         return SpikeLink(
             synapses=synapses,
             inbox=self._inbox(bundle, slots),
@@ -182,7 +209,7 @@ class _Assembler(NamedTuple):
         )
 
     def learning_link(self, bundle: Bundle) -> LearningLink:
-        first, dt, start = bundle.strands[0], self.request.dt, self.request.start
+        first, dt, start = bundle.projections[0], self.request.dt, self.request.start
         axons, (source_latency, latest) = bundle.cached(axons_of), self._source_latency(bundle)
         if (target_latency := self.latency(first.target.group)) is not None:
             longest = LONGEST_LATENCY if is_traced(target_latency) else np.max(target_latency)
@@ -190,18 +217,20 @@ class _Assembler(NamedTuple):
         groups = first.source.group, first.target.group
         ahead = math.ceil(latest + max(1.0, *map(self._latest_threshold, groups))) + 1
         if start is not None:
-            ahead = max(ahead, *(start.steps_dated_ahead(s.name) for s in bundle.strands))
+            ahead = max(ahead, *(start.steps_dated_ahead(s.name) for s in bundle.projections))
+        rule = as_arrays(at_step(self.network.plasticity[first.name], dt))
         return LearningLink(
             axons=axons,
             # Its delays are spent on the axons, so a spike waits here for two steps at most.
             inbox=self._inbox(bundle, 3),
-            rule=jax.tree.map(as_array, self.network.plasticity[first.name]),
+            rule=rule,
+            signal=tuple(term.prepared(self.request.until) for term in rule._signal_terms),
             source_latency=source_latency,
             target_latency=target_latency,
             source=first.source.group,
             target=first.target.group,
             sources=bundle.source.size,
-            count=sum(strand.wiring.count for strand in bundle.strands),
+            count=sum(projection.wiring.count for projection in bundle.projections),
             slots=int(axons.delays.max()) + 1 + ahead,
             is_foreseen=first.wiring.source.population in self.network.given,
             delay_range=(int(axons.delays.min()), int(axons.delays.max())),
@@ -209,7 +238,7 @@ class _Assembler(NamedTuple):
         )
 
     def graded_link(self, bundle: Bundle) -> GradedLink:
-        first, (synapses, longest) = bundle.strands[0], bundle.synapses()
+        first, (synapses, longest) = bundle.projections[0], bundle.synapses()
         calibration = self._of_models(first.source.group, lambda model: model.calibration)
         return GradedLink(
             synapses=synapses,
@@ -218,7 +247,7 @@ class _Assembler(NamedTuple):
             latency=self._of_models(first.source.group, lambda model: model.latency),
             source=first.source.group,
             target=first.target.group,
-            share=bundle.target.share,
+            shard=bundle.target.shard,
             slots=math.ceil(longest) + 1,
         )
 
@@ -238,9 +267,9 @@ class _Assembler(NamedTuple):
     ) -> tuple[tuple[Probe, ...], dict[Watch, tuple[int, slice]]]:
         chosen: dict[tuple[int, str, int | None], list[np.ndarray]] = {}
         links = {
-            (strand.wiring.target.population, strand.name): number
+            (projection.wiring.target.population, projection.name): number
             for number, bundle in enumerate(graded)
-            for strand in bundle.strands
+            for projection in bundle.projections
         }
         rows = {}
         for watch, cells in self.request.watched.items():
@@ -257,6 +286,7 @@ class _Assembler(NamedTuple):
 
 
 def assemble(network: Blueprint, request: Request) -> Assembly:
+    _check_delays(network, request.dt)
     dt, per_epoch = request.dt, _epoch_steps(network, request)
     mesh, groups = _mesh(network, request.devices, per_epoch), _grouped(network, request)
     names = [
@@ -265,16 +295,13 @@ def assemble(network: Blueprint, request: Request) -> Assembly:
         [*network.given],
     ]
     members = _members(names, network.sizes, 1 if mesh is None else mesh.size)
-    until = (request.first_step + request.steps) * dt
-    cells = tuple(
-        joined(group, members[group[0].name].layout, request.seed, until) for group in groups
-    )
+    cells = tuple(joined(group, members[group[0].name].layout, request) for group in groups)
     trains = schedule = None
     if network.poisson:
         sources = sorted([*network.poisson, *network.given])
         numbers = {name: len(network.cells) + k for k, name in enumerate(sources)}
         layout = members[next(iter(network.poisson))].layout
-        trains = PoissonTrains.of(network.poisson, numbers, layout, request.seed, dt)
+        trains = PoissonTrains.of(network.poisson, numbers, layout, request)
     if network.given:
         schedule = Schedule.of(
             network.given, members[next(iter(network.given))].layout, per_epoch, dt
@@ -283,7 +310,7 @@ def assemble(network: Blueprint, request: Request) -> Assembly:
     assembler = _Assembler(network, request, prepared, members, cells, per_epoch, mesh)
     links, learning, graded = [], [], []
     for bundle in assembler.bundles():
-        name = bundle.strands[0].name
+        name = bundle.projections[0].name
         kind = (
             graded if name in network.graded else learning if name in network.plasticity else links
         )
@@ -302,5 +329,6 @@ def assemble(network: Blueprint, request: Request) -> Assembly:
         per_epoch=per_epoch,
         per_sample=request.per_sample,
         mesh=mesh,
+        has_surrogate=request.surrogate is not None,
     )
     return Assembly(engine, groups, members, links, learning, graded, rows)

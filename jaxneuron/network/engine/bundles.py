@@ -23,7 +23,7 @@ from .tables import Entries, Fields, Table, largest_anywhere, local_devices, on_
 _FEW_WEIGHTS = 10
 
 
-class Strand(NamedTuple):
+class PlacedProjection(NamedTuple):
     """A projection, placed between its groups."""
 
     name: str
@@ -33,6 +33,8 @@ class Strand(NamedTuple):
     target: Member
     site: str
     """The synapse that holds the state of its own."""
+    edition: Parameter = 0.0
+    """Tells its weights from equal ones that were set at another time."""
 
     @property
     def is_drawn(self) -> bool:
@@ -87,7 +89,7 @@ class Synapses(eqx.Module):
         return values if rows is None else looked_up(values, rows)
 
     def columns(self, rows: Int[Array, " rows"] | None = None) -> Int[Array, "rows width"]:
-        """The site times the share, plus the cell on this device; past all that if blank."""
+        """The site times the shard, plus the cell on this device; past all that if blank."""
         return self._field("column", rows).astype(jnp.int32)
 
     def weights_of(self, rows: Int[Array, " rows"] | None = None) -> Float[Array, "..."]:
@@ -106,93 +108,97 @@ class Synapses(eqx.Module):
 
 
 class Bundle(NamedTuple):
-    strands: Sequence[Strand]
+    projections: Sequence[PlacedProjection]
     dt: float
     mesh: Mesh | None
 
     @property
     def source(self) -> Layout:
-        return self.strands[0].source.layout
+        return self.projections[0].source.layout
 
     @property
     def target(self) -> Layout:
-        return self.strands[0].target.layout
+        return self.projections[0].target.layout
 
     @property
     def sites(self) -> tuple[str, ...]:
-        return tuple(sorted({strand.site for strand in self.strands}))
+        return tuple(sorted({projection.site for projection in self.projections}))
 
     @property
     def blank_column(self) -> np.ndarray:
-        count = len(self.sites) * self.target.share
+        count = len(self.sites) * self.target.shard
         return np.asarray(count, smallest_type(count))
 
     def cached(self, build: Callable[["Bundle"], Tree]) -> Tree:
         """`build(self)`, kept for the next run that differs in no more than the weights' values."""
         forms = [
             (s.source, s.target, s.site, s.weights if s.is_drawn else s.is_listed)
-            for s in self.strands
+            for s in self.projections
         ]
-        others = [strand.wiring for strand in self.strands[1:]]
+        others = [projection.wiring for projection in self.projections[1:]]
         key = build, self.dt, self.mesh, jnp.result_type(float), *others, *forms
-        kept: dict[Hashable, PyTree] = self.strands[0].wiring.laid_out
+        kept: dict[Hashable, PyTree] = self.projections[0].wiring.laid_out
         if key not in kept:
             kept.clear()
             kept[key] = build(self)
         return kept[key]
 
-    def placed(self, strand: Strand, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def placed(
+        self, projection: PlacedProjection, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The device and the column of the synapses onto these cells of its population."""
-        share = self.target.share
-        devices = (targets + strand.target.offset) // share
-        return devices, targets + strand.target.offset + (
-            self.sites.index(strand.site) - devices
-        ) * share
+        shard = self.target.shard
+        devices = (targets + projection.target.offset) // shard
+        return devices, targets + projection.target.offset + (
+            self.sites.index(projection.site) - devices
+        ) * shard
 
     def _given(self) -> list[Parameter]:
-        return [as_array(1.0 if s.is_drawn else s.weights).reshape(-1) for s in self.strands]
+        return [as_array(1.0 if s.is_drawn else s.weights).reshape(-1) for s in self.projections]
 
     def _common_delay(self) -> np.ndarray | None:
-        delays = [strand.wiring.delays for strand in self.strands]
+        delays = [projection.wiring.delays for projection in self.projections]
         if any(isinstance(delay, AbstractDistribution) or np.ndim(delay) for delay in delays):
             return None
         return in_steps(delays[0], self.dt) if len(set(map(float, delays))) == 1 else None  # pyright: ignore[reportArgumentType]
 
     def _blanks(self) -> Fields:
         blanks, count = {"column": self.blank_column}, sum(map(len, self._given()))
-        if count > 1 and not all(strand.is_drawn for strand in self.strands):
+        if count > 1 and not all(projection.is_drawn for projection in self.projections):
             blanks["given"] = np.zeros((), smallest_type(count))
-        if any(strand.is_drawn for strand in self.strands):
+        if any(projection.is_drawn for projection in self.projections):
             blanks["drawn"] = np.zeros((), np.float32)
         if self._common_delay() is None:
             blanks["delay"] = np.zeros((), jnp.result_type(float))
         return blanks
 
-    def _entries(self, strand: Strand, piece: Piece, first_given: int, wanted: Fields) -> Entries:
-        devices, columns = self.placed(strand, piece.targets)
+    def _entries(
+        self, projection: PlacedProjection, piece: Piece, first_given: int, wanted: Fields
+    ) -> Entries:
+        devices, columns = self.placed(projection, piece.targets)
 
         def fields() -> Fields:
             found: dict[str, Parameter] = {"column": columns}
             if "given" in wanted:
-                own = piece.first + np.arange(len(columns)) if strand.is_listed else 0
+                own = piece.first + np.arange(len(columns)) if projection.is_listed else 0
                 found["given"] = first_given + own
             if "drawn" in wanted:
-                found["drawn"] = piece.weights(strand.weights) if strand.is_drawn else 1.0
+                found["drawn"] = piece.weights(projection.weights) if projection.is_drawn else 1.0
             if "delay" in wanted:
-                found["delay"] = in_steps(piece.delays(strand.wiring.delays), self.dt)
+                found["delay"] = in_steps(piece.delays(projection.wiring.delays), self.dt)
             return found
 
-        return Entries(devices, piece.sources + strand.source.offset, fields)
+        return Entries(devices, piece.sources + projection.source.offset, fields)
 
     def _table(self) -> tuple[Table, float]:
-        blanks, local, share = self._blanks(), local_devices(self.mesh), self.target.share
-        held = range(local[0] * share, (local[-1] + 1) * share)
+        blanks, local, shard = self._blanks(), local_devices(self.mesh), self.target.shard
+        held = range(local[0] * shard, (local[-1] + 1) * shard)
         firsts = np.cumsum([0, *map(len, self._given())])
 
         def pieces() -> Iterator[Entries]:
-            for strand, first in zip(self.strands, firsts, strict=False):
-                for piece in strand.pieces(held):
-                    yield self._entries(strand, piece, int(first), blanks)
+            for projection, first in zip(self.projections, firsts, strict=False):
+                for piece in projection.pieces(held):
+                    yield self._entries(projection, piece, int(first), blanks)
 
         tables = tabulate(pieces, self.source.size, blanks, self.mesh)
         longest = self._common_delay()

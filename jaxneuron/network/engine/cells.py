@@ -1,4 +1,4 @@
-"""A device's share of a group of cells."""
+"""A device's shard of a group of cells."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -9,28 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from ...core.chance import folded, uniform
+from ...core.clock import Clock
 from ...core.component import Parameter, Scalar
 from ...core.currents import State
-from ...core.fusion import stored
+from ...core.fusion import fusion_barrier
 from ...core.loops import Output as Result
+from ...core.random import folded, uniform
 from ...neurons.base import AbstractNeuron
 from ...solve.given import unwrapped
 from ...stepping.base import AbstractStepper
-from ...stepping.cell import Cell, Clock, SpikeBin
+from ...stepping.cell import Cell, SpikeBin
 from ...stepping.inputs import Input, after_arrival
 from ...stepping.noise import NoiseStream
 from ...stepping.ode import CLOSEST_SPIKES
 from ...stepping.recorder import readings
 from ...stepping.start import starting_state
+from ...stepping.surrogate import Surrogate, imagined_spikes
 from ...stimuli.base import AbstractWaveform, Drive
 from .layout import Divided, Layout
 from .poisson import PoissonDrive
-from .volleys import SILENT, Output
+from .spike_buffers import SILENT, Output
 
 # Sets the cells' keys apart from those of Poisson sources, which are labelled by step.
 _OWN_CHANCE = 2**31
-Keys: TypeAlias = tuple[UInt32[Array, " share"], ...]
+Keys: TypeAlias = tuple[UInt32[Array, " shard"], ...]
 """The two halves of what each cell's random numbers follow from, in any group and device."""
 
 
@@ -56,6 +58,7 @@ class Cells(eqx.Module):
     poisson_terms: tuple[int | None, ...] = eqx.field(static=True)
     longest_step: float | None = eqx.field(static=True)
     """The step, or the longest period of its maps if that is known."""
+    surrogate: Surrogate | None = eqx.field(static=True, default=None)
 
     def _each(self, function: Callable[..., Result], own: Parts, *arguments: PyTree) -> Result:
         """`function(a cell's parts, *its row of each argument)`."""
@@ -82,7 +85,7 @@ class Cells(eqx.Module):
             model, inputs = parts.model, self._input(parts, key)
             given = unwrapped(model, parts.given)
             state = starting_state(model, None, given)
-            cell = self.stepper.start(model, state, given, inputs.at(jnp.zeros(())))
+            cell = self.stepper.start(model, state, given, inputs.at(Clock.at()))
             noise = tuple(stream.draw(jnp.zeros((), jnp.int32)) for stream in inputs.noises)
             return cell._replace(noise=noise)
 
@@ -97,17 +100,29 @@ class Cells(eqx.Module):
         """All that can be recorded from these of the device's cells as `clock` starts, by name."""
 
         def one(parts: Parts, cell: Cell) -> dict[str, Array]:
-            state = self.stepper.whole_state(parts.model, cell, clock.start)
+            state = self.stepper.whole_state(parts.model, cell, clock)
             return readings(parts.model, state, Drive())
 
         return self._each(one, *jax.tree.map(lambda x: x[rows], (self.varying.own, cells)))
 
-    def voltage(self, cells: Cell, clock: Clock) -> Float[Array, " share"]:
+    def voltage(self, cells: Cell, clock: Clock) -> Float[Array, " shard"]:
         def one(parts: Parts, cell: Cell) -> Array:
-            state = self.stepper.whole_state(parts.model, cell, clock.start)
+            state = self.stepper.whole_state(parts.model, cell, clock)
             return jnp.asarray(parts.model.voltage(state))
 
         return self._each(one, self.varying.own, cells)
+
+    def imagined(self, cells: Cell, arrivals: dict[str, Array], dt: float) -> Output | None:
+        """Under a surrogate, return zeros with the gradient of each cell's spikes in this step."""
+        if (surrogate := self.surrogate) is None:
+            return None
+
+        def one(parts: Parts, cell: Cell, arrivals: dict[str, Array]) -> Array:
+            for site, weight in arrivals.items():
+                cell = after_arrival(parts.model, cell, site, weight, dt)
+            return jnp.asarray(imagined_spikes(parts.model, cell, surrogate, dt))
+
+        return self._each(one, self.varying.own, cells, arrivals)
 
     def _with_poisson(
         self, own: Parts, arrivals: dict[str, Array], keys: Keys, clock: Clock
@@ -125,10 +140,10 @@ class Cells(eqx.Module):
         ]
         arrivals = dict(arrivals)
         for site, weight in zip(
-            self.poisson_sites, self._each(one, own, stored(draws)), strict=True
+            self.poisson_sites, self._each(one, own, fusion_barrier(draws)), strict=True
         ):
             arrivals[site] = jnp.add(arrivals.get(site, 0.0), weight)
-        return stored(arrivals)
+        return fusion_barrier(arrivals)
 
     def advance(
         self,
@@ -159,13 +174,13 @@ class Cells(eqx.Module):
             return self._each(one, own, cells, jnp.stack(keys).T, arrivals, coupling)
 
         given = self.varying.own, keys, arrivals, coupling
-        return self.layout.in_blocks(block, (cells, jnp.zeros(self.layout.share)), given)
+        return self.layout.in_blocks(block, (cells, jnp.zeros(self.layout.shard)), given)
 
     @property
     def places_resets(self) -> bool:
-        return self.shared.model.resets and not self.stepper.has_own_clock
+        return self.stepper.places_resets(self.shared.model)
 
-    def since_spike(self, since: Float[Array, " share"], when: Output) -> Float[Array, " share"]:
+    def since_spike(self, since: Float[Array, " shard"], when: Output) -> Float[Array, " shard"]:
         """In steps, after one more. It is minus infinity for good once the step was too long."""
         when = jax.lax.stop_gradient(when)
         # A jump that fires a cell as a step begins has lost no spike.

@@ -7,19 +7,24 @@ from jaxtyping import Array, Float, UInt32
 
 from ...core.currents import State
 from ...stepping.cell import Cell
+from ..plasticity import AbstractPlasticity
 from .graded import Transmitted
-from .learning import Dates, Memory
+from .learning import Memory, SpikeTimes
 
 
 class Learned(NamedTuple):
     memory: Memory
-    past: Dates
+    past: SpikeTimes
     """The latest step first."""
-    ahead: Dates
+    ahead: SpikeTimes
     """Spikes that latency has dated to steps to come."""
     began_with: Float[Array, "..."]
     """The network's own weights. One that goes on with others starts from those."""
     checksum: UInt32[Array, ""]
+    edition: Float[Array, ""] | float = 0.0
+    """That of `began_with`. Weights that were set anew count as others, even if they are equal."""
+    rule: AbstractPlasticity | None = None
+    """The rule under which the time since each synapse's last event has passed."""
 
 
 class End(eqx.Module):

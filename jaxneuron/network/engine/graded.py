@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...core.checks import steps_to_cover
+from ...core.clock import Clock
 from ...core.component import Parameter, Scalar
 from ...core.currents import State, advanced
 from ...core.numerics import as_floats
 from ...core.types import Count
 from ...neurons.calibration import SPIKE_END, spike_voltage
-from ...stepping.cell import Clock
 from ...stimuli.base import Drive
 from ...synapses import AbstractGradedSynapse
 from .bundles import Synapses
@@ -47,7 +47,7 @@ class GradedLink(eqx.Module):
     latency: Parameter
     source: int = eqx.field(static=True)
     target: int = eqx.field(static=True)
-    share: int = eqx.field(static=True)
+    shard: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
 
     def _sent(self, states: State, voltage: Array) -> tuple[Array, Array]:
@@ -109,7 +109,7 @@ class GradedLink(eqx.Module):
     def with_spikes(
         self, now: Transmitted, when: Float[Array, " sources"], dt: float
     ) -> Transmitted:
-        """Note the spikes of a step, given the share of it at which each source fired."""
+        """Note the spikes of a step, given the fraction of it at which each source fired."""
         assert now.since_spike is not None
         # A spike is known only once its step is over, so it cannot be shown any sooner.
         fresh = (1 - when) * dt - jnp.maximum(self.latency, dt)
@@ -123,6 +123,6 @@ class GradedLink(eqx.Module):
 
         def summed(history: Array) -> Array:
             sent = weights * history.at[row_sources[:, None], slot].get(mode="clip")
-            return jnp.zeros(self.share).at[targets].add(sent, mode="drop")
+            return jnp.zeros(self.shard).at[targets].add(sent, mode="drop")
 
         return Drive(summed(now.currents), summed(now.conductances))

@@ -5,14 +5,13 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from ...core.checks import ROUNDING
-from ...core.component import Parameter, is_traced, slots
+from ...core.component import is_traced, slots
 from ...core.errors import InputError
-from ...core.numerics import as_array
+from ...core.numerics import as_arrays
 from ...neurons.base import SINCE_ITERATION, AbstractNeuron
 from ...solve.given import wrapped
 from ...stepping.base import AbstractStepper
@@ -20,7 +19,7 @@ from ...stepping.choose import period_of, stepper_for
 from ...stepping.maps import EagerMapStepper, LockstepMapStepper
 from ...stepping.noise import noise_in
 from ...stepping.ode import COARSE_STEP
-from ...stimuli.base import AbstractPieces, AbstractWaveform
+from ...stimuli.base import AbstractWaveform
 from ...stimuli.sampled import at_step
 from ...synapses import VoltageJump
 from ..parts import PoissonInput, Population
@@ -28,6 +27,7 @@ from .cells import Cells, Parts
 from .layout import Divided, Layout, fingerprint
 from .poisson import PoissonDrive, terms_needed
 from .request import Blueprint, Request
+from .waveforms import in_pieces
 
 # Up to this many synapses on a cell cost so little that each keeps its own state.
 _FEW_SYNAPSES = 4
@@ -61,7 +61,8 @@ class Prepared(NamedTuple):
     def kind(self) -> Hashable:
         """Populations of one kind differ in single numbers only."""
         tables = [slot for slot in slots(self.parts) if slot.metadata.get("ndim")]
-        sampled = [w for w in self.parts.waveforms if any(s.metadata.get("ndim") for s in slots(w))]
+        waveforms = [*self.parts.waveforms, *(w for own in self.parts.poisson for w in own.rates)]
+        sampled = [w for w in waveforms if any(s.metadata.get("ndim") for s in slots(w))]
         is_per_cell = any(slot.batch_shape for slot in tables)
         alike = fingerprint(([slot.value for slot in tables], sampled), self.name)
         structure = jax.tree.structure((self.parts, self.stepper))
@@ -150,50 +151,50 @@ def prepare(
         waveforms=tuple(term for term in terms if not noise_in(term)),
         # Noise is drawn step by step, so as not to store cells times steps.
         noises=tuple(term for term in terms if noise_in(term)),
-        poisson=tuple(
-            PoissonDrive(term.count * term.rate * (dt / 1000), term.weight, term.start, term.stop)
-            for term in inputs.values()
-        ),
+        poisson=tuple(PoissonDrive.of(at_step(term, dt), dt) for term in inputs.values()),
         given={sites.get(key, key): value for key, value in given.items()},
     )
     return Prepared(
         name,
         population.size,
         number,
-        jax.tree.map(as_array, parts),
+        as_arrays(parts),
         sites,
         tuple(sites[key] for key in inputs),
         *_stepper(name, population, dt),
     )
 
 
-def _pieces(
-    own: AbstractWaveform, common: AbstractWaveform, until: float
-) -> tuple[AbstractPieces, AbstractPieces]:
-    """A waveform's pieces: the part that varies from cell to cell, and the rest."""
-    if not jax.tree.leaves(own):
-        shared = common.prepared(until)
-        return jax.tree.map(lambda _: None, shared), shared
-    varying = jax.vmap(lambda own: eqx.combine(own, common).prepared(until))(own)
-    return varying, jax.tree.map(lambda _: None, varying)
+def _with_pieces(varying: Parts, shared: Parts, until: float) -> tuple[Parts, Parts]:
+    """Return both halves of a group's parts, with every waveform ready to be played."""
+
+    def waveforms(parts: Parts) -> list[tuple[AbstractWaveform, ...]]:
+        return [parts.waveforms, *(drive.rates for drive in parts.poisson)]
+
+    def replaced(parts: Parts, currents: tuple, *rates: tuple) -> Parts:
+        drives = (d._replace(rates=own) for d, own in zip(parts.poisson, rates, strict=True))
+        return parts._replace(waveforms=currents, poisson=tuple(drives))
+
+    pairs = zip(waveforms(varying), waveforms(shared), strict=True)
+    own, common = zip(*(in_pieces(*pair, until) for pair in pairs), strict=True)
+    return replaced(varying, *own), replaced(shared, *common)
 
 
-def joined(members: Sequence[Prepared], layout: Layout, seed: Parameter, until: float) -> Cells:
+def joined(members: Sequence[Prepared], layout: Layout, request: Request) -> Cells:
     first = members[0]
     varying, shared = layout.stacked([member.parts for member in members])
-    halves = [
-        _pieces(*pair, until) for pair in zip(varying.waveforms, shared.waveforms, strict=True)
-    ]
+    varying, shared = _with_pieces(varying, shared, request.until)
     steps = [member.longest_step or math.inf for member in members]
     drives = zip(*(member.parts.poisson for member in members), strict=True)
     return Cells(
-        varying=Divided(varying._replace(waveforms=tuple(own for own, _ in halves))),
-        shared=shared._replace(waveforms=tuple(common for _, common in halves)),
-        stepper=first.stepper,
-        seed=seed,
+        varying=Divided(varying),
+        shared=shared,
+        stepper=first.stepper if request.surrogate is None else first.stepper.for_surrogate(),
+        seed=request.seed,
         numbers=np.array([member.number for member in members], np.int32),
         layout=layout,
         poisson_sites=first.poisson_sites,
-        poisson_terms=tuple(terms_needed([drive.mean for drive in alike]) for alike in drives),
+        poisson_terms=tuple(terms_needed(alike) for alike in drives),
         longest_step=max(steps) if max(steps) < math.inf else None,
+        surrogate=request.surrogate,
     )

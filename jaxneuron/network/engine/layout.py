@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...core.component import Slot, is_traced, slots
-from ...core.fusion import on_cpu, stored
+from ...core.fusion import fusion_barrier, on_cpu
 from ...core.numerics import Tree, numpy_for
 from ...core.types import Count
 from ...solve.batching import AXIS, Result, evenly_divisible
@@ -39,14 +39,14 @@ def specs_of(tree: PyTree) -> PyTree[PartitionSpec]:
 def spread(
     function: Callable[..., Result], mesh: Mesh | None, inputs: PyTree, outputs: PyTree
 ) -> Callable[..., Result]:
-    """`function` as every device runs it on its own share."""
+    """`function` as every device runs it on its own shard."""
     if mesh is None:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
 class Layout(NamedTuple):
-    """Populations laid end to end, and cut into a share for each device."""
+    """Populations laid end to end, and cut into a shard for each device."""
 
     sizes: tuple[int, ...]
     devices: int
@@ -57,17 +57,17 @@ class Layout(NamedTuple):
 
     @property
     def blocks(self) -> int:
-        """A share that is too large for a CPU's cache is stepped in this many parts."""
+        """A shard that is too large for a CPU's cache is stepped in this many parts."""
         blocks = math.ceil(self.size / self.devices / _BLOCK)
         return blocks if on_cpu() and blocks > _BLOCKS_IN_CACHE else 1
 
     @property
-    def share(self) -> int:
+    def shard(self) -> int:
         return self.blocks * evenly_divisible(math.ceil(self.size / self.devices / self.blocks))
 
     @property
     def padding(self) -> int:
-        return self.share * self.devices - self.size
+        return self.shard * self.devices - self.size
 
     @property
     def offsets(self) -> Int[np.ndarray, " populations"]:
@@ -79,8 +79,8 @@ class Layout(NamedTuple):
 
     @property
     def first(self) -> Count:
-        """The first cell of this device's share."""
-        return self.device * self.share
+        """The first cell of this device's shard."""
+        return self.device * self.shard
 
     def member_of(self, cells: Int[Array, "..."]) -> Int[Array, "..."]:
         """The population that holds each of these cells."""
@@ -88,7 +88,7 @@ class Layout(NamedTuple):
 
     def identities(self, numbers: Int[np.ndarray, " populations"]) -> tuple[Array, Array]:
         """For each cell of this device, its population's number and its own in that."""
-        cells = self.first + jnp.arange(self.share, dtype=jnp.int32)
+        cells = self.first + jnp.arange(self.shard, dtype=jnp.int32)
         member = self.member_of(cells)
         return jnp.asarray(numbers)[member], cells - jnp.asarray(self.offsets)[member]
 
@@ -96,7 +96,7 @@ class Layout(NamedTuple):
         self, function: Callable[[Tree, PyTree], Tree], changing: Tree, fixed: PyTree
     ) -> Tree:
         """`function(changing, fixed)`, which treats each cell apart, a block at a time."""
-        width = self.share // self.blocks
+        width = self.shard // self.blocks
 
         def block(number: Count, whole: Tree) -> Tree:
             def cut(values: Array) -> Array:
@@ -106,15 +106,17 @@ class Layout(NamedTuple):
                 return jax.lax.dynamic_update_slice_in_dim(values, part, number * width, 0)
 
             return jax.tree.map(
-                put, whole, stored(function(*stored(jax.tree.map(cut, (whole, fixed)))))
+                put,
+                whole,
+                fusion_barrier(function(*fusion_barrier(jax.tree.map(cut, (whole, fixed))))),
             )
 
         if self.blocks == 1:
             return function(changing, fixed)
         return jax.lax.fori_loop(0, self.blocks, block, changing)
 
-    def everywhere(self, values: Float[Array, " share"]) -> Float[Array, " cells"]:
-        """The whole group's values from each device's share."""
+    def everywhere(self, values: Float[Array, " shard"]) -> Float[Array, " cells"]:
+        """The whole group's values from each device's shard."""
         whole = values if self.devices == 1 else jax.lax.all_gather(values, AXIS, tiled=True)
         return whole[: self.size]
 
@@ -122,7 +124,7 @@ class Layout(NamedTuple):
         return values if self.devices == 1 else jax.lax.psum(values, AXIS)
 
     def padded(self, values: Array) -> Array:
-        """With the last cell repeated until the devices have equal shares."""
+        """With the last cell repeated until the devices have equal shards."""
         xp = numpy_for(values)
         return xp.concatenate([values, xp.repeat(values[-1:], self.padding, axis=0)])
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...core.clock import Clock
 from ...core.component import Parameter
 from ...core.currents import State
 from ...core.loops import Carry, Constants
@@ -19,14 +20,14 @@ from ...core.numerics import as_floats, select
 from ...core.types import Count
 from ...neurons.base import SLIVER
 from ...solve.events import batch_for, for_each_spike
-from ...stepping.cell import Clock
+from ...stimuli.base import AbstractPieces
 from ..plasticity import AbstractPlasticity
 from .bundles import Bundle, in_steps
 from .layout import Divided
 from .links import with_latency
 from .rings import Inbox, Ring
+from .spike_buffers import SILENT, Epoch, Fired, Output, SpikeBuffer, for_each_batch
 from .tables import Entries, Table, for_each_row, local_devices, on_devices, tabulate
-from .volleys import SILENT, Epoch, Fired, Output, Volley, for_each_batch
 
 # A synapse's last event is dated in blocks of this many steps and steps since, both exact enough
 # in float32 however long the run.
@@ -44,26 +45,26 @@ class Axons(NamedTuple):
 
 
 def _incoming(outgoing: list[Table], bundle: Bundle) -> list[Table]:
-    share, entries = bundle.target.share, []
+    shard, entries = bundle.target.shard, []
     for device, table in zip(local_devices(bundle.mesh), outgoing, strict=True):
         columns = np.ravel(table.fields["column"])
         places = np.flatnonzero(columns != bundle.blank_column)
         axons = np.searchsorted(table.first, places // table.shape[1], "right") - 1
         fields = {"place": places, "axon": axons}
-        targets = columns[places].astype(np.int32) % share
+        targets = columns[places].astype(np.int32) % shard
         entries.append(Entries(np.full(len(places), device), targets, fields.copy))
     past_all = np.asarray(np.prod(outgoing[0].shape), np.int32)
-    return tabulate(lambda: entries, share, {"place": past_all, "axon": 0 * past_all}, bundle.mesh)
+    return tabulate(lambda: entries, shard, {"place": past_all, "axon": 0 * past_all}, bundle.mesh)
 
 
 def axons_of(bundle: Bundle) -> Axons:
     sources, delays, placed = [], [], []
-    for strand in bundle.strands:
-        own, targets = strand.wiring.edges()
-        sources.append(own + strand.source.offset)
-        steps = np.round(in_steps(strand.wiring.every_delay(), bundle.dt)).astype(np.int64)
+    for projection in bundle.projections:
+        own, targets = projection.wiring.edges()
+        sources.append(own + projection.source.offset)
+        steps = np.round(in_steps(projection.wiring.every_delay(), bundle.dt)).astype(np.int64)
         delays.append(np.broadcast_to(steps, own.shape))
-        placed.append(bundle.placed(strand, targets))
+        placed.append(bundle.placed(projection, targets))
     devices, columns = map(np.concatenate, zip(*placed, strict=True))
     codes = np.concatenate(delays) * bundle.source.size + np.concatenate(sources)
     # One axon at least, even with no synapse.
@@ -91,8 +92,8 @@ class Memory(NamedTuple):
     """With `block`, the date of its last event."""
 
 
-class Dates(NamedTuple):
-    """The share of the step at which each cell's spike is dated, in a slot for each step."""
+class SpikeTimes(NamedTuple):
+    """The fraction of the step at which each cell's spike is dated, in a slot for each step."""
 
     sources: Float[Array, "sources slots"]
     targets: Float[Array, "targets slots"]
@@ -140,6 +141,7 @@ class LearningLink(eqx.Module):
     axons: Axons
     inbox: Inbox
     rule: AbstractPlasticity
+    signal: tuple[AbstractPieces, ...]
     source_latency: Parameter | None
     target_latency: Parameter | None
     source: int = eqx.field(static=True)
@@ -151,9 +153,9 @@ class LearningLink(eqx.Module):
     delay_range: tuple[int, int] = eqx.field(static=True)
     dt: float = eqx.field(static=True)
 
-    def no_dates(self) -> Dates:
+    def no_dates(self) -> SpikeTimes:
         sizes = self.sources, self.inbox.layout.size
-        return Dates(*(jnp.full((size, self.slots), SILENT, float) for size in sizes))
+        return SpikeTimes(*(jnp.full((size, self.slots), SILENT, float) for size in sizes))
 
     def slots_around(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Those of the steps before `step`, going back, and those from it on."""
@@ -176,7 +178,9 @@ class LearningLink(eqx.Module):
         own = jnp.zeros((self.count, numbers.shape[1])).at[synapses].set(numbers, mode="drop")
         return self._unpacked(self.inbox.layout.summed(own))
 
-    def dated(self, dates: Array, volley: Volley, latency: Parameter | None, epoch: Epoch) -> Array:
+    def dated(
+        self, dates: Array, buffer: SpikeBuffer, latency: Parameter | None, epoch: Epoch
+    ) -> Array:
         """`dates` with this step's spikes, and without those that no axon still carries."""
 
         def enter(dates: Array, latency: Parameter | None, spikes: Fired) -> Array:
@@ -187,19 +191,19 @@ class LearningLink(eqx.Module):
 
         _, longest = self.delay_range
         dates = dates.at[:, (epoch.first - longest - 1) % self.slots].set(SILENT)
-        return for_each_batch(enter, volley, len(dates), epoch, dates, latency)
+        return for_each_batch(enter, buffer, len(dates), epoch, dates, latency)
 
-    def _now(self, dates: Dates, step: Count) -> _Step:
+    def _now(self, dates: SpikeTimes, step: Count) -> _Step:
         layout = self.inbox.layout
         arrived = dates.sources[self.axons.sources, (step - self.axons.delays) % self.slots]
-        own = dates.targets.at[layout.first + jnp.arange(layout.share), step % self.slots]
+        own = dates.targets.at[layout.first + jnp.arange(layout.shard), step % self.slots]
         return _Step(self, step, arrived, own.get(mode="fill", fill_value=SILENT))
 
     def transmit(
         self,
         ring: Ring,
         memory: Array,
-        dates: Dates,
+        dates: SpikeTimes,
         step: Count,
         target_clocks: Clock | None,
         is_after_step: bool,
@@ -229,26 +233,52 @@ class LearningLink(eqx.Module):
         waiting = _for_each_synapse(deposit, table, is_due, self.dt, ring.waiting, sending)
         return ring._replace(waiting=waiting)
 
+    def _decayed(self, memory: Memory, step: Count, when: Array | float) -> Memory:
+        """Return one synapse's memory as it is at the fraction `when` of this step."""
+        block, offset = (step // _BLOCK).astype(float), (step % _BLOCK).astype(float) + when
+        steps = (block - memory.block) * _BLOCK + (offset - memory.offset)
+        traces = self.rule.decayed(memory.traces, jnp.maximum(steps, 0.0) * self.dt)
+        return Memory(memory.weight, as_floats(traces), block, offset)
+
+    def up_to(self, memory: Memory, step: Count | int) -> Memory:
+        """Return every synapse's memory as this step begins."""
+        return jax.vmap(lambda own: self._decayed(own, jnp.asarray(step), 0.0))(memory)
+
+    def drift(self, memory: Array, targets: dict[str, Array], clock: Clock) -> Array:
+        """Apply the rule's `on_step` to every synapse, given the targets' variables by name."""
+        columns = self.axons.outgoing.own.fields["column"].ravel().astype(jnp.int32)
+        signal = sum((waveform.average(clock) for waveform in self.signal), 0.0)
+
+        def one(own: Memory, cell: Array) -> Memory:
+            target = {name: values[cell] for name, values in targets.items()}
+            changed = self.rule.on_step(own.weight, own.traces, self.dt, target, signal)
+            weight, traces = as_floats(changed)
+            return own._replace(weight=weight, traces=traces)
+
+        now = self.up_to(self._unpacked(memory), clock.step + 1)
+        return _packed(jax.vmap(one)(now, columns % self.inbox.layout.shard))
+
     def _after(self, memory: Memory, step: Count, when: Array, is_pre: bool) -> Memory:
         """Each synapse after an event at `when`, if it has one."""
 
         def one(memory: Memory, when: Array) -> Memory:
-            block, offset = (step // _BLOCK).astype(float), (step % _BLOCK).astype(float) + when
-            steps = (block - memory.block) * _BLOCK + (offset - memory.offset)
-            traces = self.rule.decayed(memory.traces, jnp.maximum(steps, 0.0) * self.dt)
+            then = self._decayed(memory, step, when)
             hook = self.rule.on_pre if is_pre else self.rule.on_post
-            weight, traces = as_floats(hook(memory.weight, traces))
-            return select(when >= 0, Memory(weight, traces, block, offset), memory)
+            weight, traces = as_floats(hook(then.weight, then.traces))
+            return select(when >= 0, then._replace(weight=weight, traces=traces), memory)
 
         return jax.vmap(jax.vmap(one))(memory, jnp.broadcast_to(when, memory.weight.shape))
 
-    def learn(self, memory: Array, dates: Dates, step: Count) -> Array:
-        """Apply the events of `step` in their order. In a tie the arrival comes first."""
+    def learn(self, memory: Array, dates: SpikeTimes, step: Count, ring: Ring) -> Array:
+        """Apply the events of `step` in their order. In a tie the arrival comes first.
+
+        `ring` is the one that `transmit` has just filled.
+        """
 
         def on_arrival(memory: Array, now: _Step, axons: Array, rows: Array) -> Array:
             link, table = now.link, now.link.axons.outgoing.own
             columns = table.fields["column"][rows].astype(jnp.int32)
-            arrived, fired = now.arrived[axons, None], now.fired[columns % link.inbox.layout.share]
+            arrived, fired = now.arrived[axons, None], now.fired[columns % link.inbox.layout.shard]
             fired_first = fired < arrived - SLIVER
             by_row = memory.reshape(*table.shape, -1)
             own = link._unpacked(by_row[rows])
@@ -267,6 +297,8 @@ class LearningLink(eqx.Module):
             return memory.at[places].set(_packed(own), mode="drop")
 
         now, (_, _, outgoing, incoming) = self._now(dates, step), self.axons
+        # Unless these writes wait for the reads of `transmit`, XLA copies the memory in each step.
+        now = now._replace(arrived=now.arrived + 0 * jax.lax.stop_gradient(ring.waiting[0, 0]))
         memory = _for_each_synapse(on_arrival, outgoing.own, now.arrived >= 0, self.dt, memory, now)
         return _for_each_synapse(on_spike, incoming.own, now.fired >= 0, self.dt, memory, now)
 

@@ -1,4 +1,4 @@
-"""Carrying a group's spikes through synapses of fixed weight to a device's share of another."""
+"""Carrying a group's spikes through synapses of fixed weight to a device's shard of another."""
 
 from typing import NamedTuple
 
@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...core.clock import Clock
 from ...core.component import Parameter
 from ...core.currents import State
 from ...core.numerics import as_floats
 from ...solve.events import looked_up
-from ...stepping.cell import Clock
 from ...synapses import AbstractSpikingSynapse
 from .bundles import Synapses
 from .rings import Inbox, Ring
+from .spike_buffers import Epoch, Fired, SpikeBuffer, for_each_batch
 from .tables import for_each_row
-from .volleys import Epoch, Fired, Volley, for_each_batch
 
 
 def with_latency(spikes: Fired, latency: Parameter | None, dt: float) -> Float[Array, " batch"]:
@@ -70,7 +70,7 @@ class SpikeLink(eqx.Module):
         self,
         ring: Ring,
         terminals: State,
-        volley: Volley,
+        buffer: SpikeBuffer,
         epoch: Epoch,
         target_clocks: Clock | None,
     ) -> tuple[Ring, State]:
@@ -99,5 +99,5 @@ class SpikeLink(eqx.Module):
             return for_each_row(deposit, table, spikes.cells, steps, waiting, batch), terminals
 
         now, sending = (ring.waiting, terminals), _Sending(self, target_clocks)
-        waiting, terminals = for_each_batch(send_batch, volley, self.sources, epoch, now, sending)
+        waiting, terminals = for_each_batch(send_batch, buffer, self.sources, epoch, now, sending)
         return ring._replace(waiting=waiting), terminals

@@ -10,20 +10,26 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ...core.checks import ROUNDING
+from ...core.clock import Clock
 from ...core.currents import State
+from ...core.loops import long_scan, unrolling
 from ...core.types import Count, Flag
 from ...solve.batching import gathered, tuned_jit
-from ...stepping.cell import Cell, Clock
+from ...stepping.cell import Cell
 from ...stimuli.base import Drive
 from .cells import Cells, Keys
+from .dense import MatrixLink, Queue, TableLink, dense_link, released
 from .graded import GradedLink, Transmitted
 from .layout import SPLIT, WHOLE, specs_of, spread
-from .learning import Dates, LearningLink, Memory
+from .learning import LearningLink, Memory, SpikeTimes
 from .links import SpikeLink
 from .recording import Log, Logger, Probe
 from .rings import Ring
 from .sources import PoissonTrains, Schedule
-from .volleys import Epoch, Output, Volley, exchanged
+from .spike_buffers import Emission, Epoch, Output, SpikeBuffer, exchanged
+
+# In training, a reverse pass keeps the state of every epoch up to this many, and then fewer.
+_EPOCHS_KEPT = 256
 
 
 class Engine(eqx.Module):
@@ -41,6 +47,7 @@ class Engine(eqx.Module):
     per_epoch: int = eqx.field(static=True)
     per_sample: int = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    has_surrogate: bool = eqx.field(static=True)
 
     @property
     def spiking(self) -> tuple[SpikeLink | LearningLink, ...]:
@@ -55,7 +62,7 @@ class Local(NamedTuple):
     """State of which each device holds its own part."""
 
     cells: list[Cell]
-    since_spike: list[Float[Array, " share"] | None]
+    since_spike: list[Float[Array, " shard"] | None]
     rings: list[Ring]
     """One for each of `Engine.spiking`."""
 
@@ -66,7 +73,7 @@ class Common(NamedTuple):
     step: Count
     terminals: list[State]
     transmitted: list[Transmitted]
-    dates: list[Dates]
+    dates: list[SpikeTimes]
     logs: list[Log]
 
 
@@ -77,6 +84,8 @@ class Stretch(NamedTuple):
     samples: list[Float[Array, "samples chosen"]]
     is_finite: Flag
     outran_step: Flag
+    imagined: dict[int, Float[Array, " cells"]]
+    """Under a surrogate, by group: zeros, with the gradient of each cell's number of spikes."""
 
 
 class _Fixed(NamedTuple):
@@ -85,6 +94,12 @@ class _Fixed(NamedTuple):
     first_step: Count
     keys: list[Keys]
     row_sources: list[Int[Array, " rows"]]
+    dense: list[MatrixLink | TableLink]
+    """Under a surrogate, these deliver in place of `Engine.links`."""
+
+    @property
+    def matrices(self) -> dict[int, MatrixLink]:
+        return {k: dense for k, dense in enumerate(self.dense) if isinstance(dense, MatrixLink)}
 
 
 class _Now(NamedTuple):
@@ -93,9 +108,12 @@ class _Now(NamedTuple):
     local: Local
     common: Common
     memories: list[Float[Array, "places numbers"]]
-    volleys: dict[int, Volley]
+    buffers: dict[int, SpikeBuffer]
     samples: list[Float[Array, "samples+1 chosen"]]
     """The last row takes the steps that are not sampled."""
+    imagined: dict[int, Float[Array, " shard"]]
+    queues: dict[int, Queue]
+    """For each `MatrixLink`, in place of its ring."""
 
 
 def _voltage(engine: Engine, number: int, cells: Sequence[Cell], clock: Clock) -> Array:
@@ -109,7 +127,7 @@ def at_rest(engine: Engine) -> tuple[Local, Common]:
         clock = Clock(jnp.zeros((), jnp.int32), engine.dt)
         cells = [group.begin() for group in engine.cells]
         since_spike = [
-            jnp.full(group.layout.share, jnp.inf, float) if group.places_resets else None
+            jnp.full(group.layout.shard, jnp.inf, float) if group.places_resets else None
             for group in engine.cells
         ]
         return Local(cells, since_spike, [link.inbox.empty() for link in engine.spiking]), Common(
@@ -128,23 +146,35 @@ def on_every_process(local: Local, mesh: Mesh | None) -> Local:
     return gathered(local, mesh)
 
 
-def _send(engine: Engine, now: _Now, volleys: dict[int, Volley], epoch: Epoch) -> None:
+def _send(engine: Engine, now: _Now, buffers: dict[int, SpikeBuffer], epoch: Epoch) -> None:
     """Put these groups' spikes on their way, and into the logs."""
     (cells, _, rings), (_, terminals, _, dates, logs) = now.local, now.common
     for k, link in enumerate(engine.links):
-        if link.source in volleys:
-            volley, clocks = volleys[link.source], cells[link.target].clock
-            rings[k], terminals[k] = link.send(rings[k], terminals[k], volley, epoch, clocks)
+        if link.source in buffers and not engine.has_surrogate:
+            buffer, clocks = buffers[link.source], cells[link.target].clock
+            rings[k], terminals[k] = link.send(rings[k], terminals[k], buffer, epoch, clocks)
     for k, link in enumerate(engine.learning):
         sources, targets = dates[k]
-        if link.source in volleys:
-            sources = link.dated(sources, volleys[link.source], link.source_latency, epoch)
-        if link.target in volleys:
-            targets = link.dated(targets, volleys[link.target], link.target_latency, epoch)
-        dates[k] = Dates(sources, targets)
+        if link.source in buffers:
+            sources = link.dated(sources, buffers[link.source], link.source_latency, epoch)
+        if link.target in buffers:
+            targets = link.dated(targets, buffers[link.target], link.target_latency, epoch)
+        dates[k] = SpikeTimes(sources, targets)
     for k, logger in enumerate(engine.loggers):
-        if logger.group in volleys:
-            logs[k] = logger.add(logs[k], volleys[logger.group], epoch)
+        if logger.group in buffers:
+            logs[k] = logger.add(logs[k], buffers[logger.group], epoch)
+
+
+def _send_densely(fixed: _Fixed, now: _Now, group: int, emitted: Emission, epoch: Epoch) -> None:
+    rings, terminals = now.local.rings, now.common.terminals
+    for k, dense in enumerate(fixed.dense):
+        if dense.link.source == group:
+            terminals[k], sent = released(dense.link, terminals[k], emitted, epoch)
+            if isinstance(dense, MatrixLink):
+                now.queues[k] = dense.send(now.queues[k], sent, epoch)
+            else:
+                clocks = now.local.cells[dense.link.target].clock
+                rings[k] = dense.send(rings[k], sent, epoch, clocks)
 
 
 def _transmit_learned(engine: Engine, now: _Now, is_after_step: bool) -> None:
@@ -169,21 +199,39 @@ class _Stepping(NamedTuple):
     samples: dict[int, Array]
 
 
+class _Spiking(NamedTuple):
+    when: Output
+    imagined: Output | None = None
+
+
+def _added(arrivals: dict[str, Array], more: dict[str, Array]) -> dict[str, Array]:
+    return arrivals | {site: arrivals.get(site, 0.0) + weight for site, weight in more.items()}
+
+
 def _run_group(
-    engine: Engine, number: int, fixed: _Fixed, now: _Now, graded: dict[int, Drive]
-) -> Output:
+    engine: Engine, number: int, fixed: _Fixed, now: _Now, graded: dict[int, Drive], epoch: Epoch
+) -> _Spiking:
     """Take one group through the epoch."""
     group, local, coupling = engine.cells[number], now.local, None
     for k, drive in graded.items():
         if engine.graded[k].target == number:
             coupling = drive if coupling is None else coupling.plus(drive)
 
-    def step(before: _Stepping, count: Count) -> tuple[_Stepping, Output]:
+    incoming = [k for k, link in enumerate(engine.spiking) if link.target == number]
+    queued: dict[str, Array] = {}
+    for k, matrix in fixed.matrices.items():
+        if k in incoming:
+            now.queues[k], arrived = matrix.collect(now.queues[k], engine.per_epoch)
+            queued = _added(queued, arrived)
+
+    def step(
+        before: _Stepping, given: tuple[Count, dict[str, Array]]
+    ) -> tuple[_Stepping, _Spiking]:
+        count, arrivals = given
         clock, rings, samples = Clock(count, engine.dt), {}, {}
-        arrivals: dict[str, Array] = {}
         for k, ring in before.rings.items():
             rings[k], arrived = engine.spiking[k].inbox.collect(ring, count)
-            arrivals |= {site: arrivals.get(site, 0.0) + weight for site, weight in arrived.items()}
+            arrivals = _added(arrivals, arrived)
         cells, when = group.advance(before.cells, fixed.keys[number], arrivals, coupling, clock)
         for k, ring in rings.items():
             # Rings that were given the same result would share their zeros, and copy them.
@@ -193,22 +241,26 @@ def _run_group(
         for k, taken in before.samples.items():
             values = engine.probes[k].take(group, cells, graded, clock.later())
             samples[k] = taken.at[jnp.where(past == 0, sample, len(taken) - 1)].set(values)
-        return _Stepping(cells, since, rings, samples), when
+        imagined = group.imagined(before.cells, arrivals, engine.dt)
+        return _Stepping(cells, since, rings, samples), _Spiking(when, imagined)
 
     before = _Stepping(
         local.cells[number],
         local.since_spike[number],
-        {k: local.rings[k] for k, link in enumerate(engine.spiking) if link.target == number},
+        {k: local.rings[k] for k in incoming if k not in now.queues},
         {k: now.samples[k] for k, probe in enumerate(engine.probes) if probe.group == number},
     )
-    counts = now.common.step + jnp.arange(engine.per_epoch, dtype=jnp.int32)
-    after, when = jax.lax.scan(step, before, counts)
+    after, spiking = jax.lax.scan(
+        step, before, (epoch.numbers, queued), unroll=unrolling(engine.per_epoch)
+    )
     local.cells[number], local.since_spike[number] = after.cells, after.since_spike
     for k, ring in after.rings.items():
         local.rings[k] = ring
     for k, taken in after.samples.items():
         now.samples[k] = taken
-    return when
+    if spiking.imagined is not None:
+        now.imagined[number] += spiking.imagined.sum(axis=0)
+    return spiking
 
 
 def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
@@ -216,26 +268,36 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
     epoch, clock = Epoch(common.step, engine.per_epoch, dt), Clock(common.step, dt)
     if engine.schedule is not None:
         # Given spikes are sent before the steps are taken, so they can arrive with no delay.
-        _send(engine, now, {len(engine.stepped): engine.schedule.volley(epoch)}, epoch)
+        _send(engine, now, {len(engine.stepped): engine.schedule.buffer(epoch)}, epoch)
+        if engine.has_surrogate:
+            _send_densely(fixed, now, len(engine.stepped), engine.schedule.emission(epoch), epoch)
     _transmit_learned(engine, now, is_after_step=False)
     for k, link in enumerate(engine.graded):
         voltage = _voltage(engine, link.source, now.local.cells, clock)
         common.transmitted[k] = link.send(common.transmitted[k], voltage, clock)
     graded = _graded_input(engine, fixed, common, common.step)
-    outputs = [_run_group(engine, k, fixed, now, graded) for k in range(len(engine.cells))]
+    outputs = [_run_group(engine, k, fixed, now, graded, epoch) for k in range(len(engine.cells))]
     if (trains := engine.trains) is not None:
-        counts = common.step + jnp.arange(epoch.steps, dtype=jnp.int32)
-        outputs.append(jax.vmap(lambda k: trains.output(Clock(k, dt)))(counts))
+        outputs.append(_Spiking(jax.vmap(lambda k: trains.output(Clock(k, dt)))(epoch.numbers)))
     for k, link in enumerate(engine.graded):
         if link.mean_spike is not None:
-            when = engine.cells[link.source].layout.everywhere(outputs[link.source][0])
+            when = engine.cells[link.source].layout.everywhere(outputs[link.source].when[0])
             common.transmitted[k] = link.with_spikes(common.transmitted[k], when, dt)
-    for k, old in now.volleys.items():
-        now.volleys[k] = exchanged(old, outputs[k], engine.stepped[k].layout, dt)
-    _send(engine, now, now.volleys, epoch)
+    for k, old in now.buffers.items():
+        when = jax.lax.stop_gradient(outputs[k].when) if engine.has_surrogate else outputs[k].when
+        now.buffers[k] = exchanged(old, when, engine.stepped[k].layout, dt)
+    for k, group in enumerate(engine.stepped if engine.has_surrogate else ()):
+        _send_densely(fixed, now, k, Emission.of(*outputs[k], group.layout), epoch)
+    _send(engine, now, now.buffers, epoch)
     _transmit_learned(engine, now, is_after_step=True)
     for k, link in enumerate(engine.learning):
-        now.memories[k] = link.learn(now.memories[k], common.dates[k], common.step)
+        ring = now.local.rings[len(engine.links) + k]
+        now.memories[k] = link.learn(now.memories[k], common.dates[k], common.step, ring)
+        if link.rule._is_continuous:
+            group = engine.cells[link.target]
+            rows = jnp.arange(group.layout.shard)
+            targets = group.read(now.local.cells[link.target], rows, clock.later())
+            now.memories[k] = link.drift(now.memories[k], targets, clock)
     return now._replace(common=common._replace(step=common.step + epoch.steps))
 
 
@@ -251,16 +313,22 @@ def _first(
         samples.append(jnp.zeros((steps // engine.per_sample + 2, len(values))).at[0].set(values))
     heard = {link.source for link in engine.spiking} | {link.target for link in engine.learning}
     heard |= {logger.group for logger in engine.loggers}
-    volleys = {
-        k: Volley.empty(engine.per_epoch * group.layout.size)
+    buffers = {
+        k: SpikeBuffer.empty(engine.per_epoch * group.layout.size)
         for k, group in enumerate(engine.stepped)
         if k in heard
     }
     laid_out = [link.laid_out(own) for link, own in zip(engine.learning, memories, strict=True)]
-    return _Now(local._replace(cells=cells), common, laid_out, volleys, samples)
+    imagined = {
+        k: jnp.zeros(group.layout.shard) for k, group in enumerate(engine.cells) if group.surrogate
+    }
+    queues = {k: matrix.empty() for k, matrix in fixed.matrices.items()}
+    return _Now(local._replace(cells=cells), common, laid_out, buffers, samples, imagined, queues)
 
 
-def _last(engine: Engine, now: _Now) -> Stretch:
+def _last(engine: Engine, fixed: _Fixed, now: _Now) -> Stretch:
+    for k, matrix in fixed.matrices.items():
+        now.local.rings[k] = matrix.ring(now.queues[k])
     clock, diverged, outran = Clock(now.common.step, engine.dt), False, False
     for group, cells, since in zip(
         engine.cells, now.local.cells, now.local.since_spike, strict=True
@@ -278,9 +346,9 @@ def _last(engine: Engine, now: _Now) -> Stretch:
         engine.cells[probe.group].layout.summed(taken[:-1])
         for probe, taken in zip(engine.probes, now.samples, strict=True)
     ]
-    return Stretch(
-        now.local, now.common, memories, samples, ~jnp.asarray(diverged), jnp.asarray(outran)
-    )
+    imagined = {k: engine.cells[k].layout.everywhere(own) for k, own in now.imagined.items()}
+    is_finite, outran = ~jnp.asarray(diverged), jnp.asarray(outran)
+    return Stretch(now.local, now.common, memories, samples, is_finite, outran, imagined)
 
 
 @tuned_jit
@@ -294,16 +362,26 @@ def advance(
             common.step,
             [group.keys() for group in engine.cells],
             [link.synapses.table.own.row_keys() for link in engine.graded],
+            [
+                dense_link(
+                    link, local.rings[k], common.step, local.cells[link.target].clock is not None
+                )
+                for k, link in enumerate(engine.links)
+                if engine.has_surrogate
+            ],
         )
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def epoch(now: _Now, _: None) -> tuple[_Now, None]:
+        def epoch(now: _Now, _: Count | None) -> tuple[_Now, None]:
             return _epoch(engine, fixed, now), None
 
         now = _first(engine, fixed, local, common, memories, steps)
-        now, _ = jax.lax.scan(epoch, now, length=steps // engine.per_epoch)
-        return _last(engine, now)
+        if engine.has_surrogate:
+            now, _ = long_scan(epoch, now, steps // engine.per_epoch, 1, most_kept=_EPOCHS_KEPT)
+        else:
+            now, _ = jax.lax.scan(epoch, now, length=steps // engine.per_epoch)
+        return _last(engine, fixed, now)
 
     inputs = specs_of(engine), SPLIT, WHOLE, WHOLE
-    outputs = Stretch(SPLIT, *[WHOLE] * 5)  # pyright: ignore[reportArgumentType]
+    outputs = Stretch(SPLIT, *[WHOLE] * 6)  # pyright: ignore[reportArgumentType]
     return spread(on_device, engine.mesh, inputs, outputs)(engine, local, common, memories)

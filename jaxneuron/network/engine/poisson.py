@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...core.clock import Clock
 from ...core.component import Parameter, Scalar, is_traced
-from ...stepping.cell import Clock
+from ...stimuli.base import AbstractPieces, AbstractStimulus
+from ..parts import PoissonInput
 
 # For means up to each of these, the count beyond which a float32 draw never falls.
 _LONGEST_TAILS = {0.1: 5, 1.0: 10, 2.5: 15, 5.0: 21, 10.0: 31}
@@ -25,17 +27,42 @@ class PoissonDrive(NamedTuple):
     weight: Parameter
     start: Parameter
     stop: Parameter
+    rates: tuple[AbstractPieces, ...] = ()
+    """If there are any, their sum multiplies the mean."""
+
+    @classmethod
+    def of(cls, given: PoissonInput, dt: float) -> "PoissonDrive":
+        steady, rates = split_rate(given.rate, 1.0)
+        mean = given.count * steady * (dt / 1000)
+        return cls(mean, given.weight, given.start, given.stop, rates)  # pyright: ignore[reportArgumentType]
 
     def arriving(self, uniform: Float[Array, ""], clock: Clock, terms: int | None) -> Scalar:
         """The total weight of this step's spikes."""
-        middle = clock.start + clock.dt / 2
-        count = _count(jax.lax.stop_gradient(self.mean), uniform.astype(float), terms)
-        return jnp.where((middle >= self.start) & (middle < self.stop), self.weight * count, 0.0)
+        is_on = (clock.since(self.start) >= -clock.dt / 2) & (
+            clock.since(self.stop) < -clock.dt / 2
+        )
+        mean = self.mean * mean_rate(self.rates, clock) if self.rates else self.mean
+        count = _count(jax.lax.stop_gradient(mean), uniform.astype(float), terms)
+        return jnp.where(is_on, self.weight * count, 0.0)
 
 
-def terms_needed(means: Sequence[Parameter]) -> int | None:
+def split_rate(
+    rate: Parameter | AbstractStimulus, neutral: float
+) -> tuple[Parameter, tuple[AbstractStimulus, ...]]:
+    """Return a rate as a number and as waveforms, one of which is `neutral` or empty."""
+    return (neutral, rate.terms()) if isinstance(rate, AbstractStimulus) else (rate, ())
+
+
+def mean_rate(waveforms: Sequence[AbstractPieces], clock: Clock) -> Scalar:
+    """Return the waveforms' sum over a step, or zero where that is negative."""
+    return jnp.maximum(sum((waveform.average(clock) for waveform in waveforms), 0.0), 0.0)
+
+
+def terms_needed(drives: Sequence[PoissonDrive]) -> int | None:
     """How far to sum the distribution, or None if the means may be too large for a sum."""
-    largest = math.inf if is_traced(means) else max(np.max(mean) for mean in means)
+    means = [drive.mean for drive in drives]
+    is_unknown = is_traced(means) or any(drive.rates for drive in drives)
+    largest = math.inf if is_unknown else max(np.max(mean) for mean in means)
     return next((tail for mean, tail in _LONGEST_TAILS.items() if largest <= mean), None)
 
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ...core.clock import Clock
 from ...core.component import Parameter
-from ...stepping.cell import Cell, Clock
+from ...stepping.cell import Cell
 from ...stimuli.base import Drive
 from .cells import Cells
 from .layout import Layout
 from .links import with_latency
-from .volleys import Epoch, Fired, Volley, for_each_batch
+from .spike_buffers import Epoch, Fired, SpikeBuffer, for_each_batch
 
 # A full log's count stops growing here, well short of overflowing.
 _MOST_COUNTED = 2**30
@@ -43,7 +44,7 @@ class Logger(eqx.Module):
         room, totals = sum(self.rooms), jnp.zeros(len(self.rooms), jnp.int32)
         return Log(jnp.full(room, -1, jnp.int32), jnp.full(room, jnp.inf, float), totals)
 
-    def add(self, log: Log, volley: Volley, epoch: Epoch) -> Log:
+    def add(self, log: Log, buffer: SpikeBuffer, epoch: Epoch) -> Log:
         layout, dt = self.layout, epoch.dt
 
         def append(log: Log, latency: Parameter | None, spikes: Fired) -> Log:
@@ -61,7 +62,7 @@ class Logger(eqx.Module):
                 totals[-1],
             )
 
-        return for_each_batch(append, volley, layout.size, epoch, log, self.latency)
+        return for_each_batch(append, buffer, layout.size, epoch, log, self.latency)
 
 
 class Probe(eqx.Module):
@@ -78,7 +79,7 @@ class Probe(eqx.Module):
     ) -> Float[Array, " chosen"]:
         """The values as `clock` starts, and zero for other devices' cells."""
         rows = self.cells - group.layout.first
-        is_own = (rows >= 0) & (rows < group.layout.share)
+        is_own = (rows >= 0) & (rows < group.layout.shard)
         rows = jnp.where(is_own, rows, 0)
         if self.graded is None:
             values = group.read(cells, rows, clock)[self.quantity]

@@ -7,6 +7,7 @@ from jaxtyping import Int
 
 from ...core.component import Parameter
 from ...solve.batching import Devices
+from ...stepping.surrogate import Surrogate
 from ...synapses import AbstractGradedSynapse, AbstractSpikingSynapse
 from ..parts import Poisson, Population, SpikeSource
 from ..plasticity import AbstractPlasticity
@@ -24,6 +25,7 @@ class Blueprint(NamedTuple):
     weights: dict[str, Values]
     graded: dict[str, AbstractGradedSynapse]
     plasticity: dict[str, AbstractPlasticity]
+    editions: dict[str, Parameter]
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -59,10 +61,16 @@ class Request(NamedTuple):
     seed: Parameter
     devices: Devices | None
     start: End | None
+    surrogate: Surrogate | None = None
 
     @property
     def first_step(self) -> int:
         return 0 if self.start is None else self.start.step
+
+    @property
+    def until(self) -> float:
+        """When the run ends, in ms."""
+        return (self.first_step + self.steps) * self.dt
 
     def watched_parts(self, population: str) -> set[str]:
         return {w.quantity.partition(".")[0] for w in self.watched if w.population == population}

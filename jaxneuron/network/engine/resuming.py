@@ -1,27 +1,30 @@
 """From an `End` to the engine's state. Whatever is new since then starts from rest."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core.currents import State
 from ...core.errors import InputError
-from ...core.numerics import Tree, as_array, numpy_for
+from ...core.numerics import Tree, as_array, as_arrays, numpy_for
 from ...stepping.cell import Cell
 from .assembly import Assembly
-from .bundles import Bundle, Strand
+from .bundles import Bundle, PlacedProjection
 from .end import End
 from .graded import Transmitted
 from .groups import Prepared
 from .layout import Layout, Member
-from .learning import Dates, LearningLink, Memory
+from .learning import LearningLink, Memory, SpikeTimes
 from .loop import Common, Local
 from .rings import Inbox, Ring
+from .spike_buffers import SILENT
 from .stopping import on_host, rows_of, under_own_names
-from .volleys import SILENT
 
 
 def _differs(what: str) -> InputError:
@@ -97,13 +100,13 @@ def _fitted(values: Array, length: int, axis: int, fill: float | None) -> Array:
 def _ring(bundle: Bundle, inbox: Inbox, start: End) -> Ring:
     def waiting(site: str, member: Member) -> Array:
         total = as_array(np.zeros((inbox.slots + 1, member.size, inbox.parts)))
-        for strand in bundle.strands:
-            if (strand.site, strand.target.number) == (
+        for projection in bundle.projections:
+            if (projection.site, projection.target.number) == (
                 site,
                 member.number,
-            ) and strand.name in start.in_flight:
-                stored = _fitted(start.in_flight[strand.name], inbox.slots + 1, 0, 0.0)
-                total = _like(total, stored, f"{strand.name!r} had another target") + total
+            ) and projection.name in start.in_flight:
+                stored = _fitted(start.in_flight[projection.name], inbox.slots + 1, 0, 0.0)
+                total = _like(total, stored, f"{projection.name!r} had another target") + total
         return total
 
     xp, members = numpy_for(start), _members(bundle.target)
@@ -118,11 +121,11 @@ def _by_cell(
     parts = [
         rows_of(fresh, m.cells) for m in _members(bundle.target if of_targets else bundle.source)
     ]
-    for strand in bundle.strands:
-        if strand.name in stored:
-            number = (strand.target if of_targets else strand.source).number
-            what = f"{strand.name!r} had other cells or another synapse"
-            parts[number] = _like(parts[number], stored[strand.name], what)
+    for projection in bundle.projections:
+        if projection.name in stored:
+            number = (projection.target if of_targets else projection.source).number
+            what = f"{projection.name!r} had other cells or another synapse"
+            parts[number] = _like(parts[number], stored[projection.name], what)
     return _joined(parts)
 
 
@@ -139,7 +142,7 @@ def _transmitted(bundle: Bundle, fresh: Transmitted, start: End) -> Transmitted:
     return _by_cell(fresh, bundle, stored)
 
 
-def _dates(bundle: Bundle, link: LearningLink, fresh: Dates, start: End) -> Dates:
+def _dates(bundle: Bundle, link: LearningLink, fresh: SpikeTimes, start: End) -> SpikeTimes:
     past, ahead = link.slots_around(start.step)
     order = np.argsort(np.concatenate([past, ahead]))
 
@@ -150,37 +153,48 @@ def _dates(bundle: Bundle, link: LearningLink, fresh: Dates, start: End) -> Date
     stored = {
         name: jax.tree.map(in_slots, own.past, own.ahead) for name, own in start.learned.items()
     }
-    return Dates(
+    return SpikeTimes(
         _by_cell(fresh.sources, bundle, {name: own.sources for name, own in stored.items()}),
         _by_cell(fresh.targets, bundle, {name: own.targets for name, own in stored.items()}, True),
     )
 
 
-def _memory(strand: Strand, link: LearningLink, start: End | None) -> Memory:
-    wiring, xp = strand.wiring, numpy_for((strand.weights, link.rule, start))
-    weights = as_array(wiring.every_weight(strand.weights))
+def _memory(projection: PlacedProjection, link: LearningLink, start: End | None) -> Memory:
+    wiring = projection.wiring
+    xp = numpy_for((projection.weights, projection.edition, link.rule, start))
+    weights = as_array(wiring.every_weight(projection.weights))
     first = Memory(weights, link.rule.initial_traces(), 0.0, 0.0)  # pyright: ignore[reportArgumentType]
     fresh = jax.tree.map(lambda x: xp.broadcast_to(as_array(x), (wiring.count,)), first)
-    if start is None or strand.name not in start.learned:
+    if start is None or projection.name not in start.learned:
         return fresh
-    stored, what = start.learned[strand.name], f"{strand.name!r} had other synapses or delays"
+    stored, what = (
+        start.learned[projection.name],
+        f"{projection.name!r} had other synapses or delays",
+    )
     if xp is np and stored.checksum != wiring.checksum:
         raise _differs(what)
     memory = _like(fresh, stored.memory, what)
+    if stored.rule is not None:
+        # A changed rule must not act on the time that has passed. With the same rule the memory
+        # is left alone, so that the run rounds as an unbroken one does.
+        caught_up = dataclasses.replace(link, rule=stored.rule).up_to(memory, start.step)
+        is_same = eqx.tree_equal(as_arrays(stored.rule), as_arrays(link.rule))
+        memory = jax.tree.map(partial(xp.where, is_same), memory, caught_up)
     is_unchanged = xp.all(stored.began_with.astype(np.float32) == weights.astype(np.float32))
+    is_unchanged &= stored.edition == projection.edition
     return memory._replace(weight=xp.where(is_unchanged, memory.weight, fresh.weight))
 
 
 def first_memories(assembly: Assembly, start: End | None) -> list[Memory]:
     return [
-        _joined([_memory(strand, link, start) for strand in bundle.strands])
+        _joined([_memory(projection, link, start) for projection in bundle.projections])
         for bundle, link in zip(assembly.learning, assembly.engine.learning, strict=True)
     ]
 
 
 def _check_nothing_is_dropped(assembly: Assembly, start: End) -> None:
     def names(bundles: Sequence[Bundle]) -> set[str]:
-        return {strand.name for bundle in bundles for strand in bundle.strands}
+        return {projection.name for bundle in bundles for projection in bundle.projections}
 
     for what, earlier, now in (
         ("population", start.cells, assembly.members),

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...core.fusion import stored
+from ...core.clock import Clock
+from ...core.fusion import fusion_barrier
 from ...core.numerics import numpy_for
 from ...core.types import Count
 from ...stepping.base import AbstractStepper
-from ...stepping.cell import Clock
 from .layout import Layout
 
 
@@ -36,11 +36,11 @@ class Inbox(eqx.Module):
 
     @property
     def columns(self) -> int:
-        return len(self.sites) * self.layout.share
+        return len(self.sites) * self.layout.shard
 
     @property
     def parts(self) -> int:
-        return 1 if self.is_whole or self.stepper.has_own_clock else 2
+        return 1 if self.is_whole else self.stepper.most_receptions
 
     def empty(self) -> Ring:
         late = jnp.zeros(self.columns) if self.parts > 1 else None
@@ -49,12 +49,17 @@ class Inbox(eqx.Module):
     def _start(self, step: Count) -> Count:
         return step % self.slots * self.columns
 
-    def collect(self, ring: Ring, step: Count) -> tuple[Ring, dict[str, Float[Array, " share"]]]:
+    def by_site(self, weights: Float[Array, "*steps columns"]) -> dict[str, Array]:
+        return dict(zip(self.sites, jnp.split(weights, len(self.sites), axis=-1), strict=True))
+
+    def collect(self, ring: Ring, step: Count) -> tuple[Ring, dict[str, Float[Array, " shard"]]]:
         """What arrives at each site in this step. Its slot has yet to be `cleared`."""
-        slot = stored(jax.lax.dynamic_slice_in_dim(ring.waiting, self._start(step), self.columns))
+        slot = fusion_barrier(
+            jax.lax.dynamic_slice_in_dim(ring.waiting, self._start(step), self.columns)
+        )
         arrived = slot[:, 0] if ring.late is None else slot[:, 0] + ring.late
-        by_site = dict(zip(self.sites, arrived.reshape(len(self.sites), -1), strict=True))
-        late, by_site = stored((None if ring.late is None else slot[:, 1], by_site))
+        late = None if ring.late is None else slot[:, 1]
+        late, by_site = fusion_barrier((late, self.by_site(arrived)))
         return ring._replace(late=late), by_site
 
     def cleared(self, ring: Ring, step: Count, result: Float[Array, ""]) -> Ring:
@@ -62,6 +67,14 @@ class Inbox(eqx.Module):
         zeros = jnp.full((self.columns, self.parts), 0 * jax.lax.stop_gradient(result))
         waiting = jax.lax.dynamic_update_slice_in_dim(ring.waiting, zeros, self._start(step), 0)
         return ring._replace(waiting=waiting)
+
+    def waits(
+        self, ahead: Array, clock: Clock, soonest: Count | int, own: Clock | None
+    ) -> tuple[Int[Array, "..."], Float[Array, "..."] | None]:
+        """Return how many steps each spike waits, and any part of it that waits one more."""
+        first, *second = self.stepper.receptions(ahead, clock, own, self.is_whole)
+        late = jnp.where(first.steps < soonest, 0.0, second[0].part) if second else None
+        return jnp.maximum(first.steps.astype(jnp.int32), soonest), late
 
     def deposit(
         self,
@@ -74,17 +87,27 @@ class Inbox(eqx.Module):
         target_clocks: Clock | None,
     ) -> Array:
         """Add spikes that arrive `ahead` steps after `clock` starts, but not before `soonest`."""
-        own = jax.tree.map(lambda x: x[columns % self.layout.share], target_clocks)
-        first, *second = self.stepper.shares(ahead, clock, own, self.is_whole)
-        slot = stored(clock.step % self.slots) + jnp.maximum(first.steps.astype(jnp.int32), soonest)
+        own = jax.tree.map(lambda x: x[columns % self.layout.shard], target_clocks)
+        wait, late = self.waits(ahead, clock, soonest, own)
+        slot = fusion_barrier(clock.step % self.slots) + wait
         slot = jnp.where(slot < self.slots, slot, slot - self.slots)
         places = jnp.where(columns < self.columns, slot * self.columns + columns, len(waiting))
         parts = jnp.broadcast_to(weights, places.shape)[..., None]
-        if second:
-            late = jnp.where(first.steps < soonest, 0.0, second[0].part)[..., None]
-            parts = parts * jnp.where(np.array([True, False]), 1 - late, late)
-        places, parts = stored((places, parts))
+        if late is not None:
+            parts *= jnp.where(np.array([True, False]), 1 - late[..., None], late[..., None])
+        places, parts = fusion_barrier((places, parts))
         return waiting.at[places].add(parts, mode="drop", wrap_negative_indices=False)
+
+    def due(self, ring: Ring, step: Count) -> Float[Array, "slots+1 columns"]:
+        """Return the weight that this device's ring holds for each step from `step` on."""
+        waiting = jnp.roll(ring.waiting, -self._start(step), 0).reshape(self.slots, -1, self.parts)
+        due = jnp.pad(waiting[..., 0], ((0, 1), (0, 0)))
+        return due if ring.late is None else due + jnp.vstack([ring.late, waiting[..., 1]])
+
+    def holding(self, due: Float[Array, "slots columns"], step: Count) -> Ring:
+        """Return a ring that holds these weights for the steps from `step` on."""
+        ring, in_slots = self.empty(), jnp.roll(due.ravel(), self._start(step))
+        return ring._replace(waiting=ring.waiting.at[:, 0].set(in_slots))
 
     def unrolled(self, ring: Ring, step: int) -> Float[Array, "slots+1 sites cells parts"]:
         """From the rings of all devices: the slot last collected, then each from `step` on."""

@@ -1,5 +1,6 @@
 """Spikes that come from outside: Poisson trains and given times."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,23 +10,50 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...core.chance import folded, uniform
 from ...core.checks import ROUNDING
-from ...core.component import Parameter, is_traced
+from ...core.clock import MOST_STEPS, Clock
+from ...core.component import Parameter, is_traced, slots
 from ...core.errors import InputError
-from ...core.numerics import as_array
-from ...stepping.cell import Clock
+from ...core.fusion import computed_once
+from ...core.numerics import as_array, as_arrays, numpy_for
+from ...core.random import folded, uniform
+from ...solve.batching import split_batch
+from ...stimuli.base import AbstractPieces, AbstractStimulus
+from ...stimuli.sampled import at_step
 from ..parts import Poisson, SpikeSource
 from .layout import Divided, Layout
-from .volleys import SILENT, Epoch, Output, Volley
+from .poisson import mean_rate, split_rate
+from .request import Request
+from .spike_buffers import SILENT, Emission, Epoch, Output, SpikeBuffer
+from .waveforms import in_pieces
 
-_NEVER = np.iinfo(np.int32).max
+_NEVER = MOST_STEPS
 
 
 class _Firing(NamedTuple):
     rate: Parameter
     start: Parameter
     stop: Parameter
+
+
+class _ChangingRate(eqx.Module):
+    """The waveforms that one population's rate is the sum of, if any."""
+
+    varying: tuple[AbstractPieces, ...]
+    shared: tuple[AbstractPieces, ...]
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, source: Poisson, request: Request) -> "_ChangingRate":
+        _, terms = split_rate(source.rate, 0.0)
+        halves = split_batch(as_arrays(at_step(terms, request.dt)), (source.size,))
+        return cls(*in_pieces(*halves, request.until), source.size)  # pyright: ignore[reportArgumentType]
+
+    def over(self, clock: Clock) -> Float[Array, " sources"]:
+        def one(own: tuple[AbstractPieces, ...]) -> Array:
+            return jnp.asarray(mean_rate(eqx.combine(own, self.shared), clock))
+
+        return jax.vmap(one, axis_size=self.size)(self.varying)
 
 
 class PoissonTrains(eqx.Module):
@@ -35,6 +63,8 @@ class PoissonTrains(eqx.Module):
     shared: _Firing
     seed: Parameter
     numbers: Int[np.ndarray, " populations"]
+    changing: tuple[_ChangingRate, ...]
+    """One for each population, or none at all if every rate is steady."""
     layout: Layout = eqx.field(static=True)
 
     @classmethod
@@ -43,34 +73,47 @@ class PoissonTrains(eqx.Module):
         sources: Mapping[str, Poisson],
         numbers: Mapping[str, int],
         layout: Layout,
-        seed: Parameter,
-        dt: float,
+        request: Request,
     ) -> "PoissonTrains":
+        changing, firing = [], []
+        if any(isinstance(source.rate, AbstractStimulus) for source in sources.values()):
+            changing = [_ChangingRate.of(source, request) for source in sources.values()]
         for name, source in sources.items():
-            if not is_traced(source) and np.max(source.rate) * dt > 1000:
+            steady, terms = split_rate(source.rate, 0.0)
+            firing.append(_Firing(steady, source.start, source.stop))
+            levels = [
+                steady,
+                *(slot.value for slot in slots(terms) if slot.metadata.get("unit") == "pA"),
+            ]
+            if not is_traced(source) and max(map(np.max, levels)) * request.dt > 1000:
                 raise InputError(
                     f"{name} fires more than once a step. Use more sources at lower rates."
                 )
-        firing = [_Firing(source.rate, source.start, source.stop) for source in sources.values()]
         varying, shared = layout.stacked(jax.tree.map(as_array, firing))
         own = np.array([numbers[name] for name in sources], np.int32)
-        return cls(Divided(varying), shared, seed, own, layout)
+        return cls(Divided(varying), shared, request.seed, own, tuple(changing), layout)
 
     def output(self, clock: Clock) -> Output:
         of_step = folded(jax.random.key_data(jax.random.key(self.seed)), clock.step)
+        now = clock.past_rounding()
 
-        def one(own: _Firing, population: Array, index: Array) -> Array:
+        def one(own: _Firing, more: Array | None, population: Array, index: Array) -> Array:
             rate, start, stop = eqx.combine(own, self.shared)
+            rate = rate if more is None else rate + more
             key = folded(of_step, population if len(self.numbers) > 1 else self.numbers[0])
             draw, chance = uniform(key, 0, index).astype(float), rate * clock.dt / 1000
-            fired = (draw < chance) & (clock.start >= start) & (clock.start < stop)
+            fired = (draw < chance) & (now.since(start) >= 0) & (now.since(stop) < 0)
             # Given that it fired, the draw is again uniform, and places the spike within the step.
             when = draw / jnp.maximum(chance, jnp.finfo(jnp.float32).tiny)
             return jnp.where(fired, when, SILENT)
 
-        return jax.lax.stop_gradient(
-            jax.vmap(one)(self.varying.own, *self.layout.identities(self.numbers))
-        )
+        more, layout = None, self.layout
+        if self.changing:
+            everyone = layout.padded(jnp.concatenate([rate.over(clock) for rate in self.changing]))
+            more = jax.lax.dynamic_slice_in_dim(everyone, layout.first, layout.shard)
+        when = jax.vmap(one)(self.varying.own, more, *self.layout.identities(self.numbers))
+        # Otherwise XLA draws these again for each use, and without vector code.
+        return computed_once(jax.lax.stop_gradient(when))
 
 
 class Schedule(eqx.Module):
@@ -87,26 +130,46 @@ class Schedule(eqx.Module):
     def of(
         cls, sources: Mapping[str, SpikeSource], layout: Layout, epoch_steps: int, dt: float
     ) -> "Schedule":
-        times = np.concatenate([np.asarray(source.times, float) for source in sources.values()])
-        cells = np.concatenate([np.asarray(source.cells, np.int32) for source in sources.values()])
+        xp = numpy_for([(source.cells, source.times) for source in sources.values()])
+        times = xp.concatenate([xp.asarray(source.times, float) for source in sources.values()])
+        cells = xp.concatenate([xp.asarray(source.cells, np.int32) for source in sources.values()])
         cells += np.repeat(layout.offsets, [np.size(source.cells) for source in sources.values()])
-        position = np.minimum(times / dt, _NEVER - 1)
-        steps = np.floor(position + ROUNDING).astype(np.int64)
-        order = np.lexsort((cells, steps))
+        position = xp.minimum((times if xp is np else jax.lax.stop_gradient(times)) / dt, _NEVER)
+        rounded = position * (1 + 2 * np.finfo(position.dtype).eps) + ROUNDING
+        steps = xp.floor(xp.minimum(rounded, _NEVER)).astype(np.int32)
+        order = xp.lexsort((cells, steps))
         position, steps, cells = position[order], steps[order], cells[order]
-        if np.any((np.diff(steps) == 0) & (np.diff(cells) == 0)):
-            raise InputError(f"A spike source fires twice within one step of {dt:g} ms. Lower dt.")
-        within = np.searchsorted(steps, steps + epoch_steps) - np.arange(len(steps))
-        busiest = int(within.max(initial=1))
+        # Spikes that are traced cannot be looked at, so there is room for each source in each step.
+        busiest = max(1, min(len(steps), epoch_steps * layout.size))
+        if xp is np:
+            real, own = steps[steps < _NEVER], cells[steps < _NEVER]
+            if np.any((np.diff(real) == 0) & (np.diff(own) == 0)):
+                raise InputError(
+                    f"A spike source fires twice within one step of {dt:g} ms. Lower dt."
+                )
+            within = np.searchsorted(real, real + epoch_steps) - np.arange(len(real))
+            busiest = int(within.max(initial=1))
         return cls(
-            np.pad(steps.astype(np.int32), (0, busiest), constant_values=_NEVER),
-            np.pad(cells, (0, busiest)),
-            np.pad(np.maximum(position - steps, 0), (0, busiest)).astype(jnp.result_type(float)),
+            xp.pad(steps, (0, busiest), constant_values=_NEVER),
+            xp.pad(cells, (0, busiest)),
+            xp.pad(xp.maximum(position - steps, 0), (0, busiest)).astype(jnp.result_type(float)),
             layout,
             busiest,
         )
 
-    def volley(self, epoch: Epoch) -> Volley:
+    def emission(self, epoch: Epoch) -> Emission:
+        """Return the spikes of an epoch as a table of all sources and steps."""
+        codes, when, total = self.buffer(epoch)
+        shape = epoch.steps, self.layout.size
+        places = jnp.where(jnp.arange(len(codes)) < total, codes, math.prod(shape))
+        blank = jnp.zeros(math.prod(shape))
+        counts, when = (
+            blank.at[places].add(1.0, mode="drop"),
+            blank.at[places].set(when, mode="drop"),
+        )
+        return Emission(counts.reshape(shape), jax.lax.stop_gradient(when).reshape(shape))
+
+    def buffer(self, epoch: Epoch) -> SpikeBuffer:
         first = jnp.searchsorted(self.steps, epoch.first, method="scan_unrolled")
         steps, cells, when = (
             jax.lax.dynamic_slice_in_dim(values, first, self.busiest)
@@ -114,4 +177,4 @@ class Schedule(eqx.Module):
         )
         is_due = steps - epoch.first < epoch.steps
         codes = jnp.where(is_due, steps - epoch.first, 0) * self.layout.size + cells
-        return Volley(codes, when, jnp.sum(is_due, dtype=jnp.int32))
+        return SpikeBuffer(codes, when, jnp.sum(is_due, dtype=jnp.int32))

@@ -13,7 +13,7 @@ from .bundles import Bundle
 from .end import End, Learned
 from .graded import Transmitted
 from .groups import Prepared
-from .learning import Dates, LearningLink, Memory
+from .learning import LearningLink, Memory, SpikeTimes
 from .loop import Common, Local
 
 
@@ -40,10 +40,12 @@ def _in_flight(assembly: Assembly, local: Local, step: int) -> dict[str, Array]:
     found, bundles = {}, [*assembly.links, *assembly.learning]
     for bundle, link, ring in zip(bundles, assembly.engine.spiking, local.rings, strict=True):
         ahead, seen = link.inbox.unrolled(ring, step), set()
-        for strand in bundle.strands:
-            if (strand.target, strand.site) not in seen:
-                seen.add((strand.target, strand.site))
-                found[strand.name] = ahead[:, bundle.sites.index(strand.site), strand.target.cells]
+        for projection in bundle.projections:
+            if (projection.target, projection.site) not in seen:
+                seen.add((projection.target, projection.site))
+                found[projection.name] = ahead[
+                    :, bundle.sites.index(projection.site), projection.target.cells
+                ]
     return found
 
 
@@ -53,18 +55,22 @@ def _latest_first(now: Transmitted, step: int) -> Transmitted:
 
 
 def _learned(
-    bundle: Bundle, link: LearningLink, memory: Memory, dates: Dates, step: int
+    bundle: Bundle, link: LearningLink, memory: Memory, dates: SpikeTimes, step: int
 ) -> dict[str, Learned]:
     found, first = {}, 0
-    for strand in bundle.strands:
-        own = Dates(dates.sources[strand.source.cells], dates.targets[strand.target.cells])
-        past, ahead = (Dates(*(x[:, slots] for x in own)) for slots in link.slots_around(step))
-        found[strand.name] = Learned(
-            rows_of(memory, slice(first, first := first + strand.wiring.count)),
+    for projection in bundle.projections:
+        own = SpikeTimes(
+            dates.sources[projection.source.cells], dates.targets[projection.target.cells]
+        )
+        past, ahead = (SpikeTimes(*(x[:, slots] for x in own)) for slots in link.slots_around(step))
+        found[projection.name] = Learned(
+            rows_of(memory, slice(first, first := first + projection.wiring.count)),
             past,
             ahead,
-            as_array(strand.wiring.every_weight(strand.weights)),
-            np.asarray(strand.wiring.checksum, np.uint32),  # pyright: ignore[reportArgumentType]
+            as_array(projection.wiring.every_weight(projection.weights)),
+            np.asarray(projection.wiring.checksum, np.uint32),  # pyright: ignore[reportArgumentType]
+            projection.edition,
+            link.rule,
         )
     return found
 
@@ -84,10 +90,10 @@ def end_of(
             rows = rows_of(own, assembly.members[population.name].cells)
             cells[population.name] = under_own_names(rows, population)
     for bundle, own in zip(assembly.links, common.terminals, strict=True):
-        terminals |= {s.name: rows_of(own, s.source.cells) for s in bundle.strands if own}
+        terminals |= {s.name: rows_of(own, s.source.cells) for s in bundle.projections if own}
     for bundle, own in zip(assembly.graded, common.transmitted, strict=True):
         graded |= {
-            s.name: _latest_first(rows_of(own, s.source.cells), step) for s in bundle.strands
+            s.name: _latest_first(rows_of(own, s.source.cells), step) for s in bundle.projections
         }
     for parts in zip(
         assembly.learning, assembly.engine.learning, memories, common.dates, strict=True
@@ -107,7 +113,9 @@ def end_of(
             for population in group
             for pair in population.holders.items()
         ),
-        links=tuple((s.name, bundle.strands[0].name) for bundle in bundles for s in bundle.strands),
+        links=tuple(
+            (s.name, bundle.projections[0].name) for bundle in bundles for s in bundle.projections
+        ),
         step=step,
         dt=assembly.engine.dt,
     )

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Int, Shaped
 
 from ...core.component import Parameter
-from ...core.fusion import stored
+from ...core.fusion import fusion_barrier, on_cpu
 from ...core.loops import Carry, Constants
 from ...solve.batching import evenly_divisible
 from ...solve.events import in_batches
@@ -27,6 +27,9 @@ _ALIGNMENT = 64
 # Synapses are visited between these many at a time: fewer waste the loop's overhead, and more
 # fall out of the cache.
 _LEAST_AT_ONCE, _MOST_AT_ONCE = 64, 8192
+# An accelerator takes as many as are reached in a busy epoch, in which this fraction of the cells
+# fires in each step, but within these limits.
+_BUSY, _ON_ACCELERATOR = 0.005, (2**17, 2**22)
 
 Fields: TypeAlias = Mapping[str, Parameter]
 
@@ -171,10 +174,14 @@ def for_each_row(
         operands, shifts, ends = given
         which = jnp.searchsorted(ends[:-1], ranks, "right", method="scan_unrolled")
         chosen = jnp.where(ranks < ends[-1], shifts[which] + ranks, rows - 1)
-        return body(carry, operands, *stored((which, chosen)))
+        return body(carry, operands, *fusion_barrier((which, chosen)))
 
     # A batch of keys is seldom full, and what a batch of rows has to spare is wasted.
     usual = len(keys) * rows * width / (len(table.first) - 2) / 4
     at_once = evenly_divisible(math.ceil(min(max(usual, _LEAST_AT_ONCE), _MOST_AT_ONCE) / width))
+    at_once = min(at_once, rows)
+    if not on_cpu():
+        least, most = _ON_ACCELERATOR
+        at_once = math.ceil(min(max(_BUSY * repeats * rows * width, least), most) / width)
     given = operands, starts + lengths - ends, ends
-    return in_batches(apply, ends[-1], min(at_once, rows), repeats * rows, carry, given)
+    return in_batches(apply, ends[-1], min(at_once, repeats * rows), repeats * rows, carry, given)

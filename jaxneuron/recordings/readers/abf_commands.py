@@ -9,7 +9,7 @@ from ...core.types import Samples
 from .abf_header import Epoch, Output, StimulusFile, UserList
 
 _STEP, _RAMP, _PULSES, _TRIANGLES, _COSINES, _BIPHASIC = 1, 2, 3, 4, 5, 7
-# Every sweep begins with this share of its length at the holding level.
+# Every sweep begins with this fraction of its length at the holding level.
 _LEAD = 64
 
 

@@ -17,11 +17,11 @@ _BEFORE_MS, _AFTER_MS, _PULSE_MS = 1.5, 5.0, 12.0
 _SPIKES, _ELSEWHERE = 500, 200
 # An artefact is this many times larger, or more sharply bent, than the current is elsewhere.
 _LARGER, _SHARPER = 3, 2
-# A pulse leads its spike by at least this many ms, and undershoots by less than this share.
+# A pulse leads its spike by at least this many ms, and undershoots by less than this fraction.
 _LEAD_MS, _UNDERSHOOT = 0.15, 0.25
 # The current on either side of an artefact is its mean over this many ms. If the two differ by
-# this share of the current's range, the stimulus itself changes in between.
-_FLANK_MS, _EDGE_SHARE = 1.5, 0.5
+# this fraction of the current's range, the stimulus itself changes in between.
+_FLANK_MS, _EDGE_FRACTION = 1.5, 0.5
 
 
 def clear_of(spikes: SpikeTimes, length: int, dt: float) -> Bool[np.ndarray, " samples"]:
@@ -84,7 +84,7 @@ def without_artefacts(current: Samples, spikes: SpikeTimes, dt: float) -> Sample
     clear, flank = clear_of(spikes, len(current), dt), max(1, round(_FLANK_MS / dt))
     if not clear.any():
         return current
-    bridged, largest = current.copy(), _EDGE_SHARE * np.ptp(current[clear])
+    bridged, largest = current.copy(), _EDGE_FRACTION * np.ptp(current[clear])
     for first, last in np.flatnonzero(np.diff(np.r_[True, clear, True])).reshape(-1, 2):
         sides = (slice(max(first - flank, 0), first), slice(last, last + flank))
         levels = [current[side][clear[side]].mean() for side in sides if clear[side].any()]

@@ -19,11 +19,11 @@ from .raw import Channel
 GIVE_STEPS = "give step levels with --steps PA... --step-start MS --step-stop MS"
 # Another channel displaces the one that the order suggests if it explains this much more.
 _MUCH_BETTER = 0.3
-# A measured level agrees with the command within this many pA and this share of the largest.
-_AGREES_PA, _AGREES_SHARE = 2.0, 0.02
+# A measured level agrees with the command within this many pA and this fraction of the largest.
+_AGREES_PA, _AGREES_FRACTION = 2.0, 0.02
 # Up to this many levels are compared one by one, each over at least this many ms.
 _MOST_LEVELS, _SHORTEST_LEVEL = 16, 0.5
-# The two have one shape if what is left is under this share of their spread, beyond the noise.
+# The two have one shape if what is left is under this fraction of their spread, beyond the noise.
 _SAME_SHAPE = 0.15
 # A channel in another unit monitors the command if they correlate this well.
 _MONITORS = 0.99
@@ -75,10 +75,10 @@ def _belonging(
     rank = cells.index(voltage) if voltage in cells else 0
     if not candidates or (len(candidates) == 1 and len(cells) <= 1):
         return next(iter(candidates), None)
-    shares = {
+    fractions = {
         k: _explained([c.converted() for c in channels.each(k)], responses) for k in candidates
     }
-    best = max(shares, key=lambda k: shares[k])
+    best = max(fractions, key=lambda k: fractions[k])
     if len(cells) <= 1:
         plays = [k for k in candidates if not len(values := channels.glimpse(k)) or np.ptp(values)]
         expected = (plays or candidates)[0]
@@ -88,8 +88,8 @@ def _belonging(
         if len(values := channels.glimpse(expected)) and not np.ptp(values):
             return expected
     else:
-        return best if shares[best] > _MUCH_BETTER or rank == 0 else None
-    return best if shares[best] > shares[expected] + _MUCH_BETTER else expected
+        return best if fractions[best] > _MUCH_BETTER or rank == 0 else None
+    return best if fractions[best] > fractions[expected] + _MUCH_BETTER else expected
 
 
 def _as_measured(command: Samples, measured: Samples, response: Response) -> Samples | None:
@@ -114,7 +114,7 @@ def _as_measured(command: Samples, measured: Samples, response: Response) -> Sam
     noise, size = noise_of(measured, response.dt), np.std(smoothed(measured, response.dt, 1.0))
     if np.std(left) > _SAME_SHAPE * size + 2 * noise + _AGREES_PA / 2:
         return None
-    agrees = np.abs(corrected - command).max() <= _AGREES_PA + _AGREES_SHARE * np.ptp(command)
+    agrees = np.abs(corrected - command).max() <= _AGREES_PA + _AGREES_FRACTION * np.ptp(command)
     is_shifted = abs(np.median(corrected - command)) > _AGREES_PA
     return command if agrees and not is_shifted else corrected
 

@@ -102,6 +102,8 @@ def raw_sweeps(files: list[Path], options: Options) -> list[RawSweep]:
         if suffix in SUFFIXES:
             raise
         raise InputError(f"{error} {supported}") from None
+    except MemoryError as error:
+        raise InputError(f"It needs more memory than is free. Split it. {error}".strip()) from None
     except Exception as error:  # the libraries raise anything at all on a damaged file
         raise InputError(
             f"It cannot be read as {suffix or 'text'}: it is truncated, damaged or of another "

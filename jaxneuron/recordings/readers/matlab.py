@@ -1,52 +1,37 @@
 """MATLAB files: arrays and structures up to version 7 through SciPy, and 7.3 through h5py."""
 
-import struct
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from ...core.archives import check_claim
 from ...core.errors import InputError, optional_import
+from .matlab_sizes import DEEPEST, HEADER, MOST_COMPRESSION, check_declared_sizes
 from .options import Options
 from .raw import Channel, RawSweep, check_size, split_label, unit_of
-from .tables import sweeps_from_arrays
+from .tables import holds_spikes, sweeps_from_arrays
 from .timing import Timed, on_voltage_s_clock, rounded
-
-_HEADER, _COMPRESSED = 128, 15
-# Structures nested deeper than this hold no recording, and in HDF5 may be a loop.
-_DEEPEST = 8
-
-
-def _check_size(path: Path) -> None:
-    """From each variable's own tag, which comes first in what is compressed."""
-    from scipy.io import whosmat
-
-    total = 0
-    with path.open("rb") as file:
-        layout = "<II" if file.read(_HEADER).endswith(b"IM") else ">II"
-        while len(tag := file.read(8)) == 8:
-            kind, size = struct.unpack(layout, tag)
-            following = file.tell() + size
-            if kind == _COMPRESSED:
-                _, size = struct.unpack(layout, zlib.decompressobj().decompress(file.read(4096), 8))
-            total += size
-            file.seek(following)
-    check_size(total // 8)
-    check_size(sum(int(np.prod(shape, dtype=float)) for _, shape, _ in whosmat(path)))
 
 
 def _from_hdf5(path: Path) -> dict[str, object]:
-    h5py, sizes = optional_import("h5py", "nwb"), []
+    h5py, seen, total = optional_import("h5py", "nwb"), set(), 0
 
     def convert(node: "h5py.Group | h5py.Dataset", depth: int) -> object:  # pyright: ignore[reportInvalidTypeForm]
-        if depth > _DEEPEST:
-            return None
+        nonlocal total
+        # MATLAB stores an empty array as its shape, and an object such as a string as its address.
+        if node.attrs.get("MATLAB_empty") or "MATLAB_object_decode" in node.attrs:
+            return np.zeros(0)
+        is_container = isinstance(node, h5py.Group) or h5py.check_ref_dtype(node.dtype)
+        if depth > DEEPEST or (is_container and node.id in seen):
+            raise InputError(f"Its cells hold one another, or are nested over {DEEPEST} deep.")
+        seen.add(node.id)
         if isinstance(node, h5py.Group):
             own = [k for k in node if isinstance(node.get(k, getlink=True), h5py.HardLink)]
             return {key: convert(node[key], depth + 1) for key in own if not key.startswith("#")}
-        sizes.append(node.size)
-        check_size(sum(sizes))
+        total += node.nbytes
+        check_claim("It", total, MOST_COMPRESSION * path.stat().st_size)
+        check_size(total // 8)
         values = np.squeeze(np.transpose(node[()]))
         if h5py.check_ref_dtype(node.dtype):
             return [convert(node.file[reference], depth + 1) for reference in values.ravel()]
@@ -112,22 +97,41 @@ def _leaves(
             # Neo lists the channels of one sweep under this name.
             yield from _leaves(name, part, sweep if name == "analogsignals" else (*sweep, index))
     elif (values := _numbers(value)) is not None and values.size:
-        # MATLAB's habit is a column for each sweep, but there are always more samples than sweeps.
-        rows = values.T if values.ndim == 2 and len(values) > values.shape[1] else values
-        yield sweep, Channel(*split_label(name), rows)
+        yield sweep, Channel(*split_label(name), values)
+
+
+def _with_a_row_per_sweep(arrays: list[Channel]) -> list[Channel]:
+    """Turn the tables that have a column for each sweep, as is MATLAB's habit."""
+    tables = [c.values for c in arrays if c.values.ndim == 2 and not holds_spikes(c)]
+    # There are always more samples than sweeps, but there may be fewer spikes.
+    rows, columns = max(tables, key=np.size).shape if tables else (1, 2)
+    sweeps = min(rows, columns)
+
+    def turned(channel: Channel) -> np.ndarray:
+        values = channel.values
+        if values.ndim == 1 and holds_spikes(channel) and len(values) == sweeps > 1:
+            return values[:, None]
+        if values.ndim != 2:
+            return values
+        if not holds_spikes(channel):
+            return values.T if len(values) > values.shape[1] else values
+        is_by_column = values.shape[1] == sweeps and (len(values) != sweeps or rows > columns)
+        return values.T if is_by_column else values
+
+    return [channel._replace(values=turned(channel)) for channel in arrays]
 
 
 def read_matlab(path: Path, options: Options) -> list[RawSweep]:
     from scipy.io import loadmat
 
     with path.open("rb") as file:
-        head = file.read(_HEADER)
+        head = file.read(HEADER)
     if not head.startswith(b"MATLAB"):
         raise InputError("This is not a MATLAB file of version 5 or later.")
     if head.startswith(b"MATLAB 7.3"):
         variables = _from_hdf5(path)
     else:
-        _check_size(path)
+        check_declared_sizes(path)
         variables = {
             k: v for k, v in loadmat(path, simplify_cells=True).items() if not k.startswith("__")
         }
@@ -145,5 +149,5 @@ def read_matlab(path: Path, options: Options) -> list[RawSweep]:
     return [
         sweep
         for own in list(arrays.values()) or [[]]
-        for sweep in sweeps_from_arrays(common + own, options)
+        for sweep in sweeps_from_arrays(_with_a_row_per_sweep(common + own), options)
     ]

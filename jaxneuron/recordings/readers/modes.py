@@ -7,17 +7,17 @@ from ..stimulus import smoothed
 
 # A voltage that moves less than this many mV shows nothing of its mode.
 _LEAST_RANGE = 4.0
-# A clamp completes this share of its range within this many ms, at most this often in a sweep,
-# and then stays within this share.
+# A clamp completes this fraction of its range within this many ms, at most this often in a sweep,
+# and then stays within this fraction.
 _JUMP, _JUMP_MS, _MOST_JUMPS, _FLAT = 0.3, 0.5, 40, 0.08
-# Corners are counted among this many means, where a signal leaves a line by this share of its
+# Corners are counted among this many means, where a signal leaves a line by this fraction of its
 # range.
 _POINTS, _OFF_THE_LINE, _MOST_CORNERS = 1000, 0.005, 24
 # A signal is also followed this many times less closely.
 _LOOSELY = 4
 # No free membrane climbs along straight lines over this many mV to above this many.
 _WIDE_RANGE, _DEPOLARISED = 50.0, -15.0
-# A recorded voltage follows its command to within this share of the range, or this many mV.
+# A recorded voltage follows its command to within this fraction of the range, or this many mV.
 _FOLLOWS, _FOLLOWS_MV = 0.1, 1.0
 
 
@@ -43,7 +43,7 @@ def _corners(means: Samples, tolerance: float) -> int:
 
 
 def _roughness(means: Samples) -> float:
-    """How far noise takes these from a line, as a share of their range."""
+    """How far noise takes these from a line, as a fraction of their range."""
     return 6 * float(np.median(np.abs(np.diff(means, 2)))) / (np.ptp(means) or 1.0)
 
 

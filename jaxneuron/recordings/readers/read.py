@@ -1,5 +1,7 @@
 """`read`: any recording, from any number of files."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections.abc import Sequence
@@ -28,7 +30,7 @@ class _Part(NamedTuple):
     """One file, the files of one Igor sweep, or a Neo block."""
 
     files: list[Path]
-    block: "neo.Block | neo.Segment | None" = None
+    block: neo.Block | neo.Segment | None = None
     was_named: bool = True
     """One that was only found in a folder is passed over if it cannot be read."""
 

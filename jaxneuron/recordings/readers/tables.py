@@ -76,10 +76,14 @@ def _stated_interval(numbers: list[Channel]) -> float | None:
     return None
 
 
+def holds_spikes(array: Channel) -> bool:
+    return array.name.lower().startswith("spike")
+
+
 def sweeps_from_arrays(arrays: list[Channel], options: Options) -> list[RawSweep]:
     """Arrays of shape (samples,) or (sweeps, samples), beside spike times and single numbers."""
-    spiky = [c for c in arrays if c.name.lower().startswith("spike")]
-    columns = [c for c in arrays if c.values.ndim and not c.name.lower().startswith("spike")]
+    spiky = [c for c in arrays if holds_spikes(c)]
+    columns = [c for c in arrays if c.values.ndim and not holds_spikes(c)]
     if len({c.values.shape[-1] for c in columns}) > 1:
         # Whatever else was saved with the samples has no unit and another length.
         longest = max(c.values.shape[-1] for c in columns)

@@ -150,14 +150,17 @@ def _numbers(block: list[tuple[int, str]], layout: _Layout, marks: set[str]) -> 
     raise InputError(f"Line {number}: {field[:40]!r} is not a number.")
 
 
+def tidied(line: str) -> str:
+    """Return the line with typographic minus signs, spaces and the like as their plain forms."""
+    if line.isascii() and "\x1a" not in line:
+        return line
+    return unicodedata.normalize("NFKC", line).translate(_TIDY)
+
+
 def _filled_lines(path: Path) -> Iterator[tuple[int, str]]:
     with open_text(path) as file:
         for number, line in enumerate(file, 1):
-            line = (
-                line
-                if line.isascii() and "\x1a" not in line
-                else unicodedata.normalize("NFKC", line).translate(_TIDY)
-            ).rstrip("\r\n")
+            line = tidied(line).rstrip("\r\n")
             if line.strip(' \t;,|"'):
                 yield number, line
 

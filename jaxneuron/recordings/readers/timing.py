@@ -13,7 +13,7 @@ from .raw import Channel, RawSweep, check_size
 _FINEST, _COARSEST = 0.025, 0.1
 # In ms. A hole in even samples that is longer than this could hide a spike.
 _LONGEST_HOLE = 0.5
-# Rounded time stamps make many gaps odd, by this share of a step; missing rows make under 2%.
+# Rounded time stamps make many gaps odd, by this fraction of a step; missing rows make under 2%.
 _ODD, _FEW = 0.4, 0.02
 
 
@@ -92,9 +92,9 @@ def stamped(time: Samples, channels: list[Channel]) -> RawSweep:
 
 
 def aligned(main: Timed, others: list[Timed]) -> RawSweep:
-    """A sweep on the clock of `main`. Beyond its own span a command is zero, and others NaN."""
+    """A sweep on the clock of `main`. Beyond its span a current or command is zero."""
     grid = np.arange(len(main.channel.values)) * main.dt
-    channels, notes = [], []
+    channels, notes, warnings = [], [], []
     for one in others:
         channel, lead, length = one.channel, one.start - main.start, len(one.channel.values)
         if one is main or (abs(lead) < main.dt / 2 and one.dt == main.dt and length == len(grid)):
@@ -117,10 +117,15 @@ def aligned(main: Timed, others: list[Timed]) -> RawSweep:
         time = lead + np.arange(length) * one.dt
         inside = (grid > lead - main.dt / 2) & (grid < lead + length * one.dt - main.dt / 2)
         values = _resampled(channel, time, grid + main.dt * 1e-3).values
-        channels.append(
-            channel._replace(values=np.where(inside, values, 0.0 if channel.is_command else np.nan))
-        )
-    return RawSweep(main.dt, channels, notes=tuple(notes))
+        is_measured_current = channel.quantity == "current" and not channel.is_command
+        if is_measured_current and not inside.all():
+            missing = np.count_nonzero(~inside) * main.dt
+            warnings.append(
+                f"The current is missing for {missing:.6g} ms, and is taken as zero there."
+            )
+        beyond = 0.0 if channel.is_command or is_measured_current else np.nan
+        channels.append(channel._replace(values=np.where(inside, values, beyond)))
+    return RawSweep(main.dt, channels, notes=tuple(notes), warnings=tuple(warnings))
 
 
 def on_voltage_s_clock(signals: list[Timed]) -> RawSweep:

@@ -1,0 +1,102 @@
+"""The syntax tree of an NMODL file, from the parser that NEURON ships.
+
+The parser runs in a process of its own. It is C++ that a damaged file can crash, and importing
+NEURON loads whatever compiled mechanisms lie in the working folder.
+"""
+
+import atexit
+import functools
+import os
+import re
+import signal
+import types
+from pathlib import Path
+from typing import TypeAlias
+
+from ...core.errors import InputError, optional_import
+from ...core.workers import Failed, Workers
+
+Node: TypeAlias = types.SimpleNamespace
+"""Has its `kind`, and the fields that the parser gives that kind. Names and numbers are plain."""
+
+# In seconds. The largest published file takes a hundredth of this.
+_LONGEST_PARSE = 4
+_AS_TEXT = ("Name", "String", "BinaryOperator", "UnaryOperator", "ReactionOperator")
+# Their fields are of types that Python cannot be given.
+_WITHOUT_FIELDS = ("UnitState", "BABlockType")
+_NOT_FIELDS = re.compile(r"_|is_|get_|set_|(accept|clone|parent|negate|visit_children|token)$")
+_COMMENTS = re.compile(r"(?ms)^[ \t]*COMMENT\b.*?(\bENDCOMMENT|\Z)|^[ \t]*TITLE[^\n]*|[:?][^\n]*")
+
+
+class Unsupported(InputError):
+    """Something in the file that cannot be read, with a word by which to find its line."""
+
+    def __init__(self, cause: str, word: str = "") -> None:
+        super().__init__(cause)
+        self.word, self.block = word, ""
+
+
+def without_comments(text: str) -> str:
+    """Return the text with every comment removed, and every line in its place."""
+    return _COMMENTS.sub(lambda comment: "\n" * comment[0].count("\n"), text)
+
+
+def line_of(text: str, error: Unsupported) -> int:
+    """Return the line of the error's word within its block. The parser does not keep lines."""
+    block = re.search(rf"\b{error.block}\b", text) if error.block else None
+    start = block.start() if block else 0
+    word = re.compile(rf"(?<!\w){re.escape(error.word)}(?!\w)" if error.word else "")
+    found = word.search(text, start) or word.search(text)
+    return text.count("\n", 0, found.start() if found else start) + 1
+
+
+@functools.cache
+def _parser() -> types.ModuleType:
+    os.chdir(Path(__file__).parent)
+    os.environ["NEURON_MODULE_OPTIONS"] = "-nogui"
+    return optional_import("neuron.nmodl", "neuron")
+
+
+def _plain(node: object) -> object:
+    if isinstance(node, list):
+        return [*map(_plain, node)]
+    if not hasattr(node, "get_node_type_name"):
+        return node
+    kind = node.get_node_type_name()  # pyright: ignore[reportAttributeAccessIssue]
+    if kind in _AS_TEXT:
+        return _parser().to_nmodl(node)
+    if kind in _WITHOUT_FIELDS:
+        return Node(kind=kind)
+    if kind in ("Integer", "Double", "Float"):
+        return float(node.eval())  # pyright: ignore[reportAttributeAccessIssue]
+    fields = {
+        name: _plain(getattr(node, name)) for name in dir(node) if not _NOT_FIELDS.match(name)
+    }
+    return Node(kind=kind, **fields)
+
+
+def _parse(text: str) -> object:
+    driver = _parser().NmodlDriver()
+    alarm = getattr(signal, "alarm", lambda seconds: 0)
+    alarm(_LONGEST_PARSE)
+    try:
+        return _plain(driver.parse_string(text))
+    finally:
+        alarm(0)
+
+
+@functools.cache
+def _worker() -> Workers[str, object]:
+    atexit.register((workers := Workers(_parse, 1)).close)
+    return workers
+
+
+def parsed(text: str, path: Path) -> Node:
+    """Return the tree of text that has no comments."""
+    ((_, tree),) = _worker().results([text + "\n"])
+    if not isinstance(tree, Failed):
+        assert isinstance(tree, Node)
+        return tree
+    if found := re.search(r"Error : (.*?) *\[Location : (\d+)", tree.cause, re.DOTALL):
+        raise InputError(f"{path}, line {found[2]}: this is not NMODL ({found[1]:.200}).")
+    raise InputError(f"{path}: it cannot be parsed as NMODL. {tree.cause:.300}")

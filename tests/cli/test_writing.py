@@ -1,0 +1,101 @@
+"""Results appear whole, where they were asked for, and never over an input."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import jaxneuron as jn
+from jaxneuron.cli import main
+from jaxneuron.core.files import write_results, write_text
+
+
+def contents(folder):
+    return {path.name: path.read_text() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate lif --current rec.csv --out rec.csv",
+        "simulate lif --current . --out link.csv",
+        "export model.json --format brian2 --out model.json",
+        "fit model.json --to rec.csv --out .",
+    ],
+)
+def test_no_command_overwrites_its_input(line, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jn.save(jn.LIF(), "model.json")
+    Path("rec.csv").write_text("time_ms,current_pA\n0,1\n1,2\n2,3\n")
+    Path("link.csv").symlink_to("rec.csv")
+    before = contents(tmp_path)
+    assert main(line.split()) == 2 and "is an input" in capsys.readouterr().err
+    assert contents(tmp_path) == before
+
+
+def test_a_link_is_written_through(tmp_path):
+    (link := tmp_path / "link.txt").symlink_to(tmp_path / "target.txt")
+    write_text(link, "new")
+    assert link.is_symlink() and (tmp_path / "target.txt").read_text() == "new"
+
+
+@pytest.mark.parametrize("failing", range(1, 7))
+def test_a_folder_holds_one_run_s_results_whichever_step_fails(failing, tmp_path, monkeypatch):
+    old = {"model.json": "old", "netlet.json": "old", "notes.txt": "the user's"}
+    for name, text in old.items():
+        (tmp_path / name).write_text(text)
+    new, steps, replace = {"model.json": "new", "scores.json": "new"}, [], Path.replace
+
+    def unreliable(source, destination):
+        steps.append(source)
+        if len(steps) == failing:
+            raise OSError("no space left")
+        return replace(source, destination)
+
+    monkeypatch.setattr(Path, "replace", unreliable)
+    with pytest.raises(jn.InputError, match="no space left"):
+        write_results(tmp_path, new)
+    assert contents(tmp_path) == old
+    write_results(tmp_path, new)
+    assert contents(tmp_path) == new | {"notes.txt": "the user's"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has files without a name")
+def test_a_process_that_is_killed_while_writing_leaves_nothing(tmp_path):
+    script = (
+        "import os; from jaxneuron.core.files import writing\n"
+        "with writing('big.npz') as file: file.write(b'half'); os.kill(os.getpid(), 9)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
+    assert not contents(tmp_path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_worker_ends_with_its_parent(tmp_path):
+    job = "import time; open('began', 'w'); time.sleep(3); open('went on', 'w')"
+    script = (
+        f"from jaxneuron.core.workers import Workers; list(Workers(exec, 1).results([{job!r}]))"
+    )
+    parent = subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stderr=subprocess.PIPE)
+    while not contents(tmp_path) and parent.poll() is None:
+        time.sleep(0.05)
+    parent.send_signal(signal.SIGKILL)
+    # The worker holds the pipe open for as long as it lives.
+    parent.communicate()
+    assert list(contents(tmp_path)) == ["began"]
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_of_compiled_code_heals_without_a_word(tmp_path):
+    settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "jaxneuron", "simulate", "lif", "--dt", "0.1"]
+    subprocess.run(command, env=settings, check=True)
+    entries = list(tmp_path.glob("*run_batch*"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert subprocess.run(command, env=settings, capture_output=True, check=True).stderr == b""
+    assert entries and all(entry.stat().st_size > 100 for entry in entries)

@@ -1,0 +1,168 @@
+"""What users stored, and what they wrote against, must keep working."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import re
+
+import numpy as np
+import pytest
+from examples import Learned
+from helpers import ROOT, TESTS
+
+import jaxneuron as jn
+from jaxneuron.cli.arguments import parser
+from jaxneuron.core.component import Component
+
+SAMPLES = TESTS / "samples"
+# The members that docs/api.md filters out.
+HIDDEN = (
+    "_|(inputs|received|synapse|own_derivative|signals|following|sorted_times|away_from_spikes)$"
+)
+FITS = sorted((ROOT / "fits").glob("*-to-*"))
+
+
+def test_version_1_models():
+    cell = jn.load(SAMPLES / "model-v1-izhikevich.json")
+    assert (cell.a, cell.gain, cell.refractory) == (0.02, 0.1, 0.5)
+    spikes = jn.simulate(
+        cell.with_parameters(refractory=0.0), jn.Step(100.0, 10.0), 40.0
+    ).spike_times()
+    np.testing.assert_allclose(spikes, [13.4516, 30.5561], atol=1e-3)
+    nested = jn.load(SAMPLES / "model-v1-two-compartments.json")
+    assert nested.parameters()["dendrite.pool.tau"] == 200
+    assert nested.parameters()["ka.h_tau_values"].tolist() == [30, 80, 130, 180, 230]
+
+
+def test_version_1_models_with_tables_and_formulas():
+    gif = jn.load(SAMPLES / "model-v1-gif.json")
+    assert (gif.delta_v, gif.latency, gif.spike_shape[1]) == (1.5, 0.75, 20)
+    # The leak and the learned current balance at 10 (-70 - V) + (V + 100) / 2 = 0.
+    assert gif.initial_state()["v"] == pytest.approx(-650 / 9.5)
+    prediction = jn.load(SAMPLES / "model-v1-gif-prediction.json")
+    assert (gif.prediction_memory, prediction.prediction_memory, prediction.softness) == (
+        None,
+        20,
+        2,
+    )
+    recalling = jn.load(SAMPLES / "model-v1-gif-recalling.json")
+    assert (recalling.v_start, recalling.currents["own"].trace_jumps[0, 0]) == (-68, 0.25)
+    cell = jn.load(SAMPLES / "model-v1-formulas.json")
+    assert cell.steady_current(-70.0) == pytest.approx(2 * 10 * 0.25 * -20 + 4 * 0.25 * 70)
+
+
+def test_version_1_model_with_a_mechanism_a_cable_noise_and_a_network():
+    cell = jn.load(SAMPLES / "model-v1-open-components.json")
+    values = cell.parameters()
+    assert (values["rectifier.gbar"], values["dendrite.length"], values["k.count"]) == (
+        1e-3,
+        50,
+        900,
+    )
+    # 1 mS/cm2 of 10,000 um2 is 100 nS, half open at -40 mV and reversing at NEURON's -77.
+    alone = jn.Membrane(currents={"rectifier": cell.currents["rectifier"]})
+    assert alone.steady_current(-40.0) == pytest.approx(50 * -37)
+    learned = cell.currents["learned"]
+    assert isinstance(learned, Learned) and learned.mlp(1.0) == pytest.approx(0.5 + 0.25)
+
+
+def test_version_1_learned_map_with_its_calibration():
+    cell = jn.load(SAMPLES / "model-v1-learned-map.json")
+    record = cell.calibration.provenance
+    assert (cell.period, record.source, len(record.verdict)) == (0.5, "wang-buzsaki", 8)
+    assert max(cell.calibration.mean_spike) == pytest.approx(26.82, abs=0.01)
+    # Wang and Buzsaki's cell fires at about 60 Hz under 1 uA/cm2.
+    run = jn.simulate(cell, jn.Step(100.0), 1000.0, dt=0.5)
+    assert run.spike_count == pytest.approx(60, abs=6)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz", "nwb"])
+def test_version_1_traces(suffix):
+    (sweep,) = jn.read(SAMPLES / f"trace-v1.{suffix}")
+    assert (sweep.dt, sweep.current.tolist(), sweep.spikes.tolist()) == (
+        0.5,
+        [0, 10, 10, 0],
+        [0.75],
+    )
+    np.testing.assert_allclose(sweep.voltage, [-70, -60, 20, -65])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_model_saved_by_an_editor(encoding, tmp_path):
+    text = (SAMPLES / "model-v1-izhikevich.json").read_text()
+    (tmp_path / "model.json").write_text(text.replace("\n", "\r\n"), encoding=encoding)
+    assert jn.load(tmp_path / "model.json").gain == 0.1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"Izhikevich"', '"os.system"', "Unknown type"),
+        ('"Izhikevich"', '"user:Mine"', "Define or import"),
+        ('"gain"', '"gian"', "Did you mean 'gain'"),
+        ('"gain": 0.1', '"gain": NaN', "NaN"),
+        ('"gain": 0.1', '"gain": "high"', "must be a number"),
+        ('"gain": 0.1', '"gain": {}', "must be a number"),
+        ('"gain": 0.1', '"gain": 0.1, "gain": 2', "twice"),
+    ],
+)
+def test_a_damaged_model_file(old, new, message, tmp_path):
+    (tmp_path / "model.json").write_text(
+        (SAMPLES / "model-v1-izhikevich.json").read_text().replace(old, new)
+    )
+    with pytest.raises(jn.InputError, match=f"model.json.*{message}"):
+        jn.load(tmp_path / "model.json")
+
+
+@functools.cache
+def new_noise(reference):
+    from jaxneuron.references.model import ModelReference
+
+    cell = ModelReference(jn.model(reference))
+    return jn.Recording(cell.respond(cell.stimuli(jn.Protocol(kinds=["noise"]), seed=11).test))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FITS, ids=lambda folder: folder.name)
+def test_stored_fits_keep_their_scores_on_new_noise(folder):
+    test = new_noise(folder.name.partition("-to-")[2])
+    found = jn.score(jn.load(folder / "model.json"), test)["coincidence"]
+    assert found > json.loads((folder / "coincidence.json").read_text())["noise"] - 0.12
+
+
+def arguments_of(thing):
+    if not (dataclasses.is_dataclass(thing) or inspect.isroutine(thing)):
+        return []
+    arguments = inspect.signature(thing).parameters.values()
+    return [f"{a.name}=" if a.kind == a.KEYWORD_ONLY else a.name for a in arguments]
+
+
+def public_surface():
+    """Each public name and documented method with its arguments, and each command's flags."""
+    surface = {}
+    for module in (jn, jn.analysis, jn.channels, jn.network, jn.synapses):
+        for name in module.__all__:
+            thing, key = getattr(module, name), f"{module.__name__}.{name}"
+            surface[key] = arguments_of(thing)
+            own = [thing, *{Component} & set(thing.__bases__)] if inspect.isclass(thing) else []
+            for member, value in (item for cls in own for item in vars(cls).items()):
+                is_method = inspect.isroutine(value) or isinstance(value, property)
+                if is_method and value.__doc__ and not re.match(HIDDEN, member):
+                    surface[f"{key}.{member}"] = arguments_of(getattr(thing, member))
+    for name, command in parser()._subparsers._group_actions[0].choices.items():
+        surface[f"jaxneuron {name}"] = [f"{flag}=" for flag in command._option_string_actions]
+    return surface | {"models": [f"{name}=" for name in jn.models()]}
+
+
+def test_the_public_surface_only_grows():
+    now, promised = public_surface(), json.loads((SAMPLES / "public-surface.json").read_text())
+    assert now.keys() <= promised.keys(), "a new public name is a promise: list it in the sample"
+    for name in promised.keys() - now.keys():
+        # A method that its class now inherits.
+        now[name] = arguments_of(functools.reduce(getattr, name.split(".")[1:], jn))
+    for name, arguments in promised.items():
+        in_order = [argument for argument in arguments if not argument.endswith("=")]
+        assert now[name][: len(in_order)] == in_order, name
+        assert set(arguments) <= set(now[name]), name
