@@ -49,6 +49,17 @@ def _typed(kind: type, rows: object) -> tuple:
         raise InputError(f"Each {kind.__name__} needs {', '.join(kind._fields)}.") from None
 
 
+def formulas_in(
+    variables: tuple[Variable, ...], schemes: tuple[KineticScheme, ...]
+) -> list[Formula]:
+    """Return every start, derivative and rate."""
+    formulas = [x for variable in variables for x in (variable.start, variable.derivative)]
+    for scheme in schemes:
+        formulas += [x for edge in scheme.transitions for x in (edge.forward, edge.backward)]
+        formulas += scheme.starts
+    return formulas
+
+
 class Equations(NamedTuple):
     """The equations of one current.
 
@@ -76,7 +87,6 @@ class Equations(NamedTuple):
 
     def check(self, *others: Formula) -> None:
         known = {"v", *self.parameters, *(f"own.{variable.name}" for variable in self.variables)}
-        formulas = [*others, *(x for _, *both in self.variables for x in both)]
         for name, states, transitions, starts in self.schemes:
             ends = [end for source, target, _, _ in transitions for end in (source, target)]
             if (
@@ -90,7 +100,7 @@ class Equations(NamedTuple):
                     f"The scheme {name!r} needs two states or more, each with a transition."
                 )
             known |= {f"own.{name}.{k}" for k in range(states)}
-            formulas += [rate for _, _, *rates in transitions for rate in rates] + [*starts]
+        formulas = [*others, *formulas_in(self.variables, self.schemes)]
         for name in set().union(*map(names_in, formulas)) - known:
             if not name.startswith(("signal.", "has.", "offered.")):
                 raise InputError(f"A formula uses the unknown name {name!r:.60}.")

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
+from ...channels.equations import formulas_in
 from ...channels.mechanism import Mechanism
 from ...core.algebra import add, applied, choice, divide, multiply
 from ...core.checks import positive
@@ -15,7 +16,7 @@ from ...core.errors import InputError
 from ...core.files import PathLike, read_text
 from ...core.formulas import Formula, names_in
 from .declarations import FARADAY, GAS_CONSTANT, Declarations, Ion, Value
-from .dynamics import Dynamics, dynamics_of
+from .dynamics import dynamics_of
 from .syntax import Unsupported, line_of, parsed, without_comments
 
 # Ten times the largest published density mechanism.
@@ -78,12 +79,6 @@ def _published(ion: Ion, outputs: Mapping[str, Formula]) -> dict[str, Formula]:
     return signals | {f"{ion.signal}_reversal": _nernst(ion, *sides)}
 
 
-def _formulas_of(dynamics: Dynamics) -> list[Formula]:
-    rates = [x for scheme in dynamics.schemes for _, _, *both in scheme.transitions for x in both]
-    starts = [start for scheme in dynamics.schemes for start in scheme.starts]
-    return [*rates, *starts, *(x for _, *both in dynamics.variables for x in both)]
-
-
 def _mechanism(
     declared: Declarations, area: float, celsius: float | None
 ) -> tuple[Mechanism, list[str]]:
@@ -114,7 +109,8 @@ def _mechanism(
         for pool, name, sign in carried
     )
     signals = tuple(item for ion in ions for item in _published(ion, dynamics.outputs).items())
-    used = set().union(*map(names_in, [*_formulas_of(dynamics), *(x for _, x in inward + signals)]))
+    formulas = formulas_in(dynamics.variables, dynamics.schemes)
+    used = set().union(*map(names_in, [*formulas, *(x for _, x in inward + signals)]))
     values = own | {name: value for name, value in (of_ions | given).items() if name in used}
 
     doubts = [
