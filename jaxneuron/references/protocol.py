@@ -118,8 +118,8 @@ def _synaptic(kind: str, rest: float, size: float, rng: np.random.Generator) -> 
     step = DT * (_STRONG_FACTOR if kind == STRONG else 1)
     rate = np.full(_SAMPLES, _EXCITATION_RATE * step)
     if kind.startswith("synchronous"):
-        buffers = filtered(rng.poisson(_VOLLEY_RATE * DT, _SAMPLES), _VOLLEY_TAU)
-        rate = _STEADY_FRACTION * rate + _VOLLEY_PEAK * buffers
+        volleys = filtered(rng.poisson(_VOLLEY_RATE * DT, _SAMPLES), _VOLLEY_TAU)
+        rate = _STEADY_FRACTION * rate + _VOLLEY_PEAK * volleys
     weight = size / DRIVING_FORCE
     excitation = weight * filtered(rng.poisson(rate), _EXCITATION_TAU)
     inhibition = weight * filtered(rng.poisson(_INHIBITION_RATE * step, _SAMPLES), _INHIBITION_TAU)

@@ -56,21 +56,21 @@ def regressed(
     # One vector: each unit's weights with its bias, each unit's share, and the linear weights.
     inner = rng.standard_normal((units, width)) * _FIRST_SPREAD / np.sqrt(width)
     inner[:, -1] = rng.standard_normal(units) * _FIRST_SPREAD
-    fractions, ends = _FIRST_FRACTION * rng.standard_normal(units), [inner.size, inner.size + units]
-    vector = np.concatenate([inner.ravel(), fractions, linear / tolerance])
+    read_out, ends = _FIRST_FRACTION * rng.standard_normal(units), [inner.size, inner.size + units]
+    vector = np.concatenate([inner.ravel(), read_out, linear / tolerance])
     decays = np.where(np.arange(len(vector)) < inner.size, _DECAY * len(rows), 0.0)
 
     def tried(vector: np.ndarray) -> _Trial:
-        inner, fractions, linear = np.split(vector.astype(np.float32), ends)
+        inner, read_out, linear = np.split(vector.astype(np.float32), ends)
         outputs = np.tanh(inputs @ inner.reshape(units, width).T)
-        errors = plain @ linear + outputs @ fractions - rise
+        errors = plain @ linear + outputs @ read_out - rise
         return _Trial(np.log1p(errors**2).sum(dtype=float) + decays @ vector**2, errors, outputs)
 
     damping, now = _FIRST_DAMPING, tried(vector)
     for _ in range(iterations):
-        _, fractions, _ = np.split(vector.astype(np.float32), ends)
+        _, read_out, _ = np.split(vector.astype(np.float32), ends)
         robust_weight = 1 / np.sqrt(1 + now.errors[:, None] ** 2)
-        by_inner = ((1 - now.units**2) * fractions * robust_weight)[:, :, None] * inputs[:, None]
+        by_inner = ((1 - now.units**2) * read_out * robust_weight)[:, :, None] * inputs[:, None]
         jacobian = np.column_stack(
             [by_inner.reshape(len(rows), -1), now.units * robust_weight, plain * robust_weight]
         )
@@ -83,8 +83,8 @@ def regressed(
                 vector, now, damping = moved, trial, damping / _DAMPING_FACTOR
                 break
             damping *= _DAMPING_FACTOR**2
-    inner, fractions, linear = np.split(vector, ends)
-    inner, outer = inner.reshape(units, width), np.insert(linear[:-1], -1, fractions)
+    inner, read_out, linear = np.split(vector, ends)
+    inner, outer = inner.reshape(units, width), np.insert(linear[:-1], -1, read_out)
     response = tolerance * linear[-1] / size
     return Weights(inner[:, :-1], inner[:, -1], tolerance * outer, response, 0 * outer)
 

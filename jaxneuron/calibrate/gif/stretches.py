@@ -77,11 +77,11 @@ def _loss(moves: Weights, train_state: TrainState, problem: _Problem, batch: _Ba
 def _descend(
     problem: _Problem,
     optimiser: optax.GradientTransformation,
-    pupils: TrainState,
+    train_states: TrainState,
     batches: _Batch,
     mesh: Mesh | None,
 ) -> TrainState:
-    """Each pupil, along the first axis, goes through its own batches."""
+    """Each state, along the first axis, goes through its own batches."""
 
     def block(own: tuple[TrainState, _Batch], problem: _Problem) -> TrainState:
         def step(train_state: TrainState, batch: _Batch) -> tuple[TrainState, None]:
@@ -99,7 +99,7 @@ def _descend(
         train_state, _ = jax.lax.scan(step, *jax.tree.map(lambda x: x[0], own))
         return jax.tree.map(lambda x: x[None], train_state)
 
-    return map_blocks(block, (pupils, batches), problem, mesh, 1)
+    return map_blocks(block, (train_states, batches), problem, mesh, 1)
 
 
 def _stacked(trees: Sequence[Tree]) -> Tree:
@@ -163,9 +163,9 @@ def trained(
                 [batches(rates[done : done + STEPS_PER_CALL]) for _ in pair.first.response]
             )
             pairs[k] = jax.device_get(_descend(problem, optimiser, pair, own, mesh))
-    pupils = [
+    train_states = [
         jax.tree.map(lambda x, k=k: x[k], pair)
         for pair in pairs
         for k in range(len(pair.first.response))
     ]
-    return [train_state.weights(train_state.moves) for train_state in pupils]
+    return [train_state.weights(train_state.moves) for train_state in train_states]

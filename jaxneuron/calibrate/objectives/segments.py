@@ -214,20 +214,20 @@ def _binned(segment: Sweep, length: float, window: float, anchored: bool) -> tup
         np.maximum(window / 2, _TOLERATED_FRACTION * waits), _END_TOLERANCE * window
     )
     rate = 1000 * len(segment.scored_spikes) / segment.scored_duration
-    robust_weight = _FULL_WEIGHT_RATE / max(rate, _FULL_WEIGHT_RATE)
+    segment_weight = _FULL_WEIGHT_RATE / max(rate, _FULL_WEIGHT_RATE)
     bins = (
         starts,
         next_spike,
         is_anchor,
         voltage,
         weight,
-        robust_weight * (starts >= segment.score_from),
+        segment_weight * (starts >= segment.score_from),
     )
     targets = (
         last_bins,
         ends,
         tolerance,
-        robust_weight * (ends >= segment.score_from),
+        segment_weight * (ends >= segment.score_from),
         np.arange(len(ends)) < len(spikes),
     )
     return Bins(*bins), Targets(*targets)  # pyright: ignore[reportArgumentType]
