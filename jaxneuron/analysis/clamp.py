@@ -12,11 +12,20 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..channels import AtTemperature
+from ..channels import AtTemperature, Noisy
 from ..channels.calcium import CalciumPool
+from ..channels.mechanism import Mechanism
 from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Scalar
-from ..core.currents import AbstractCurrent, AllKinetics, Gate, State, advanced, all_kinetics
+from ..core.currents import (
+    AbstractCurrent,
+    AllKinetics,
+    Gate,
+    Scheme,
+    State,
+    advanced,
+    all_kinetics,
+)
 from ..core.errors import InputError
 from ..core.numerics import as_floats
 from ..neurons.base import AbstractNeuron
@@ -50,7 +59,9 @@ def as_membrane(subject: Clampable) -> Membrane:
 
 def _is_gated(part: AbstractCurrent) -> bool:
     """Unlike a pool or a compartment."""
-    return isinstance(part, AtTemperature) or hasattr(part, "gates")
+    if isinstance(part, Mechanism):
+        return bool(part.inward)
+    return isinstance(part, AtTemperature | Noisy) or hasattr(part, "gates")
 
 
 def clamp_currents(
@@ -156,14 +167,20 @@ def _gates(membrane: Membrane, v: Scalar, prefix: str = "") -> dict[str, Gate]:
             gates |= _gates(part.membrane, v, f"{prefix}{name}.")
         elif _is_gated(part):
             laws = part.kinetics(state[name], v, membrane.signals(state))
-            gates |= {
-                f"{prefix}{name}.{gate}": law for gate, law in laws.items() if isinstance(law, Gate)
-            }
+            for own, law in laws.items():
+                if isinstance(law, Gate):
+                    gates[f"{prefix}{name}.{own}"] = law
+                elif isinstance(law, Scheme):
+                    slowest = jnp.abs(jnp.linalg.eigvals(law.matrix).real).min()
+                    for k, steady in enumerate(jnp.append(law.steady, 1 - law.steady.sum())):
+                        gates[f"{prefix}{name}.{own}.{k}"] = Gate(steady, slowest)
     return gates
 
 
 def gate_curves(subject: Clampable, voltages: ArrayLike | None = None) -> GateCurves:
     """Return each gate's steady state and time constant in ms, against the voltage.
+
+    Each state of a kinetic scheme counts as a gate, with the scheme's slowest time constant.
 
     Args:
         subject: A membrane or one channel. Calcium is taken at its steady state.

@@ -64,7 +64,8 @@ def finished(
 def with_verdict(model: AbstractNeuron, scores: Document) -> AbstractNeuron:
     """Return the finished model with a record of what it was fitted to and how it did."""
     assert model.calibration is not None
-    verdict = (f"Held-out {headline(scores)}.", *scores["warnings"], *scores["verdict"])
+    said = (*scores.get("conditions", ()), *scores["warnings"], *scores["verdict"])
+    verdict = (f"Held-out {headline(scores)}.", *said)
     record = Provenance(scores["reference"], verdict, digest_of(model.parameters()))
-    calibration = dataclasses.replace(model.calibration, provenance=record)
+    calibration = dataclasses.replace(model.calibration, provenance=record, checksum=None)
     return dataclasses.replace(model, calibration=calibration)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import optax
 
@@ -99,14 +99,10 @@ def fit(
         8
     """
     free, freeze = ([names] if isinstance(names, str) else list(names) for names in (free, freeze))
-    window, seed = positive("window", window), checked_seed(seed)
     settings = Settings(window, seed, loss, optimiser, effort, free, freeze, bounds or {})
+    models, settings, is_auto, prefer = checked_request(model, settings, prefer, at_least)
+    window, seed, is_ranked = settings.window, settings.seed, is_auto or len(models) > 1
     report, target = progress or (lambda stage, fraction: None), as_target(to)
-    models, is_auto = _named(model)
-    is_ranked = is_auto or len(models) > 1
-    prefer = _preference(prefer, at_least, is_auto, is_ranked)
-    if is_auto and (free or freeze or bounds):
-        raise InputError("auto tries several models, so name one to free, freeze or bound.")
     if test is not None and not isinstance(test, Recording):
         raise InputError("test must be a recording, such as jn.read('cell_test.abf').")
     given = None if test is None else test.current_clamp()
@@ -166,14 +162,36 @@ def fit(
         frontier=Frontier(points[name], others),
         parameters=best.parameters,
         ranking=choice.ranking(costs) if choice else [],
+        conditions=target.conditions,
         notes=[*target.notes, *best.notes],
-        warnings=warnings + data.warnings,
+        warnings=[*warnings, *data.warnings],
     )
     report("done", 1.0)
     scores = findings.as_json()
     return FitResult(
         with_verdict(best.model, scores), scores, data.test, predicted, steps.subthreshold()
     )
+
+
+class Request(NamedTuple):
+    models: dict[str, AbstractNeuron]
+    settings: Settings
+    is_auto: bool
+    prefer: Preference
+
+
+def checked_request(
+    model: Models, settings: Settings, prefer: Preference | None, at_least: float | None
+) -> Request:
+    """Refuse whatever is wrong with a fit's arguments on any data, before work is spent on it."""
+    window, seed = positive("window", settings.window), checked_seed(settings.seed)
+    settings, (models, is_auto) = settings._replace(window=window, seed=seed), _named(model)
+    prefer = _preference(prefer, at_least, is_auto, is_auto or len(models) > 1)
+    if is_auto and (settings.free or settings.freeze or settings.bounds):
+        raise InputError("auto tries several models, so name one to free, freeze or bound.")
+    for cell in models.values():
+        method_for(cell, settings).check_settings()
+    return Request(models, settings, is_auto, prefer)
 
 
 def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:

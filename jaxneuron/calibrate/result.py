@@ -6,9 +6,9 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ..core.files import PathLike, json_text, write_results
+from ..core.files import PathLike
 from ..core.types import Document
-from ..io.model_file import as_document
+from ..io.results import save_results
 from ..neurons.base import AbstractNeuron
 from ..recordings.plateaus import SquareStep
 from ..recordings.recording import Sweep
@@ -42,6 +42,7 @@ class Findings:
     frontier: Frontier
     parameters: dict[str, Estimate]
     ranking: list[Rank]
+    conditions: Sequence[str]
     notes: list[str]
     warnings: list[str]
 
@@ -61,6 +62,7 @@ class Findings:
             **self.frontier.as_json(),
             "parameters": {name: dataclasses.asdict(row) for name, row in self.parameters.items()},
             "ranking": [dataclasses.asdict(rank) for rank in self.ranking],
+            "conditions": list(self.conditions),
             "notes": self.notes,
             "warnings": self.warnings,
             "verdict": verdict(
@@ -92,20 +94,14 @@ class FitResult:
     _subthreshold: Sequence[tuple[SquareStep, SquareStep]] = ()
 
     def save(self, directory: PathLike) -> None:
-        """Write `model.json`, `scores.json` and `report.html`, in place of any earlier results."""
+        """Write `model.json`, `scores.json` and `report.html`, in place of any of those names."""
         from ..report.fits import fit_page
 
-        texts = {
-            "model.json": json_text(as_document(self.model)),
-            "scores.json": json_text(self.scores),
-        }
-        try:
-            texts["report.html"] = fit_page(
-                self.model, self._words(), self.held_out, self.predicted, self._subthreshold
-            )
-        finally:
-            # The model is what took the time, so it is kept even if drawing fails.
-            write_results(directory, texts)
+        def report() -> str:
+            parts = self._words(), self.held_out, self.predicted, self._subthreshold
+            return fit_page(self.model, *parts)
+
+        save_results(directory, self.model, ("scores.json", self.scores), report)
 
     def _words(self) -> Document:
         """Return what the templates need besides figures."""
@@ -125,6 +121,7 @@ class FitResult:
         lines = [
             f"{title}: held-out {headline(scores)}",
             scores.get("cost_verdict"),
+            *scores["conditions"],
             *scores["warnings"],
         ]
         return "\n".join([*filter(None, lines), *scores["verdict"]])

@@ -1,10 +1,11 @@
 """Ion channels: modules that add a current to a `Membrane`."""
 
 from ..core.currents import AbstractCurrent, Drift, Gate
+from ..core.ions import nernst
 from ..core.numerics import linoid
 from .adaptation import Rectifier, SpikeTriggered
 from .base import AbstractGatedChannel, Leak
-from .calcium import CalciumPool, LCalcium, TCalcium, ghk, nernst
+from .calcium import CalciumPool, LCalcium, TCalcium, ghk
 from .formula import FormulaChannel
 from .from_functions import from_rates, from_transitions
 from .h_current import HCurrent

@@ -17,7 +17,8 @@ class AbstractGatedChannel(AbstractCurrent):
     """A channel whose current is `g * open_fraction * (reversal - v)`.
 
     Subclass it, give `g` (nS) and `reversal` (mV) defaults, and write `gates` and
-    `open_fraction`. Nothing needs registering.
+    `open_fraction`. Nothing needs registering. If the class names its `ion`, and the cell's NMODL
+    mechanisms make that ion's reversal potential follow its concentrations, the channel uses that.
 
     Examples:
         >>> class HCurrent(jn.channels.AbstractGatedChannel):
@@ -63,7 +64,8 @@ class AbstractGatedChannel(AbstractCurrent):
         return self.gates(v, signals)
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        return self.conductance(state, v, signals) * (self.reversal - v)
+        reversal = signals.get(f"{self.ion}_reversal", self.reversal)
+        return self.conductance(state, v, signals) * (reversal - v)
 
 
 class Leak(AbstractGatedChannel):

@@ -1,4 +1,4 @@
-"""Calcium channels, the pool they fill, and the equations of Nernst and of Goldman."""
+"""Calcium channels, the pool they fill, and the equation of Goldman."""
 
 from __future__ import annotations
 
@@ -8,28 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import AbstractCurrent, Gate, Signals, State
+from ..core.currents import AbstractCurrent, Gate, IonParameter, Signals, State
 from ..core.numerics import bounded_exp, linoid, sigmoid
 from .base import AbstractGatedChannel, conductance
 
 _GAS_CONSTANT_OVER_FARADAY = 0.08617333262  # mV per kelvin
 _FARADAY = 96.48533  # pA for each mM um^3/ms
-
-
-def nernst(inside: Scalar, outside: Scalar, valence: int = 1, celsius: Scalar = 37.0) -> Scalar:
-    """Return an ion's reversal potential in mV, `RT / (valence F) ln(outside / inside)`.
-
-    Args:
-        inside: Its concentration in the cell.
-        outside: Its concentration around the cell, in the same unit.
-        valence: Its charge.
-        celsius: The temperature.
-
-    Examples:
-        >>> round(float(jn.channels.nernst(140.0, 4.0)))
-        -95
-    """
-    return _GAS_CONSTANT_OVER_FARADAY * (celsius + 273.15) / valence * jnp.log(outside / inside)
 
 
 def ghk(
@@ -73,6 +57,10 @@ class CalciumPool(AbstractCurrent):
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {"calcium": self._relaxation(signals)}
+
+    @property
+    def _written_signals(self) -> tuple[str, ...]:
+        return (self.name,)
 
     def publish(self, state: State) -> dict[str, Scalar]:
         return {self.name: state["calcium"]}
@@ -128,7 +116,14 @@ class TCalcium(AbstractGatedChannel):
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return sigmoid((v + 59) / 6.2) ** 2 * state["u"]
 
+    @property
+    def _ion_parameters(self) -> tuple[IonParameter, ...]:
+        return (IonParameter("calcium_outside", "outside", self.outside),)
+
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         inside = jnp.maximum(signals["calcium"], 1e-12)
-        reversal = self.reversal + 13.32 * jnp.log(self.outside / inside)
+        outside = signals.get("calcium_outside", self.outside)
+        reversal = self.reversal + signals.get(
+            "calcium_reversal", 13.32 * jnp.log(outside / inside)
+        )
         return self.conductance(state, v, signals) * (reversal - v)

@@ -67,6 +67,8 @@ class FormulaChannel(AbstractGatedChannel):
         return self._equations.laws(state, v, signals)
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        if self.driving_force == OHMIC:
+            return super().current(state, v, signals)
         force = self._equations.reader(state, v, signals)(self.driving_force)
         return self.conductance(state, v, signals) * force
 
@@ -99,6 +101,10 @@ class FormulaPool(AbstractCurrent):
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
         return self._equations.laws(state, v, signals)
+
+    @property
+    def _written_signals(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.signals)
 
     def publish(self, state: State) -> dict[str, Scalar]:
         read = self._equations.reader(state, 0.0, {})

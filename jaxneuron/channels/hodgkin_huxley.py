@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.rates import exp_linear, exponential, logistic
@@ -38,6 +40,7 @@ class HHSodium(AbstractGatedChannel):
 
     g: Parameter = conductance(12_000.0)
     reversal: Parameter = parameter(50.0, "mV")
+    ion: ClassVar[str | None] = "sodium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {"m": _sodium_activation(v), "h": _sodium_inactivation(v)}
@@ -57,6 +60,7 @@ class HHPotassium(AbstractGatedChannel):
 
     g: Parameter = conductance(3_600.0)
     reversal: Parameter = parameter(-77.0, "mV")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {"n": _potassium_activation(v)}
@@ -75,6 +79,7 @@ class ReducedPotassium(AbstractGatedChannel):
     g: Parameter = conductance(3_600.0)
     reversal: Parameter = parameter(-77.0, "mV")
     a: Parameter = parameter(1.0746, sign="positive")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         n = _potassium_activation(v)
@@ -99,6 +104,7 @@ class ReducedSodium(AbstractGatedChannel):
     g: Parameter = conductance(12_000.0)
     reversal: Parameter = parameter(50.0, "mV")
     b: Parameter = parameter(0.871)
+    ion: ClassVar[str | None] = "sodium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {}

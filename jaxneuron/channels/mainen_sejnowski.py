@@ -6,6 +6,8 @@ well, which is easily missed; the `mainen-sejnowski` preset includes it in each 
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.numerics import linoid, sigmoid
@@ -31,6 +33,7 @@ class MSSodium(AbstractGatedChannel):
     g: Parameter = conductance(9_627.0)
     reversal: Parameter = parameter(60.0, "mV")
     phi: Parameter = parameter(TEMPERATURE_FACTOR, sign="positive")
+    ion: ClassVar[str | None] = "sodium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         w = v - 10
@@ -58,6 +61,7 @@ class MSPotassium(AbstractGatedChannel):
     opening: Parameter = parameter(0.18, "1/ms", sign="positive")
     closing: Parameter = parameter(0.018, "1/ms", sign="positive")
     phi: Parameter = parameter(TEMPERATURE_FACTOR, sign="positive")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         d = (v - self.v_half) / 9
@@ -81,6 +85,7 @@ class MSCalciumPotassium(AbstractGatedChannel):
     g: Parameter = conductance(158.85)
     reversal: Parameter = parameter(-90.0, "mV")
     phi: Parameter = parameter(TEMPERATURE_FACTOR, sign="positive")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {"n": Gate.from_rates(0.01 * signals["calcium"], 0.02).faster(self.phi)}

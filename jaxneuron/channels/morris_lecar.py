@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
@@ -45,6 +47,7 @@ class MLPotassium(AbstractGatedChannel):
     v_half: Parameter = parameter(2.0, "mV")
     slope: Parameter = parameter(30.0, "mV", sign="positive")
     phi: Parameter = parameter(0.04, "1/ms", sign="positive")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         x = (v - self.v_half) / self.slope

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import AbstractCurrent, AllKinetics, Drift, Gate, Scheme, Signals, State
+from ..core.currents import (
+    AbstractCurrent,
+    AllKinetics,
+    Drift,
+    Gate,
+    IonParameter,
+    Scheme,
+    Signals,
+    State,
+)
 from ..core.errors import InputError
 from ..core.numerics import sqrt_or_zero
 from .base import AbstractGatedChannel
@@ -74,6 +83,10 @@ class Noisy(AbstractCurrent):
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
         return self.channel.kinetics(state, v, signals) | {_NOISE: Drift(0.0)}
+
+    @property
+    def _ion_parameters(self) -> tuple[IonParameter, ...]:
+        return self.channel._ion_parameters
 
     def publish(self, state: State) -> dict[str, Scalar]:
         return self.channel.publish(state)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.numerics import bounded_exp, linoid, sigmoid
@@ -22,6 +24,7 @@ class TraubSodium(AbstractGatedChannel):
     g: Parameter = conductance(5_000.0)
     reversal: Parameter = parameter(50.0, "mV")
     v_threshold: Parameter = parameter(-55.0, "mV")
+    ion: ClassVar[str | None] = "sodium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         w = v - self.v_threshold
@@ -46,6 +49,7 @@ class TraubPotassium(AbstractGatedChannel):
     g: Parameter = conductance(500.0)
     reversal: Parameter = parameter(-100.0, "mV")
     v_threshold: Parameter = parameter(-55.0, "mV")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         w = v - self.v_threshold
@@ -68,6 +72,7 @@ class MCurrent(AbstractGatedChannel):
     reversal: Parameter = parameter(-100.0, "mV")
     v_half: Parameter = parameter(-35.0, "mV")
     tau_max: Parameter = parameter(1000.0, "ms", sign="positive")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         rise = bounded_exp((v - self.v_half) / 20)

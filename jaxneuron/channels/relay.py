@@ -9,7 +9,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import AbstractCurrent, Gate, Signals, State
+from ..core.currents import AbstractCurrent, Gate, IonParameter, Signals, State
 from ..core.numerics import bounded_exp as exp
 from ..core.numerics import linoid, sigmoid
 from .base import AbstractGatedChannel, conductance
@@ -30,6 +30,7 @@ class RelaySodium(AbstractGatedChannel):
 
     g: Parameter = conductance(12_000.0)
     reversal: Parameter = parameter(45.0, "mV")
+    ion: ClassVar[str | None] = "sodium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         h = Gate.from_rates(0.016 * exp(-(v + 55) / 15), 2.07 * sigmoid((v - 17) / 21))
@@ -44,6 +45,7 @@ class RelayPersistentSodium(AbstractGatedChannel):
 
     g: Parameter = conductance(7.0)
     reversal: Parameter = parameter(45.0, "mV")
+    ion: ClassVar[str | None] = "sodium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {"p": Gate(sigmoid((v + 49) / 5), _sodium_activation(v).rate)}
@@ -57,6 +59,7 @@ class RelayC(AbstractGatedChannel):
 
     g: Parameter = conductance(1000.0)
     reversal: Parameter = parameter(-105.0, "mV")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return {"c": Gate.from_rates(250 * signals["calcium"] * exp(v / 24), 0.1 * exp(-v / 24))}
@@ -70,6 +73,7 @@ class RelayA(AbstractGatedChannel):
 
     g: Parameter = conductance(1000.0)
     reversal: Parameter = parameter(-105.0, "mV")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         opening = 0.37 + 1 / (exp((v + 35.8) / 19.7) + exp(-(v + 79.7) / 12.7))
@@ -91,6 +95,7 @@ class RelayK2(AbstractGatedChannel):
 
     g: Parameter = conductance(200.0)
     reversal: Parameter = parameter(-105.0, "mV")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         opening = 9.9 + 1 / (exp((v - 81) / 25.6) + exp(-(v + 132) / 18))
@@ -139,8 +144,13 @@ class _AbstractRelayCalcium(AbstractCurrent):
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
         return self.gates(v)
 
+    @property
+    def _ion_parameters(self) -> tuple[IonParameter, ...]:
+        return (IonParameter("calcium_outside", "outside", self.outside),)
+
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        flux = ghk(v, signals[str(self.ion)], self.outside, 2, self.celsius)
+        outside = signals.get("calcium_outside", self.outside)
+        flux = ghk(v, signals[str(self.ion)], outside, 2, self.celsius)
         return self.permeability * state["m"] ** 2 * state.get("h", 1.0) * flux
 
 

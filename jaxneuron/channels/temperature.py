@@ -5,7 +5,7 @@ from __future__ import annotations
 import equinox as eqx
 
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import AbstractCurrent, AllKinetics, Signals, State, sped_up
+from ..core.currents import AbstractCurrent, AllKinetics, IonParameter, Signals, State, sped_up
 from ..core.errors import InputError
 from .base import AbstractGatedChannel
 
@@ -53,6 +53,10 @@ class AtTemperature(AbstractCurrent):
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
         factor = q10_factor(self.q10, self.celsius, self.measured_at)
         return sped_up(self.channel.kinetics(state, v, signals), factor)
+
+    @property
+    def _ion_parameters(self) -> tuple[IonParameter, ...]:
+        return self.channel._ion_parameters
 
     def publish(self, state: State) -> dict[str, Scalar]:
         return self.channel.publish(state)

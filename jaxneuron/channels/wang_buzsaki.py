@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.numerics import linoid_fraction, quotient
@@ -22,6 +24,7 @@ class WBSodium(AbstractGatedChannel):
     g: Parameter = conductance(3_500.0)
     reversal: Parameter = parameter(55.0, "mV")
     phi: Parameter = parameter(5.0, sign="positive")
+    ion: ClassVar[str | None] = "sodium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         alpha = 0.07 * exponential(v, midpoint=-58, scale=20)
@@ -48,6 +51,7 @@ class WBPotassium(AbstractGatedChannel):
     g: Parameter = conductance(900.0)
     reversal: Parameter = parameter(-90.0, "mV")
     phi: Parameter = parameter(5.0, sign="positive")
+    ion: ClassVar[str | None] = "potassium"
 
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
         alpha = 0.1 * exp_linear(v, midpoint=-34, scale=10)

@@ -8,7 +8,18 @@ from collections.abc import Callable
 from .. import __version__
 
 _MODEL = "a name from `jaxneuron models`, a saved model.json, a NeuroML .nml or an NCS .in file"
+_OUT = (
+    "for model.json, {}.json and report.html; without it they go to out, and what was there to "
+    "out/earlier"
+)
 _PICOAMPERES = {"": 1.0, "pa": 1.0, "na": 1e3, "ua": 1e6, "ma": 1e9, "a": 1e12}
+
+
+class _NamedFolder(argparse.Action):
+    """Notes that the user chose the folder, in which results may then be replaced."""
+
+    def __call__(self, _: object, options: argparse.Namespace, folder: object, *__: object) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        options.out, options.may_replace = folder, True
 
 
 def number(text: str) -> float:
@@ -55,6 +66,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--step-start", type=number, metavar="MS", help="when those steps begin")
     add("--step-stop", type=number, metavar="MS", help="when they end")
     add("--holding", type=current, default=0.0, metavar="PA", help="the level outside the steps")
+    add("--current-scale", type=number, metavar="FACTOR", help="such as -1; 1 vouches for it")
+    add("--current-delay", type=number, metavar="MS", help="moves the current later")
     add("--voltage-clamp", action=argparse.BooleanOptionalAction, help="the voltage is imposed")
 
 
@@ -72,6 +85,7 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=__version__)
+    top.set_defaults(may_replace=False)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(
@@ -102,9 +116,7 @@ def parser() -> argparse.ArgumentParser:
     add("--test", nargs="+", metavar="FILE", help="score on these; they never touch the fit")
     add("--window", **window)
     add("--seed", **seed)
-    add(
-        "--out", default="out", metavar="DIR", help="for model.json, scores.json, report.html (out)"
-    )
+    add("--out", action=_NamedFolder, default="out", metavar="DIR", help=_OUT.format("scores"))
     add(
         "--prefer",
         choices=["cost", "accuracy"],
@@ -157,9 +169,7 @@ def parser() -> argparse.ArgumentParser:
     add("--to", required=True, metavar="REFERENCE", help="a MODEL")
     add("--cells", type=int, default=128, metavar="N", help="length of the chain (128)")
     add("--seed", **seed)
-    add(
-        "--out", default="out", metavar="DIR", help="for model.json, netlet.json, report.html (out)"
-    )
+    add("--out", action=_NamedFolder, default="out", metavar="DIR", help=_OUT.format("netlet"))
 
     add = command("export", "write a model for another simulator", 1)
     add("--format", required=True, choices=["brian2", "nest", "nestml", "neuroml", "nmodl"])

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 import os
 import re
 import sys
@@ -12,13 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from ..calibrate.cohort import Member, save_cohort
+from ..calibrate.cohort import Member, earlier_members, save_cohort, stored_scores
 from ..calibrate.fit import Candidate
 from ..calibrate.result import FitResult
-from ..core.checks import checked_seed, positive
-from ..core.digests import digest, own_code
+from ..core.digests import digest, file_digest, own_code
 from ..core.errors import InputError
-from ..core.files import STAMP, write_results, write_text
+from ..core.files import write_text
 from ..core.fusion import on_cpu
 from ..core.types import Document, Progress
 from ..core.workers import Failed, Workers, attempted, cores
@@ -27,7 +25,7 @@ from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording
 from ..references.script import ScriptReference
 from .devices import configure_jax
-from .output import Output, progress, table
+from .output import Output, make_room, progress, table
 
 
 class Loaded(NamedTuple):
@@ -45,9 +43,11 @@ class Outcome(NamedTuple):
 Load: TypeAlias = Callable[[Sequence[str], Namespace], Loaded]
 Fit: TypeAlias = Callable[[Loaded, Sequence[str], Namespace, Progress], FitResult]
 
-_OWN_FILES = ("cells.csv", "report.html")
+_OWN_FILES = ("cells.csv", "report.html", "earlier")
+# In a cell's folder: a digest of its results, and of all that they were made from.
+_STAMP = ".fitted-from"
 # The options that change no cell's result.
-_INCIDENTAL = ("each", "out", "json")
+_INCIDENTAL = ("each", "out", "may_replace", "json")
 # In bytes: what one fit may need.
 _MEMORY_PER_FIT = 2e9
 
@@ -92,24 +92,28 @@ def _fingerprint(loaded: Loaded, options: Namespace) -> str | None:
     return digest([own_code(), sorted(settings.items()), cells, *data])
 
 
-def _earlier_scores(folder: Path, fingerprint: str | None) -> Document | None:
+def _stamp(folder: Path, fingerprint: str) -> str:
+    files = ("model.json", "scores.json", "report.html")
+    return digest([fingerprint, *(file_digest(folder / name) for name in files)])
+
+
+def _is_up_to_date(folder: Path, fingerprint: str | None) -> bool:
     with contextlib.suppress(OSError, ValueError):
-        is_whole = all((folder / name).is_file() for name in ("model.json", "report.html"))
-        if is_whole and (folder / STAMP).read_text() == fingerprint:
-            return json.loads((folder / "scores.json").read_text(encoding="utf-8"))
-    return None
+        return bool(fingerprint) and (folder / _STAMP).read_text() == _stamp(folder, fingerprint)
+    return False
 
 
 def fit_member(load: Load, fit: Fit, options: Namespace, member: Member) -> Outcome:
     """Fit one cell, unless its folder holds the results of that very fit."""
     folder, loaded = Path(options.out, member.cell), load([member.source], options)
     fingerprint = _fingerprint(loaded, options)
-    if (scores := _earlier_scores(folder, fingerprint)) is not None:
+    if _is_up_to_date(folder, fingerprint) and (scores := stored_scores(folder)) is not None:
         return Outcome(scores, was_kept=True)
     result = fit(loaded, [member.source], options, lambda stage, fraction: None)
+    make_room(folder, options)
     result.save(folder)
     if fingerprint is not None:
-        write_text(folder / STAMP, fingerprint)
+        write_text(folder / _STAMP, _stamp(folder, fingerprint))
     return Outcome(result.scores, was_kept=False)
 
 
@@ -121,33 +125,30 @@ def _worker_count(jobs: int) -> int:
     return max(1, min(jobs, most))
 
 
-def _with_result(member: Member, result: Outcome | Failed, options: Namespace) -> Member:
+def _with_result(member: Member, result: Outcome | Failed) -> Member:
     if isinstance(result, Outcome):
-        return dataclasses.replace(member, scores=result.scores)
-    # Results of other data or options must not pass for this run's.
-    if (folder := Path(options.out, member.cell)).is_dir():
-        with contextlib.suppress(InputError):
-            write_results(folder, {})
+        return dataclasses.replace(member, scores=result.scores, is_stale=False)
     return dataclasses.replace(member, error=result.cause)
 
 
 def fit_each(load: Load, fit: Fit, options: Namespace) -> Output:
     if options.test:
         raise InputError("--each holds out part of every cell's own data, so it takes no --test.")
-    positive("window", options.window)
-    checked_seed(options.seed)
     # Running `--each *` again also names the results of the first run.
     paths = {Path(os.path.abspath(text)): text for text in options.each}
     paths.pop(Path(os.path.abspath(options.out)), None)
-    members = [
-        Member(*pair) for pair in zip(folder_names(list(paths)), paths.values(), strict=True)
-    ]
+    pairs = zip(folder_names(list(paths)), paths.values(), strict=True)
+    members = [Member.before_fit(cell, source, options.out) for cell, source in pairs]
+    others = earlier_members(options.out, {member.cell for member in members})
+    if not Path(options.out, "cells.csv").exists():
+        # Any report that is there is that of a single fit.
+        make_room(options.out, options)
     count, interrupted, kept, unwritten = _worker_count(len(members)), False, 0, set[str]()
     work = partial(fit_member, load, fit, options)
     workers = Workers(work, count, partial(configure_jax, cores() // count))
 
     def save() -> list[str]:
-        failures = save_cohort(members, options.out)
+        failures = save_cohort([*members, *others], options.out)
         for text in set(failures) - unwritten:
             print(f"Warning: {text} Close it, and it will be brought up to date.", file=sys.stderr)
         unwritten.update(failures)
@@ -160,14 +161,14 @@ def fit_each(load: Load, fit: Fit, options: Namespace) -> Output:
         with progress() as report, contextlib.closing(workers), contextlib.closing(results):
             report(f"fitting {len(members)} cells", 0.0)
             for done, (number, result) in enumerate(results, 1):
-                members[number] = _with_result(members[number], result, options)
+                members[number] = _with_result(members[number], result)
                 kept += isinstance(result, Outcome) and result.was_kept
                 save()
                 report(f"fitted {done} of {len(members)} cells", done / len(members))
     except KeyboardInterrupt:
         interrupted = True
     failures = save()
-    if not interrupted and not any(member.scores for member in members):
+    if not interrupted and not any(member.status == "fitted" for member in members):
         causes = "".join(f"\n{member.cell}: {member.error}" for member in members)
         raise InputError(f"No cell could be fitted.{causes}")
     rows = [member.as_row() for member in members]

@@ -35,7 +35,7 @@ def run(options: Namespace) -> Output:
         else:
             recording = open_recording(options.files, reading_options(options))
             found, warnings = features(recording), list(recording.warnings)
-    document = found | {"warnings": warnings}
+    document = found | {"reasons": found.reasons, "warnings": warnings}
     if options.out and Path(options.out).suffix.lower() == ".json":
         write_json(options.out, document)
     elif options.out:
@@ -44,5 +44,6 @@ def run(options: Namespace) -> Output:
         # Standard output is then the table alone.
         print(*(f"Warning: {text}\n" for text in warnings), sep="", end="", file=sys.stderr)
         return document, _as_csv(found).rstrip("\n")
-    lines = [table(list(found.items())), *(f"Warning: {text}" for text in warnings)]
+    rows = [(name, value, found.reasons.get(name, "")) for name, value in found.items()]
+    lines = [table(rows), *(f"Warning: {text}" for text in warnings)]
     return document, "\n".join(lines + [f"Wrote {options.out}"] * bool(options.out))

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..calibrate.auto import AUTO
-from ..calibrate.fit import Candidate, fit
+from ..calibrate.fit import Candidate, checked_request, fit
+from ..calibrate.methods.base import Settings
 from ..calibrate.result import FitResult
 from ..core.errors import InputError
 from ..core.precompiling import precompile
@@ -17,7 +18,7 @@ from ..recordings.recording import Recording
 from ..references.script import ScriptReference
 from .each import Loaded, fit_each
 from .opening import named_script, names_a_model, open_model, open_recording, reading_options
-from .output import Output, check_folder, progress, table
+from .output import Output, check_folder, make_room, progress, table
 
 
 def _models(options: Namespace) -> dict[str, Candidate]:
@@ -68,8 +69,11 @@ def fit_to(
 
 
 def run(options: Namespace) -> Output:
-    # Find a mistake in either before the first long run.
-    _models(options)
+    # Find any mistake in the options before the first long run.
+    choices = options.free, options.freeze, dict(options.bound)
+    settings = Settings(options.window, options.seed, options.loss, None, None, *choices)
+    checked_request(_models(options), settings, options.prefer, options.at_least)
+    reading_options(options)
     check_folder(options.out)
     if options.each:
         return fit_each(load, fit_to, options)
@@ -78,11 +82,12 @@ def run(options: Namespace) -> Output:
         report("reading", 0.0)
         result = fit_to(load(options.to, options), options.to, options, report)
         report("writing the report", 0.98)
+        kept = make_room(options.out, options)
         result.save(options.out)
     lines = [repr(result)]
     if ranking := result.scores["ranking"]:
         keys = ("model", "validation_coincidence", "dt_ms", "us_per_cell_second")
         header = ("model", "validation coincidence", "step ms", "us per cell and second")
         lines += ["", table([header, *([row[key] for key in keys] for row in ranking)])]
-    lines += ["", f"Wrote model.json, scores.json and report.html to {options.out}"]
+    lines += ["", f"Wrote model.json, scores.json and report.html to {options.out}", *kept]
     return result.scores, "\n".join(lines)

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ..netlets.netlet import netlet
 from .opening import open_model
-from .output import Output, check_folder, progress, table
+from .output import Output, check_folder, make_room, progress, table
 
 _COLUMNS = {
     "weight_nS": "held-out nS",
@@ -20,9 +20,10 @@ def run(options: Namespace) -> Output:
     check_folder(options.out)
     with progress() as report:
         result = netlet(model, reference, cells=options.cells, seed=options.seed, progress=report)
+        kept = make_room(options.out, options)
         result.save(options.out)
     rows = [[row[key] for key in _COLUMNS] for row in result.scores["held_out"]]
-    written = f"Wrote model.json, netlet.json and report.html to {options.out}"
+    written = "\n".join([f"Wrote model.json, netlet.json and report.html to {options.out}", *kept])
     return result.scores, "\n\n".join(
         [repr(result), table([list(_COLUMNS.values()), *rows]), written]
     )

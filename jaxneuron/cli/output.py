@@ -3,12 +3,15 @@
 import contextlib
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
+from ..core.files import PathLike
 from ..core.types import Document, Progress
+from ..io.results import keep_earlier
 from ..recordings.recording import Recording
 
 if TYPE_CHECKING:
@@ -26,6 +29,12 @@ def check_folder(folder: str) -> None:
     nearest = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"{folder}: results cannot be written there. Choose another --out.")
+
+
+def make_room(folder: PathLike, options: Namespace) -> list[str]:
+    """Keep the earlier results in a folder that the user did not name, and say where."""
+    kept = None if options.may_replace else keep_earlier(folder)
+    return [f"The results that were there before are in {kept}"] if kept else []
 
 
 @contextlib.contextmanager

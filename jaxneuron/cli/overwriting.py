@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..core.errors import InputError
-from ..core.files import RESULT_FILES
 from ..recordings.readers.formats import SUFFIXES
 from .opening import named_script
 
@@ -30,7 +29,8 @@ def _outputs(options: Namespace) -> list[Path]:
         return files
     (folder,) = files
     if not getattr(options, "each", None):
-        return [folder / name for name in RESULT_FILES]
+        scores = "scores.json" if options.command == "fit" else "netlet.json"
+        return [folder / name for name in ("model.json", scores, "report.html")]
     return [folder / "cells.csv", *folder.glob("*/model.json")]
 
 

@@ -1,12 +1,11 @@
 """Flags that would change nothing in the command that they were given to."""
 
 import math
-import sys
 from argparse import Namespace
 from pathlib import Path
 
 from ..core.errors import InputError
-from ..recordings.readers.options import ignored
+from ..recordings.readers.options import without_effect
 from .opening import NEUROML, named_script, names_a_model, reading_options
 
 
@@ -18,7 +17,8 @@ def _names_a_file(options: Namespace, *suffixes: str) -> bool:
 
 def _unused_reading(options: Namespace) -> list[str]:
     if options.command == "simulate" and not options.current:
-        return [name for name in reading_options(options).given() if name != "holding"]
+        # Without a recording, --holding is that of the simulation.
+        return reading_options(Namespace(**vars(options) | {"holding": 0.0})).given()
     if options.command == "features" and names_a_model(options.files[0]):
         return reading_options(options).given()
     if options.command == "fit" and options.to and not options.test:
@@ -30,7 +30,6 @@ def _unused_reading(options: Namespace) -> list[str]:
 def check_unused(options: Namespace) -> None:
     if getattr(options, "temperature", None) is not None and not _names_a_file(options, *NEUROML):
         raise InputError("--temperature is for a NeuroML cell, and none is named.")
-    # These only warn, since scripts that pass them must go on working.
     reasons = dict.fromkeys(_unused_reading(options), "no recording is read")
     if getattr(options, "cell", None) and not _names_a_file(options, ".in", *NEUROML):
         reasons["cell"] = "no NeuroML or NCS file is named"
@@ -38,4 +37,4 @@ def check_unused(options: Namespace) -> None:
     if has_window and options.current:
         reasons["start" if options.start else "stop"] = "--current plays the whole file"
     for name, reason in reasons.items():
-        print(f"Warning: {ignored(name, reason)}", file=sys.stderr)
+        raise without_effect(name, reason)

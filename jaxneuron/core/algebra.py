@@ -6,6 +6,7 @@ formula is computed, and `x / (exp(x) - 1)` is recognised, so that it is finite 
 
 import math
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 from .errors import InputError
@@ -76,26 +77,76 @@ def multiply(a: Formula, b: Formula) -> Formula:
             constant, factor, body = _Line.of(other)
             return _Line(number * constant, number * factor, body).formula()
     (first, x), (second, y) = _factored(a), _factored(b)
-    return _Line(0.0, first * second, ("*", x, y)).formula()
+    return _without_singularity(_Line(0.0, first * second, ("*", x, y)).formula())
 
 
-def _without_singularity(above: Formula, below: Formula) -> "Formula | None":
-    """`above / below` as a `linoid`, if both vanish at the same place as that one's parts do."""
-    offset, size, body = _Line.of(below)
-    match body:
-        case ("exp", exponent) if math.isclose(offset, -size, rel_tol=_SAME):
-            top, inner = _Line.of(above), _Line.of(exponent)
-            meet = math.isclose(
-                top.constant * inner.factor, inner.constant * top.factor, rel_tol=_SAME
-            )
-            if top.body == inner.body and inner.factor and meet:
-                return multiply(top.factor / inner.factor / size, ("linoid", exponent))
-            match _factored(above):
-                case (factor, ("*", left, right)):
-                    for one, other in ((left, right), (right, left)):
-                        if (healed := _without_singularity(one, below)) is not None:
-                            return multiply(factor, multiply(healed, other))
-    return None
+def terms_of(formula: Formula) -> dict[Formula, float]:
+    """Return the terms of a sum with their coefficients. The constant term is that of 1.0."""
+    match formula:
+        case float() | int():
+            return {1.0: float(formula)}
+        case ("*", float(factor), body):
+            return {term: factor * size for term, size in terms_of(body).items()}
+        case ("+", a, b):
+            terms = terms_of(a)
+            return terms | {term: terms.get(term, 0.0) + size for term, size in terms_of(b).items()}
+    return {formula: 1.0}
+
+
+class Product(NamedTuple):
+    """A formula as `size` times the factors `above`, over the factors `below`."""
+
+    size: float
+    above: list[Formula]
+    below: list[Formula]
+
+    @classmethod
+    def of(cls, formula: Formula) -> "Product":
+        match formula:
+            case float() | int():
+                return cls(float(formula), [], [])
+            case ("*", a, b):
+                x, y = cls.of(a), cls.of(b)
+                return cls(x.size * y.size, x.above + y.above, x.below + y.below)
+            case ("/", a, b):
+                x, y = cls.of(a), cls.of(b)
+                return cls(x.size / y.size, x.above + y.below, x.below + y.above)
+        return cls(1.0, [formula], [])
+
+    def formula(self) -> Formula:
+        above, below = (reduce(multiply, side, 1.0) for side in (self.above, self.below))
+        return multiply(self.size, divide(above, below))
+
+
+def _ratio(a: Formula, b: Formula) -> float | None:
+    """Return `a / b` if that is a constant."""
+    x, y = ({term: size for term, size in terms_of(side).items() if size} for side in (a, b))
+    ratios = [x[term] / y[term] for term in x] if x.keys() == y.keys() else []
+    is_constant = ratios and all(math.isclose(r, ratios[0], rel_tol=_SAME) for r in ratios)
+    return ratios[0] if is_constant else None
+
+
+def _without_singularity(formula: Formula) -> Formula:
+    """Write `x / (exp(z) - 1)` as `x / z * linoid(z)`, if `x` and `z` have a factor in common."""
+    whole = Product.of(formula)
+    for index, divisor in enumerate(whole.below):
+        match _Line.of(divisor):
+            case (offset, size, ("exp", exponent)) if math.isclose(offset, -size, rel_tol=_SAME):
+                inner = Product.of(exponent)
+            case _:
+                continue
+        above, left, scale = list(whole.above), [], whole.size / (size * inner.size)
+        for factor in inner.above:
+            ratios = ((k, _ratio(other, factor)) for k, other in enumerate(above))
+            if common := next(((k, ratio) for k, ratio in ratios if ratio), None):
+                scale *= common[1]
+                del above[common[0]]
+            else:
+                left.append(factor)
+        if len(left) < len(inner.above):
+            below = [*whole.below[:index], *whole.below[index + 1 :], *left]
+            return Product(scale, [*above, *inner.below, ("linoid", exponent)], below).formula()
+    return formula
 
 
 def divide(a: Formula, b: Formula) -> Formula:
@@ -103,10 +154,8 @@ def divide(a: Formula, b: Formula) -> Formula:
         if b == 0:
             raise InputError("It divides by zero.")
         return multiply(a, 1 / b)
-    if (healed := _without_singularity(a, b)) is not None:
-        return healed
     (first, x), (second, y) = (a, 1.0) if isinstance(a, float) else _factored(a), _factored(b)
-    return _Line(0.0, first / second, ("/", x, y)).formula()
+    return _without_singularity(_Line(0.0, first / second, ("/", x, y)).formula())
 
 
 def applied(name: str, *operands: Formula) -> Formula:
@@ -175,7 +224,9 @@ def slope_at_zero(formula: Formula, name: str) -> Formula:
             return divide(subtract(da, multiply(divide(a, b), db)), b)
         case "exp", [a], [da]:
             return multiply(applied("exp", a), da)
-        case ">", _, _:
+        case "min" | "max", [a, b], [da, db]:
+            return choice(applied(">", a, b), *((da, db) if formula[0] == "max" else (db, da)))
+        case ">" | "=", _, _:
             return 0.0
         case "if", [test, _, _], [_, then, otherwise]:
             return choice(test, then, otherwise)

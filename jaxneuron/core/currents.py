@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .component import Component, Scalar
-from .errors import InputError
+from .ions import Ion
 from .numerics import linoid, linoid_fraction
 from .precision import exact_products
 
@@ -25,10 +25,6 @@ Signals: TypeAlias = Mapping[str, Scalar]
 FASTEST_RATE = 1000.0
 # After this many time constants nothing of a gate's start is left.
 _FULLY_RELAXED = 50.0
-# Signals depend on states and states on signals; this many rounds settle the loop between them.
-_SETTLING_ROUNDS = 8
-# Stands in for any signal in the first of those rounds: resting calcium, in mM.
-_FIRST_GUESS = 1e-4
 
 
 class Gate(NamedTuple):
@@ -226,6 +222,15 @@ def sped_up(laws: AllKinetics, factor: Scalar) -> AllKinetics:
     return jax.tree.map(faster, laws, is_leaf=_is_kinetics)
 
 
+class IonParameter(NamedTuple):
+    """A current's copy of a value that belongs to one of its cell's ions."""
+
+    signal: str
+    name: str
+    """Of the parameter, in the current that holds it."""
+    value: Scalar
+
+
 class AbstractCurrent(Component):
     """Anything that adds a current to a membrane. It declares its dynamics and never steps.
 
@@ -234,7 +239,7 @@ class AbstractCurrent(Component):
     """
 
     ion: ClassVar[str | None] = None
-    """If set, the current also counts towards the signal `"<ion>_current"`."""
+    """If set, the current also counts towards the signal `"<ion>_current"`, which fills a pool."""
 
     physiological: ClassVar[bool] = True
     """False where the numbers are curve fits, so that a fit may move all of them far."""
@@ -270,9 +275,31 @@ class AbstractCurrent(Component):
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         """The current in pA. Positive depolarises."""
 
-    def _ion_currents(self, state: State, v: Scalar, signals: Signals) -> dict[str, Scalar]:
-        """Return the part of its current that each ion carries, where a pool may want it."""
-        return {} if self.ion is None else {self.ion: self.current(state, v, signals)}
+    def _published_at_start(self, state: State) -> dict[str, Scalar]:
+        """Return what the other currents see while they take their `stated_state`."""
+        return self.publish(state)
+
+    @property
+    def _written_signals(self) -> tuple[str, ...]:
+        """The concentrations and reversal potentials that it is known to publish."""
+        return ()
+
+    @property
+    def _ions(self) -> tuple[Ion, ...]:
+        """The ions whose concentrations or reversal potentials it takes by NEURON's rule."""
+        return ()
+
+    @property
+    def _ion_parameters(self) -> tuple[IonParameter, ...]:
+        return ()
+
+    @property
+    def _carried_ions(self) -> tuple[str, ...]:
+        return () if self.ion is None else (self.ion,)
+
+    def _ion_current(self, ion: str, state: State, v: Scalar, signals: Signals) -> Scalar:
+        """Return the part of its current that one of the `_carried_ions` carries."""
+        return self.current(state, v, signals)
 
     @property
     def _is_stochastic(self) -> bool:
@@ -291,54 +318,9 @@ class AbstractCurrent(Component):
 Currents: TypeAlias = Mapping[str, AbstractCurrent]
 
 
-class _Shared(dict):
-    def __missing__(self, name: str) -> Scalar:
-        raise InputError(
-            f"A current reads the signal {name!r}, but nothing in this membrane provides it. "
-            "For calcium, add a jn.channels.CalciumPool and a calcium channel."
-        )
-
-
-class _Guessed(dict):
-    def __missing__(self, name: str) -> float:
-        return _FIRST_GUESS
-
-
-def shared_signals(
-    currents: Currents, state: State, v: Scalar, given: Signals | None = None
-) -> Signals:
-    """Everything the currents publish, and the total current carried by each ion."""
-    signals = _Shared(given or {})
-    for name, part in currents.items():
-        for signal, value in part.publish(state[name]).items():
-            signals[signal] = signals.get(signal, 0.0) + value
-    for name, part in currents.items():
-        for ion, current in part._ion_currents(state[name], v, signals).items():
-            signals[f"{ion}_current"] = signals.get(f"{ion}_current", 0.0) + current
-    return signals
-
-
 def total_current(currents: Currents, state: State, v: Scalar, signals: Signals) -> Scalar:
     return sum((part.current(state[name], v, signals) for name, part in currents.items()), 0.0)
 
 
 def all_kinetics(currents: Currents, state: State, v: Scalar, signals: Signals) -> AllKinetics:
     return {name: part.kinetics(state[name], v, signals) for name, part in currents.items()}
-
-
-def steady_state(currents: Currents, v: Scalar, as_stated: bool = False) -> State:
-    """The state of every current after a long time at `v`, or as its authors start it there."""
-
-    def under(signals: Signals) -> State:
-        state = {
-            name: (part.stated_state if as_stated else part.initial_state)(v, signals)
-            for name, part in currents.items()
-        }
-        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), state)
-
-    state = under(_Guessed())
-    if not any(part.publish(state[name]) for name, part in currents.items()):
-        return state
-    return jax.lax.fori_loop(
-        0, _SETTLING_ROUNDS, lambda _, old: under(shared_signals(currents, old, v)), state
-    )

@@ -5,7 +5,9 @@ import contextlib
 import json
 import math
 import os
-import tempfile
+import shutil
+import signal
+import threading
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -15,9 +17,6 @@ from .errors import InputError
 from .types import Document
 
 PathLike = str | os.PathLike[str]
-STAMP = ".fitted-from"
-RESULT_FILES = (STAMP, "model.json", "scores.json", "netlet.json", "report.html")
-"""All that a fit or a netlet may leave in its folder."""
 
 
 def cache_folder() -> Path:
@@ -76,18 +75,31 @@ def _reported(path: PathLike) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path`, or what it links to, if the block finishes."""
+def _scratch_for(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    """Yield the file that `path` is or links to, and a scratch name beside it."""
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{uuid.uuid4().hex}{Path(path).suffix}")
     try:
         with _reported(path):
             target.parent.mkdir(parents=True, exist_ok=True)
-            yield scratch
-            scratch.replace(target)
+            yield target, scratch
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def _put_in_place(scratch: Path, target: Path) -> None:
+    if target.exists():
+        shutil.copymode(target, scratch)
+    scratch.replace(target)
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path`, or what it links to, if the block finishes."""
+    with _scratch_for(path) as (target, scratch):
+        yield scratch
+        _put_in_place(scratch, target)
 
 
 @contextlib.contextmanager
@@ -123,27 +135,42 @@ def write_json(path: PathLike, document: Document) -> None:
     write_text(path, json_text(document))
 
 
-def write_results(folder: PathLike, texts: Mapping[str, str]) -> None:
-    """Put these files in `folder` in place of an earlier run's: all of them, or none.
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back the signals that ask a program to end, until the block has finished."""
+    # Python lets only the main thread handle signals.
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    usual = {
+        n: signal.getsignal(n) for n in numbers if is_main and n and signal.getsignal(n) is not None
+    }
+    received: list[int] = []
+    try:
+        for number in usual:
+            signal.signal(number, lambda number, _: received.append(number))
+        yield
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+        for number in received:
+            signal.raise_signal(number)
 
-    Files that are not among `RESULT_FILES` stay as they are.
-    """
-    folder = Path(folder)
-    earlier = [folder / name for name in RESULT_FILES if os.path.lexists(folder / name)]
-    if taken := [path for path in earlier if path.is_dir()]:
-        raise InputError(f"{taken[0]}: cannot be written, since it is a folder.")
-    with _reported(folder):
-        Path(os.path.realpath(folder)).mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".") as scratch:
-            for name, text in texts.items():
-                write_text(Path(scratch, name), text)
-            moves = [(path, Path(scratch, f"earlier {path.name}")) for path in earlier]
-            moves += [(Path(scratch, name), folder / name) for name in texts]
-            with contextlib.ExitStack() as undoing:
-                for source, destination in moves:
-                    source.replace(destination)
-                    undoing.callback(destination.replace, source)
-                undoing.pop_all()
+
+def write_together(folder: PathLike, texts: Mapping[str, str]) -> None:
+    """Write these files in `folder`: all of them, or none. No other file is touched."""
+    with _uninterrupted(), contextlib.ExitStack() as clearing, contextlib.ExitStack() as undoing:
+        moves = []
+        for name, text in texts.items():
+            target, new = clearing.enter_context(_scratch_for(Path(folder, name)))
+            _, old = clearing.enter_context(_scratch_for(Path(folder, name)))
+            if target.exists():
+                shutil.copy2(target, old)
+            new.write_bytes(text.encode("utf-8", "replace"))
+            moves.append((target, new, old))
+        for target, new, old in moves:
+            _put_in_place(new, target)
+            undoing.callback(*((old.replace, target) if old.exists() else (target.unlink,)))
+        undoing.pop_all()
 
 
 def json_numbers(values: Iterable[float]) -> list[float | None]:

@@ -8,9 +8,10 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 
-from .component import Scalar
+from .component import Scalar, is_traced
 from .errors import InputError
 from .numerics import linoid_fraction, quotient
 
@@ -52,6 +53,7 @@ OPERATIONS = {
     "=": Operation(2, _truth(lambda a, b: jnp.greater_equal(a, b) & jnp.less_equal(a, b))),
     "if": Operation(3, lambda test, then, otherwise: jnp.where(test > 0.5, then, otherwise)),
     "exp": Operation(1, _exp),
+    "erf": Operation(1, jax.lax.erf),
     "linoid": Operation(1, lambda z: quotient(*linoid_fraction(z, _exp(z)))),
     **{
         name: Operation(1, getattr(jnp, name))
@@ -62,6 +64,9 @@ OPERATIONS = {
             "sin",
             "cos",
             "tan",
+            "asin",
+            "acos",
+            "atan",
             "sinh",
             "cosh",
             "tanh",
@@ -95,15 +100,47 @@ def names_in(formula: Formula) -> set[str]:
     return {part for part in parts_of(formula) if isinstance(part, str)}
 
 
+def _passed_if(is_taken: Scalar, value: Scalar) -> Scalar:
+    """Return `value`, through which a gradient passes only while its branch is taken."""
+    return jnp.where(is_taken, value, jax.lax.stop_gradient(value)) if is_traced(value) else value
+
+
+class _Evaluation:
+    """Computes each part of a formula once."""
+
+    def __init__(
+        self, value_of: Callable[[str], Scalar], outer: "tuple[_Evaluation, Scalar] | None" = None
+    ) -> None:
+        """A branch has the `outer` evaluation, with the condition on which it is taken."""
+        self._value_of, self._outer, self._known = value_of, outer, dict[Formula, Scalar]()
+
+    def _has(self, part: Formula) -> bool:
+        return part in self._known or (self._outer is not None and self._outer[0]._has(part))
+
+    def __call__(self, part: Formula) -> Scalar:
+        if isinstance(part, float | int):
+            return float(part)
+        if part not in self._known:
+            self._known[part] = self._new(part)
+        return self._known[part]
+
+    def _new(self, part: str | tuple[Formula, ...]) -> Scalar:
+        if self._outer is not None and (isinstance(part, str) or self._has(part)):
+            outer, is_taken = self._outer
+            return _passed_if(is_taken, outer(part))
+        if isinstance(part, str):
+            return self._value_of(part)
+        name, *operands = part
+        if name != "if":
+            return OPERATIONS[str(name)].compute(*map(self, operands))
+        test, then, otherwise = self(operands[0]), *operands[1:]
+        if isinstance(test, float):
+            return self(then if test > 0.5 else otherwise)
+        # The branch that is not taken is often 0/0, and its NaN must not reach a gradient.
+        sides = ((test > 0.5, then), (test <= 0.5, otherwise))
+        values = [_Evaluation(self._value_of, (self, taken))(side) for taken, side in sides]
+        return OPERATIONS["if"].compute(test, *values)
+
+
 def computed(formula: Formula, value_of: Callable[[str], Scalar]) -> Scalar:
-    known: dict[Formula, Scalar] = {}
-
-    def value(part: Formula) -> Scalar:
-        if not isinstance(part, tuple):
-            return value_of(part) if isinstance(part, str) else float(part)
-        if part not in known:
-            name, *operands = part
-            known[part] = OPERATIONS[str(name)].compute(*map(value, operands))
-        return known[part]
-
-    return value(formula)
+    return _Evaluation(value_of)(formula)

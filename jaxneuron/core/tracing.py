@@ -100,7 +100,7 @@ class _Reader:
             case "logistic", [x]:
                 return formula("/", 1.0, formula("+", 1.0, formula("exp", applied("neg", x))))
             case "select_n", [test, otherwise, then]:
-                return formula("if", test, then, otherwise)
+                return then if then is otherwise else formula("if", test, then, otherwise)
         return formula(_RENAMED.get(primitive, primitive), *operands)
 
     def _sum(self, terms: Sequence[Formula]) -> Formula:

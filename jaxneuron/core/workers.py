@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 from .errors import JaxneuronError
@@ -71,6 +72,12 @@ def serve() -> None:
             results.flush()
 
 
+def _import_path() -> list[str]:
+    """Return our own import path without the working folder, unless this package lies there."""
+    unwanted = {Path.cwd()} - {Path(__file__).resolve().parents[2]}
+    return [os.path.abspath(entry) for entry in sys.path if Path(entry).resolve() not in unwanted]
+
+
 class Workers(Generic[Job, Result]):
     """Processes that each keep running `work`, and so keep what they have built or compiled."""
 
@@ -84,13 +91,13 @@ class Workers(Generic[Job, Result]):
     def _started(self) -> subprocess.Popen[bytes]:
         # Each has a core, so none should start threads for all of them.
         settings = {
-            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+            "PYTHONPATH": os.pathsep.join(_import_path()),
             "OMP_NUM_THREADS": "1",
             # Any accelerator is the parent's. JAX would claim most of a GPU, and a TPU opens once.
             "JAX_PLATFORMS": "cpu",
         }
         process = subprocess.Popen(
-            [sys.executable, "-c", f"import {__name__} as workers; workers.serve()"],
+            [sys.executable, "-P", "-c", f"import {__name__} as workers; workers.serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | settings,

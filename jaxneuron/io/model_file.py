@@ -12,41 +12,48 @@ import numpy as np
 from ..channels import mechanism  # noqa: F401  (defines its class)
 from ..core.component import Component, is_foreign
 from ..core.errors import InputError, unknown
-from ..core.files import PathLike, read_text, write_json
+from ..core.files import PathLike, json_text, read_text, write_text
 from ..core.types import Document
 from ..neurons import catalogue, compartments  # noqa: F401  (define every built-in class)
-from ..neurons.base import AbstractNeuron, has_verdict
-from ..neurons.calibration import Provenance
+from ..neurons.base import AbstractNeuron, provenance_of
+from ..neurons.calibration import Calibration, Provenance
 from . import modules
+from .classes import class_named, stored_name, subclasses
 
-FORMAT, VERSION = "jaxneuron-model", 1
+# Version 2 stores a user's class with its module, and adds fields that have defaults.
+FORMAT, VERSION = "jaxneuron-model", 2
 _MOST_BYTES = 256 * 2**20
 
 
-def type_name(cls: type) -> str:
-    return cls.__name__ if cls.__module__.startswith("jaxneuron.") else f"user:{cls.__name__}"
-
-
-def component_classes() -> dict[str, type]:
-    return {type_name(cls): cls for cls in (*modules.subclasses(Component), Provenance)}
-
-
-def class_named(name: str, classes: dict[str, type]) -> type:
-    if name in classes:
-        return classes[name]
-    if name.startswith("user:"):
-        own = name.removeprefix("user:")
-        raise InputError(f"It uses your class {own}. Define or import that before loading.")
-    raise unknown("type", name, classes)
-
-
 def check_format(document: object, what: str, name: str, version: int) -> None:
+    """Refuse a document of another format, or of a later version than `version`."""
     if not isinstance(document, dict) or document.get("format") != name:
         raise InputError(f'This is not a saved {what}: it lacks "format": "{name}".')
-    if str(document.get("version")) not in (str(version), f"{version}.0"):
+    if str(document.get("version")).removesuffix(".0") not in map(str, range(1, version + 1)):
         raise InputError(
             f"Its format version is {document.get('version')!r}, but this jaxneuron reads "
-            f"version {version}. Upgrade jaxneuron."
+            f"versions up to {version}. Upgrade jaxneuron."
+        )
+
+
+def stored_fields(part: object) -> dict[str, object]:
+    """Return what a file keeps of a dataclass. A cell keeps only the words that are about it."""
+    fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}  # pyright: ignore[reportArgumentType]
+    if isinstance(part, AbstractNeuron) and part.calibration is not None:
+        own = provenance_of(part)
+        fields["calibration"] = dataclasses.replace(part.calibration, provenance=own)
+    if isinstance(part, Calibration):
+        del fields["checksum"]
+    return fields
+
+
+def check_plain(value: object) -> None:
+    """Refuse a container that would be loaded as another kind than it is."""
+    if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
+        raise InputError("A dictionary whose keys are not text cannot be saved in a component.")
+    if hasattr(value, "_fields") and stored_name(type(value)).startswith("user:"):
+        raise InputError(
+            f"A {type(value).__name__} cannot be saved in a component. Make it an Equinox module."
         )
 
 
@@ -54,13 +61,9 @@ def _encode(value: object) -> object:
     if is_foreign(value):
         return modules.encoded(value)
     if isinstance(value, Component | Provenance):
-        fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        if isinstance(value, AbstractNeuron) and value.calibration is None:
-            # Such a file then opens in releases that know no calibration.
-            del fields["calibration"]
-        elif isinstance(value, AbstractNeuron) and not has_verdict(value):
-            fields["calibration"]["provenance"]["verdict"] = []  # pyright: ignore[reportIndexIssue]
-        return {"type": type_name(type(value)), **fields}
+        fields = {name: _encode(part) for name, part in stored_fields(value).items()}
+        return {"type": stored_name(type(value)), **fields}
+    check_plain(value)
     if isinstance(value, dict):
         return {name: _encode(part) for name, part in value.items()}
     if isinstance(value, list | tuple):
@@ -80,7 +83,7 @@ def _as_tuples(value: object) -> object:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
-def _decode(value: object, classes: dict[str, type]) -> object:
+def _decode(value: object, classes: list[type]) -> object:
     if isinstance(value, list) and value and isinstance(value[0], dict) and modules.KEY in value[0]:
         return tuple(map(modules.decoded, value))
     if not isinstance(value, dict):
@@ -117,6 +120,13 @@ def as_document(model: AbstractNeuron) -> Document:
     return {"format": FORMAT, "version": VERSION, "model": _encode(model)}
 
 
+def model_text(model: AbstractNeuron) -> str:
+    """Return the text of a model's file, once that is known to load."""
+    text = json_text(as_document(model))
+    from_text(text, "This model cannot be saved, since its file would not load")
+    return text
+
+
 def save(model: AbstractNeuron, path: PathLike) -> None:
     """Write a model to a JSON file, which appears whole or not at all.
 
@@ -129,7 +139,7 @@ def save(model: AbstractNeuron, path: PathLike) -> None:
         >>> float(jn.load("cell.json").g_leak)
         12.0
     """
-    write_json(path, as_document(model))
+    write_text(path, model_text(model))
 
 
 def load(path: PathLike) -> AbstractNeuron:
@@ -148,7 +158,7 @@ def from_text(text: str, path: PathLike) -> AbstractNeuron:
     try:
         document = json.loads(text, object_pairs_hook=_without_duplicates)
         check_format(document, "model", FORMAT, VERSION)
-        model = _decode(document.get("model"), component_classes())
+        model = _decode(document.get("model"), [*subclasses(Component), Provenance])
         if not isinstance(model, AbstractNeuron):
             raise InputError('Its "model" is not a neuron.')
     except json.JSONDecodeError as error:

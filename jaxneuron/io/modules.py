@@ -8,7 +8,8 @@ its name in `jax.nn` or `jax.numpy`.
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -18,18 +19,9 @@ import numpy as np
 from ..core.component import is_foreign
 from ..core.errors import InputError, unknown
 from ..core.types import Document
+from .classes import class_named, stored_name, subclasses
 
 KEY = "equinox_module"
-
-
-def subclasses(cls: type) -> Iterator[type]:
-    for child in cls.__subclasses__():
-        yield child
-        yield from subclasses(child)
-
-
-def _name_of(cls: type) -> str:
-    return f"{'equinox' if cls.__module__.startswith('equinox.') else 'user'}:{cls.__name__}"
 
 
 @functools.cache
@@ -42,38 +34,47 @@ def _functions() -> dict[str, Callable[..., object]]:
     return {name: function for name, function in known.items() if callable(function)}
 
 
+def _is_real(dtype: object) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))  # pyright: ignore[reportArgumentType]
+
+
 def encoded(value: object) -> object:
     """Return a module, or any part of one, as JSON."""
     if is_foreign(value):
         fields = {f.name: encoded(getattr(value, f.name)) for f in dataclasses.fields(value)}  # pyright: ignore[reportArgumentType]
-        return {KEY: _name_of(type(value)), "fields": fields}
+        return {KEY: stored_name(type(value)), "fields": fields}
     if isinstance(value, jax.tree_util.Partial) and not (value.args or value.keywords):
         return {"leafless": encoded(value.func)}
-    if isinstance(value, tuple | list):
-        return {type(value).__name__: [*map(encoded, value)]}
-    if isinstance(value, dict):
-        return {"dict": {name: encoded(part) for name, part in value.items()}}
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if not np.isfinite(value).all():
-            raise InputError("A module that holds NaN or infinity cannot be saved.")
-        return {"values": np.asarray(value).tolist(), "dtype": value.dtype.name}
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return {"named_tuple": stored_name(type(value)), "parts": [*map(encoded, value)]}
+    if type(value) in (tuple, list):
+        return {type(value).__name__: [*map(encoded, value)]}  # pyright: ignore[reportArgumentType]
+    if type(value) is dict:
+        return {"items": [[encoded(key), encoded(part)] for key, part in value.items()]}
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and _is_real(value.dtype):
+        is_float = jnp.issubdtype(value.dtype, jnp.floating)
+        numbers = np.asarray(value, float if is_float else None)
+        if np.isnan(numbers).any():
+            raise InputError("A module that holds NaN cannot be saved.")
+        values = np.where(np.isinf(numbers), numbers.astype(str), numbers.astype(object))
+        return {"values": values.tolist(), "dtype": value.dtype.name, "shape": [*value.shape]}
+    if type(value) is float and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or type(value) in (str, bool, int, float):
         return value
     for name, function in _functions().items():
         if function is value:
             return {"function": name}
     raise InputError(
-        f"A module that holds {value!r:.60} cannot be saved, since a file holds no code. Use a "
-        "function of jax.nn, or call yours from the module's own __call__."
+        f"A module that holds {value!r:.60} cannot be saved. A file holds real numbers, text, "
+        "tuples, lists, dictionaries and the functions of jax.nn. Call any other function from "
+        "the module's own __call__."
     )
 
 
 def _module(document: Document) -> eqx.Module:
-    classes = {_name_of(cls): cls for cls in subclasses(eqx.Module)}
-    if (name := document[KEY]) not in classes:
-        own = str(name).removeprefix("user:")
-        raise InputError(f"It uses the class {own}. Define or import that before loading.")
-    module, fields = object.__new__(classes[name]), document["fields"]
+    name, fields = str(document[KEY]), document["fields"]
+    module = object.__new__(class_named(name, subclasses(eqx.Module)))
     if fields.keys() != {field.name for field in dataclasses.fields(module)}:
         raise InputError(f"The class {name} has other fields now than when it was saved.")
     for key, part in fields.items():
@@ -94,8 +95,16 @@ def decoded(value: object) -> object:
             return [*map(decoded, parts)]
         case {"dict": dict(parts)}:
             return {name: decoded(part) for name, part in parts.items()}
-        case {"values": values, "dtype": str(dtype)} if np.dtype(dtype).kind in "biuf":
-            return np.array(values, dtype)
+        case {"items": list(items)}:
+            return {decoded(key): decoded(part) for key, part in items}
+        case {"named_tuple": str(name), "parts": list(parts)}:
+            named = (cls for cls in subclasses(tuple) if hasattr(cls, "_fields"))
+            return class_named(name, named)._make(map(decoded, parts))
+        case {"float": str(number)}:
+            return float(number)
+        case {"values": values, "dtype": str(name)} if _is_real(dtype := jnp.dtype(name)):
+            numbers = np.array(values, float if jnp.issubdtype(dtype, jnp.floating) else dtype)
+            return numbers.astype(dtype).reshape(value.get("shape", numbers.shape))  # pyright: ignore[reportAttributeAccessIssue]
         case {"function": str(name)}:
             if name not in _functions():
                 raise unknown("function", name, _functions())

@@ -27,9 +27,10 @@ from ..network.engine.learning import Memory, SpikeTimes
 from ..neurons.calibration import Provenance
 from ..stepping.cell import Cell
 from . import modules
-from .model_file import check_format, class_named, component_classes, type_name
+from .classes import class_named, stored_name, subclasses
+from .model_file import check_format, check_plain, stored_fields
 
-FORMAT, VERSION = "jaxneuron-network", 1
+FORMAT, VERSION = "jaxneuron-network", 2
 _MOST_BYTES = 2**40
 # The header lists no synapses, so that of the largest network takes a small part of this.
 _LARGEST_HEADER = 64 * 2**20
@@ -49,19 +50,18 @@ _RECORDS = (
     Spikes,
     Transmitted,
 )
-
-
-def _stored_name(cls: type) -> str:
-    return "Dates" if cls is SpikeTimes else type_name(cls)
+# The name under which files store `SpikeTimes`.
+_DATES = "Dates"
 
 
 def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     if is_foreign(value):
         return modules.encoded(value)
     if isinstance(value, (Component, *_RECORDS)):
-        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]  # pyright: ignore[reportArgumentType]
-        fields = {name: _encode(getattr(value, name), arrays) for name in names}
-        return {"type": _stored_name(type(value)), "fields": fields}
+        own = value._asdict() if isinstance(value, tuple) else stored_fields(value)  # pyright: ignore[reportAttributeAccessIssue]
+        name = _DATES if isinstance(value, SpikeTimes) else stored_name(type(value))
+        return {"type": name, "fields": {key: _encode(part, arrays) for key, part in own.items()}}
+    check_plain(value)
     if isinstance(value, dict):
         return {"named": {name: _encode(part, arrays) for name, part in value.items()}}
     if isinstance(value, list | tuple):
@@ -80,7 +80,7 @@ def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     return {"array": name}
 
 
-def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: dict[str, type]) -> object:
+def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: list[type]) -> object:
     if isinstance(value, list):
         return tuple(_decode(part, arrays, classes) for part in value)
     if not isinstance(value, dict):
@@ -93,7 +93,7 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: dict[str, 
     parts = {name: _decode(part, arrays, classes) for name, part in given.items()}
     if "named" in value:
         return parts
-    return class_named(value["type"], classes)(**parts)
+    return (SpikeTimes if value["type"] == _DATES else class_named(value["type"], classes))(**parts)
 
 
 def _parts_of(network: Network) -> dict[str, object]:
@@ -186,7 +186,7 @@ def _built(
 def _read(arrays: Mapping[str, np.ndarray]) -> tuple[Network, Activity | None]:
     header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
     check_format(header, "network", FORMAT, VERSION)
-    classes = component_classes() | {_stored_name(cls): cls for cls in _RECORDS}
+    classes = [*subclasses(Component), *_RECORDS]
     network = _built(**_decode(header["network"], arrays, classes))  # pyright: ignore[reportCallIssue]
     activity = _decode(header["activity"], arrays, classes)
     if activity is None:

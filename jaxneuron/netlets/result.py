@@ -1,11 +1,12 @@
 """What a netlet returns."""
 
 import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING
 
-from ..core.files import PathLike, json_text, write_results
+from ..core.files import PathLike
 from ..core.types import Document
-from ..io.model_file import as_document
+from ..io.results import save_results
 from ..neurons.base import AbstractNeuron
 from ..synapses import DepressingConductance
 from .chains import Wave
@@ -37,17 +38,11 @@ class NetletResult:
     delay: float
 
     def save(self, directory: PathLike) -> None:
-        """Write `model.json`, `netlet.json` and `report.html`, in place of any earlier results."""
+        """Write `model.json`, `netlet.json` and `report.html`, in place of any of those names."""
         from ..report.netlets import netlet_page
 
-        texts = {
-            "model.json": json_text(as_document(self.model)),
-            "netlet.json": json_text(self.scores),
-        }
-        try:
-            texts["report.html"] = netlet_page(self.scores, self.waves)
-        finally:
-            write_results(directory, texts)
+        report = partial(netlet_page, self.scores, self.waves)
+        save_results(directory, self.model, ("netlet.json", self.scores), report)
 
     def plot(self) -> "Figure":
         """Draw both rasters at each held-out strength."""

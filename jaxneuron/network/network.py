@@ -27,7 +27,7 @@ from .activity import Activity
 from .engine.end import End
 from .engine.groups import default_step
 from .engine.request import Blueprint, Request
-from .opening import warn_if_never_opened
+from .opening import check_can_open
 from .options import as_seed, spike_rooms, watched_cells
 from .parts import (
     Chosen,
@@ -136,7 +136,7 @@ class Network(eqx.Module):
         if isinstance(synapse, AbstractGradedSynapse):
             if not isinstance(cells := groups[source], Population) or batch_shape(synapse):
                 raise InputError("A graded synapse needs cells as its source and single values.")
-            warn_if_never_opened(name, synapse, cells.model)
+            check_can_open(name, synapse, cells.model)
             self.graded[name] = synapse
             return name
         if not isinstance(synapse, AbstractSpikingSynapse):

@@ -1,13 +1,12 @@
 """Whether a cell's spikes can open a synapse that follows its voltage."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.component import Scalar
 from ..core.currents import advanced
+from ..core.errors import InputError
 from ..core.numerics import as_array, as_floats
 from ..neurons.base import AbstractNeuron, mean_spike_of
 from ..neurons.membrane import Membrane
@@ -48,8 +47,8 @@ def _conductances(
     return highest, jnp.asarray(jax.vmap(opened)(jnp.array([highest, _SPIKE_PEAK])))
 
 
-def warn_if_never_opened(name: str, synapse: AbstractGradedSynapse, source: AbstractNeuron) -> None:
-    """Warn if the projection `name` would transmit nothing, however its source fires."""
+def check_can_open(name: str, synapse: AbstractGradedSynapse, source: AbstractNeuron) -> None:
+    """Refuse the projection `name` if it would transmit nothing, however its source fires."""
     # Of another cell that shapes its own spike, the height is known only by running it.
     has_known_peak = not source.shapes_own_spike or isinstance(source, Membrane)
     if source.physiological or mean_spike_of(source) is not None or not has_known_peak:
@@ -58,9 +57,8 @@ def warn_if_never_opened(name: str, synapse: AbstractGradedSynapse, source: Abst
         return
     highest, (own, real) = jax.device_get(_conductances(*jax.tree.map(as_array, (synapse, source))))
     if own < _SHUT * real:
-        warnings.warn(
-            f"Projection {name!r} will transmit nothing: its {type(source).__name__} cells rise "
+        raise InputError(
+            f"Projection {name!r} would transmit nothing: its {type(source).__name__} cells rise "
             f"only to {highest:.0f} mV, which does not open a {type(synapse).__name__}. Use a "
-            "spike-driven synapse, or cells fitted to a reference, which carry its mean spike.",
-            stacklevel=5,
+            "spike-driven synapse, or cells fitted to a reference, which carry its mean spike."
         )

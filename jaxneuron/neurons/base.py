@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ..core.component import Component, Parameter, Scalar, batch_shape, parameter
@@ -21,17 +23,17 @@ from ..core.currents import (
     all_kinetics,
     averaged,
     merged,
-    shared_signals,
-    steady_state,
 )
 from ..core.errors import InputError, unknown
 from ..core.numerics import as_floats, value_and_slope
 from ..core.search import Range, Scales
+from ..core.signals import shared_signals, steady_state
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Drive
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
 from ..synapses.jump import VoltageJump
-from .calibration import Calibration, digest_of
+from .calibration import Calibration, Provenance, digest_of
+from .ions import check_ions, with_every_copy, with_shared_constants
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +90,12 @@ class AbstractNeuron(Component):
     owns_channels: ClassVar[bool] = False
     """Whether its channels are part of its own equations, and not inputs to them."""
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_currents()
+        object.__setattr__(self, "currents", with_shared_constants(self.currents))
+
+    def _check_currents(self) -> None:
         if not isinstance(self.currents, dict):
             raise InputError('currents must be a dictionary, such as {"leak": Leak()}.')
         for name, part in self.currents.items():
@@ -98,11 +105,29 @@ class AbstractNeuron(Component):
                 )
             if not isinstance(part, AbstractCurrent):
                 raise InputError(f"The current {name!r} is not a channel or synapse: {part!r:.60}.")
+
+    def __check_init__(self) -> None:
+        check_ions(self.currents)
         if not isinstance(self.calibration, Calibration | None):
             raise InputError(f"calibration is what a fit sets, not {self.calibration!r:.60}.")
 
     def parameters(self) -> dict[str, Parameter]:
         return Component.parameters(uncalibrated(self))
+
+    def with_parameters(
+        self, values: Mapping[str, Parameter] | None = None, /, **named: Parameter
+    ) -> Self:
+        return super().with_parameters(self._with_every_copy({**(values or {}), **named}))
+
+    def _with_every_copy(self, values: Mapping[str, Parameter]) -> dict[str, Parameter]:
+        """Extend new values to the copies of an ion's constants, in each membrane apart."""
+        extended = with_every_copy(self.currents, values)
+        for name, part in self.currents.items():
+            if isinstance(membrane := getattr(part, "membrane", None), AbstractNeuron):
+                prefix = f"{name}."
+                own = {k.removeprefix(prefix): x for k, x in values.items() if k.startswith(prefix)}
+                extended |= {prefix + k: x for k, x in membrane._with_every_copy(own).items()}
+        return extended
 
     @abc.abstractmethod
     def start(self, current: Scalar) -> State:
@@ -193,9 +218,7 @@ class AbstractNeuron(Component):
         shared = shared_signals(self.inputs, state, self.voltage(state))
         partners = drive.presynaptic or {}
         return {
-            name: shared_signals({}, state, 0.0, {**shared, "presynaptic": partners[name]})
-            if name in partners
-            else shared
+            name: shared.with_signal("presynaptic", partners[name]) if name in partners else shared
             for name in self.inputs
         }
 
@@ -352,11 +375,14 @@ def uncalibrated(model: Neuron) -> Neuron:
     return model if model.calibration is None else eqx.tree_at(lambda m: m.calibration, model, None)
 
 
-def has_verdict(model: AbstractNeuron) -> bool:
-    """Whether the model carries a fit's verdict, and still has the parameters that it is about."""
-    if model.calibration is None or not (record := model.calibration.provenance).verdict:
-        return False
-    return record.digest == digest_of(model.parameters())
+def provenance_of(model: AbstractNeuron) -> Provenance:
+    """Return the model's own record, without a verdict that is about other parameters."""
+    calibration = model.calibration
+    if calibration is None or np.any(calibration.checksum != calibration.provenance.checksum):
+        return Provenance()
+    record = calibration.provenance
+    is_unchanged = record.digest == digest_of(model.parameters())
+    return record if is_unchanged else dataclasses.replace(record, verdict=())
 
 
 def mean_spike_of(model: AbstractNeuron) -> Parameter | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import zlib
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -34,6 +35,11 @@ class Provenance:
     def __hash__(self) -> int:
         return 0
 
+    @property
+    def checksum(self) -> float:
+        """A whole number that stands for these words, and that float32 holds exactly."""
+        return float(zlib.crc32(repr((self.source, self.verdict, self.digest)).encode()) % 2**24)
+
     def __post_init__(self) -> None:
         texts = (self.source, self.digest, *self.verdict)
         if not isinstance(self.verdict, tuple) or not all(isinstance(text, str) for text in texts):
@@ -62,6 +68,14 @@ class Calibration(Component):
     dt: Parameter = parameter(None, "ms", sign="positive")
     mean_spike: Parameter = parameter(None, "mV", ndim=1)
     provenance: Provenance = eqx.field(default=Provenance(), static=True)
+    checksum: Parameter = parameter(None)
+    """That of its own provenance. A compiled function can return one cell's numbers with the words
+    of the cell that it was compiled for, and this shows when that has happened."""
+
+    def __post_init__(self) -> None:
+        if self.checksum is None:
+            object.__setattr__(self, "checksum", self.provenance.checksum)
+        super().__post_init__()
 
     def __check_init__(self) -> None:
         if self.mean_spike is not None and self.mean_spike.shape[-1] < 2:

@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.component import Scalar
-from ..core.currents import AbstractCurrent, State, merged, steady_state
+from ..core.currents import AbstractCurrent, State, merged
 from ..core.fusion import fusion_barrier
 from ..core.numerics import as_floats, value_and_slope
+from ..core.signals import steady_state
 from ..core.types import Count, Flag
 from .base import AbstractNeuron
 

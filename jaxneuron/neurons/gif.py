@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..core.component import Parameter, Scalar, is_traced, parameter
-from ..core.currents import State, shared_signals, steady_state, total_current
+from ..core.currents import State, total_current
 from ..core.errors import InputError
 from ..core.numerics import stable_root, value_and_slope
+from ..core.signals import shared_signals, steady_state
 from ..core.types import Flag
 from ..stimuli.base import Drive
 from .base import REFRACTORY_LEFT, SINCE_ITERATION, SLIVER

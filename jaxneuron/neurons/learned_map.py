@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.component import Parameter, Scalar, is_traced, parameter
-from ..core.currents import State, shared_signals, steady_state, total_current
+from ..core.currents import State, total_current
 from ..core.errors import InputError
 from ..core.fusion import computed_once
 from ..core.numerics import stable_root, value_and_slope
+from ..core.signals import shared_signals, steady_state
 from ..core.types import Flag
 from ..stimuli.base import Drive
 from .base import REFRACTORY_LEFT, SINCE_ITERATION, mean_spike_of

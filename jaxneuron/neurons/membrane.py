@@ -8,16 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import (
-    AllKinetics,
-    State,
-    all_kinetics,
-    sped_up,
-    steady_state,
-    total_current,
-)
+from ..core.currents import AllKinetics, State, all_kinetics, sped_up, total_current
 from ..core.errors import InputError
 from ..core.numerics import stable_root
+from ..core.signals import steady_state
 from ..stimuli.base import Drive
 from .base import USUAL_REST
 from .coupling import Branch, all_at, attachments, linearised, resting_voltages, with_steady_gates

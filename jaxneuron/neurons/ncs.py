@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Parameter, Scalar, parameter
-from ..core.currents import Signals, State, all_kinetics, shared_signals, total_current
+from ..core.currents import Signals, State, all_kinetics, total_current
 from ..core.numerics import select
+from ..core.signals import shared_signals
 from ..core.types import Flag
 from .maps import AbstractMapNeuron
 

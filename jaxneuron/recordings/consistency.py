@@ -4,9 +4,11 @@ These catch a wrong reading whatever its cause. Each is set to pass what healthy
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core.errors import InputError
 from .passive import Coarse, passive_fit
 from .recording import Sweep
 from .remarks import Remarks
@@ -36,7 +38,26 @@ _LEAST_CHANGE, _NOISE_RANGE = 1.0, 3.0
 # Rectification changes one cell's resistance by up to this factor from level to level.
 _BETWEEN_SWEEPS = 4.0
 
-_AGAINST = "The voltage moves against the current."
+# A sweep can show a fault if this fraction of it is clear of spikes.
+_JUDGED_FROM = 0.7
+
+
+class Fault(NamedTuple):
+    """Something that no cell can do, and the option that mends the reading."""
+
+    cause: str
+    remedy: str
+
+
+_AGAINST = Fault(
+    "The voltage moves against the current.", "If its sign is reversed, give --current-scale -1."
+)
+_OF_A_UNIT = "Give its true unit with --units, or a factor with --current-scale."
+_NO_RESPONSE = Fault(
+    "The current steps, but the voltage does not respond.",
+    f"Name the right current with --current-channel or --steps. {_OF_A_UNIT}",
+)
+_LAG_REMEDY = "Move the current with --current-delay MS."
 
 
 def coarse_of(sweep: Sweep) -> Coarse:
@@ -147,17 +168,16 @@ def _resistances(sweeps: Mapping[int, Coarse]) -> dict[int, float]:
     }
 
 
-def _check_sweep(sweep: Sweep, coarse: Coarse) -> Iterator[str]:
+def _fault_in(sweep: Sweep, coarse: Coarse) -> Fault | None:
     if steps := _step_responses(sweep, coarse):
         if np.mean([abs(1000 * dv / di) < _LEAST_RESISTANCE for di, dv in steps]) >= 0.5:
-            yield "The current steps, but the voltage does not respond."
-        elif np.mean([dv * np.sign(di) < -_DRIFT for di, dv in steps]) > 0.5:
-            yield _AGAINST
-    if _has_unexplained_shift(sweep, coarse):
-        yield "The voltage steps where the current does not, so some input may be missing."
+            return _NO_RESPONSE
+        if np.mean([dv * np.sign(di) < -_DRIFT for di, dv in steps]) > 0.5:
+            return _AGAINST
     if (lag := _lag(coarse)) is not None:
         size, side = float(f"{abs(lag):.2g}"), "after" if lag > 0 else "before"
-        yield f"The voltage answers about {size:g} ms {side} the current."
+        return Fault(f"The voltage answers about {size:g} ms {side} the current.", _LAG_REMEDY)
+    return None
 
 
 def _current_fires(sweeps: Sequence[Sweep]) -> bool:
@@ -169,22 +189,21 @@ def _current_fires(sweeps: Sequence[Sweep]) -> bool:
     return bool(np.concatenate(excess).sum() > 0)
 
 
-def _check_together(sweeps: Sequence[Sweep], coarse: Sequence[Coarse]) -> Iterator[str]:
-    beyond_noise = [
-        np.ptp(means.current) - _NOISE_RANGE * noise_of(means.current, means.dt) for means in coarse
-    ]
-    if max(beyond_noise) <= _LEAST_CHANGE:
-        if any(len(sweep.spike_times) for sweep in sweeps):
-            yield "The cell fires though the current never changes, so some input may be missing."
-        return
+def _is_constant(means: Coarse) -> bool:
+    return np.ptp(means.current) <= _NOISE_RANGE * noise_of(means.current, means.dt) + _LEAST_CHANGE
+
+
+def _fault_in_all(sweeps: Sequence[Sweep], coarse: Sequence[Coarse]) -> Fault | None:
     fit = passive_fit(coarse)
     is_possible = _LEAST_RESISTANCE < abs(fit.resistance) < _MOST_RESISTANCE
-    if fit.explained > WELL_EXPLAINED / 2 and fit.resistance < 0 and not _current_fires(sweeps):
-        yield _AGAINST
-    elif fit.explained > WELL_EXPLAINED and not is_possible:
-        yield f"The input resistance is {fit.resistance:.3g} MOhm, so a unit is probably wrong."
-    elif fit.tau and fit.explained < _UNEXPLAINED and all(s.kind == "noise" for s in sweeps):
-        yield "The current explains almost none of the voltage."
+    # A current in too large a unit hardly seems to move, yet the voltage follows it closely.
+    moves = max(np.ptp(c.voltage[c.is_passive]) if c.is_passive.any() else 0.0 for c in coarse)
+    if fit.explained > WELL_EXPLAINED and not is_possible and moves > _DRIFT:
+        return Fault(f"The input resistance would be {fit.resistance:.3g} MOhm.", _OF_A_UNIT)
+    is_against = fit.explained > WELL_EXPLAINED / 2 and fit.resistance < 0
+    if is_against and not all(map(_is_constant, coarse)) and not _current_fires(sweeps):
+        return _AGAINST
+    return None
 
 
 def is_comparable(sweep: Sweep) -> bool:
@@ -192,24 +211,65 @@ def is_comparable(sweep: Sweep) -> bool:
     return sweep.kind == "noise" or not len(sweep.spike_times)
 
 
-def check_sweeps(sweeps: Mapping[int, Sweep], warnings: Remarks) -> None:
-    """Add a warning for each way in which the current fails to explain the voltage."""
-    sweeps = {number: sweep for number, sweep in sweeps.items() if sweep.voltage is not None}
-    if not sweeps:
-        return
-    coarse = {number: coarse_of(sweep) for number, sweep in sweeps.items()}
+def _doubts(
+    sweeps: Mapping[int, Sweep], coarse: Mapping[int, Coarse]
+) -> Iterator[tuple[str, int | None]]:
+    """Yield what is odd but possible, each with the sweep that it is about, if it is about one."""
     for number, sweep in sweeps.items():
-        for text in _check_sweep(sweep, coarse[number]):
-            warnings.add(text, number)
-    for text in _check_together(list(sweeps.values()), list(coarse.values())):
-        warnings.add(text)
+        if _has_unexplained_shift(sweep, coarse[number]):
+            yield (
+                "The voltage steps where the current does not, so some input may be missing.",
+                number,
+            )
+    every = [coarse[number] for number in sweeps]
+    if all(map(_is_constant, every)):
+        return
+    if all(sweep.kind == "noise" for sweep in sweeps.values()):
+        fit = passive_fit(every)
+        if fit.tau and fit.explained < _UNEXPLAINED:
+            yield "The current explains almost none of the voltage.", None
     found = _resistances({n: coarse[n] for n, sweep in sweeps.items() if is_comparable(sweep)})
-    for number, resistance in found.items():
-        if resistance < 0:
-            warnings.add(_AGAINST, number)
     positive = sorted(resistance for resistance in found.values() if resistance > 0)
     if positive and positive[-1] > _BETWEEN_SWEEPS * positive[0]:
         low, high = positive[0], positive[-1]
-        warnings.add(
-            f"The input resistance changes between sweeps, from {low:.0f} to {high:.0f} MOhm."
+        yield (
+            f"The input resistance changes between sweeps, from {low:.0f} to {high:.0f} MOhm.",
+            None,
         )
+
+
+def physical_sweeps(
+    sweeps: Mapping[int, Sweep], warnings: Remarks, is_vouched_for: bool
+) -> dict[int, Sweep]:
+    """Return the sweeps in which the current can have caused the voltage.
+
+    A recording in which most cannot is refused, unless the user has vouched for its current.
+    """
+    recorded = {number: sweep for number, sweep in sweeps.items() if sweep.voltage is not None}
+    if not recorded:
+        return dict(sweeps)
+    coarse = {number: coarse_of(sweep) for number, sweep in recorded.items()}
+    faults = {n: fault for n, sweep in recorded.items() if (fault := _fault_in(sweep, coarse[n]))}
+    comparable = {n: coarse[n] for n, sweep in recorded.items() if is_comparable(sweep)}
+    faults = {n: _AGAINST for n, size in _resistances(comparable).items() if size < 0} | faults
+    judged = [
+        number
+        for number, means in coarse.items()
+        if np.ptp(means.current) >= _LEAST_STEP and means.is_passive.mean() >= _JUDGED_FROM
+    ]
+    general = _fault_in_all(list(recorded.values()), list(coarse.values()))
+    if general is None and 2 * len(faults) > len({*judged, *faults}):
+        general = next(iter(faults.values()))
+    if is_vouched_for:
+        for number, fault in ({None: general} if general else faults).items():
+            warnings.add(fault.cause, number)
+        faults = {}
+    elif general:
+        raise InputError(
+            f"{general.cause} {general.remedy} If the current is right, give --current-scale 1."
+        )
+    for number, fault in faults.items():
+        warnings.add(f"Passed over. {fault.cause}", number)
+    for text, number in _doubts({n: s for n, s in recorded.items() if n not in faults}, coarse):
+        warnings.add(text, number)
+    return {number: sweep for number, sweep in sweeps.items() if number not in faults}

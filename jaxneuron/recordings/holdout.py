@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.errors import InputError
 from .recording import Sweep
 from .repeats import repeats, same_noise
 from .stimulus import smoothed
@@ -30,7 +31,6 @@ class Split(NamedTuple):
     kept: list[Sweep]
     held: list[Sweep]
     how: str
-    warnings: list[str]
 
 
 def _period(sweep: Sweep) -> float | None:
@@ -75,29 +75,36 @@ def _by_time(sweeps: list[Sweep], looped: list[Sweep]) -> tuple[list[Sweep], lis
     return kept, held
 
 
-def hold_out(sweeps: list[Sweep]) -> Split:
+def hold_out(sweeps: list[Sweep], must_be_new: bool = False) -> Split:
     """Return the sweeps to fit and those held out, with every kind that fires on both sides.
 
-    Repeats of a stimulus stay on one side, as does one noise at several scales.
+    Repeats of a stimulus stay on one side, as does one noise at several scales. With
+    `must_be_new`, a stimulus that repeats itself within a sweep is not split in time.
     """
     firing = dict.fromkeys(sweep.kind for sweep in sweeps if len(sweep.scored_spikes))
     splits = {}
     for kind in firing or dict.fromkeys(sweep.kind for sweep in sweeps):
         numbers = [k for k, sweep in enumerate(sweeps) if sweep.kind == kind]
-        splits[kind] = _of_one_kind([sweeps[k] for k in numbers], numbers)
+        splits[kind] = _of_one_kind([sweeps[k] for k in numbers], numbers, must_be_new)
+    if not any(own.held for own in splits.values()):
+        raise InputError(
+            "The stimulus is periodic, so no part of it is new input on which to score a fit. Give "
+            "other data to score on, with --test."
+        )
     hows = [
-        f"of the {kind}, {own.how}" if len(splits) > 1 else own.how for kind, own in splits.items()
+        f"of the {kind}, {own.how}" if len(splits) > 1 else own.how
+        for kind, own in splits.items()
+        if own.held
     ]
     return Split(
         [s for own in splits.values() for s in own.kept]
         + [s for s in sweeps if s.kind not in splits],
         [sweep for own in splits.values() for sweep in own.held],
         "; ".join(hows),
-        [text for own in splits.values() for text in own.warnings],
     )
 
 
-def _of_one_kind(sweeps: list[Sweep], labels: list[int]) -> Split:
+def _of_one_kind(sweeps: list[Sweep], labels: list[int], must_be_new: bool) -> Split:
     """`labels` are the numbers by which the user knows the sweeps."""
     periods = [_period(sweep) for sweep in sweeps]
     pieces = [_loops(sweep, period) for sweep, period in zip(sweeps, periods, strict=True)]
@@ -115,18 +122,12 @@ def _of_one_kind(sweeps: list[Sweep], labels: list[int]) -> Split:
         numbers = [k for k, own in enumerate(pieces) if any(piece in held for piece in own)]
         how = f"sweeps {', '.join(str(labels[k]) for k in numbers)} (counted from 0)"
         kept = [sweep for k, sweep in enumerate(sweeps) if k not in numbers]
-        return Split(kept, [sweeps[k] for k in numbers], how, [])
+        return Split(kept, [sweeps[k] for k in numbers], how)
     looped = [piece for own in pieces if len(own) > 1 for piece in own]
+    periodic = [s for s, ms in zip(sweeps, periods, strict=True) if ms and ms < _SHORTEST_LOOP]
     kept, held = [], []
     for group in groups:
-        start, end = _by_time(group, looped) if group in firing or not firing else (group, [])
+        is_split = (group in firing or not firing) and not (must_be_new and group[0] in periodic)
+        start, end = _by_time(group, looped) if is_split else (group, [])
         kept, held = kept + start, held + end
-    warnings = []
-    if any(period is not None and period < _SHORTEST_LOOP for period in periods):
-        warnings.append(
-            "The stimulus is periodic, so the held-out stretch is no new input and its scores "
-            "flatter the model. Give other data to test on."
-        )
-    return Split(
-        kept, held, "the last stretch of each stimulus, with a quarter of its spikes", warnings
-    )
+    return Split(kept, held, "the last stretch of each stimulus, with a quarter of its spikes")

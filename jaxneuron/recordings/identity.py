@@ -1,17 +1,20 @@
 """Whether several files are of one cell. Cells that are much alike cannot be told apart."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.errors import InputError
 from .consistency import WELL_EXPLAINED, coarse_of, is_comparable
 from .passive import passive_fit
 from .recording import Sweep
+from .repeats import repeats
 
-# Under like input, one cell's resistance differs by less than this factor between files.
-_BETWEEN_FILES = 1.5
+# Under like input, one cell's resistance differs by less than the first factor between files,
+# unless the cell has changed, and then still by less than the second.
+_BETWEEN_FILES, _SURELY_ANOTHER = 1.5, 2.5
 # Its first spikes differ by less than this many mV at the peak, and this factor in width.
 _PEAKS_MV, _WIDTHS = 16.0, 1.4
 # Its rest differs by less than this many mV. Holding currents within this many pA are the same.
@@ -89,11 +92,15 @@ def _rests_differ(a: _Traits, b: _Traits) -> bool:
     return not min(expected) - _RESTS_MV < b.rest - a.rest < max(expected) + _RESTS_MV
 
 
+def _resistances_differ(a: _Traits, b: _Traits, factor: float) -> bool:
+    if not (a.resistance and b.resistance and a.protocol == b.protocol):
+        return False
+    return max(a.resistance, b.resistance) > factor * min(a.resistance, b.resistance)
+
+
 def _difference(a: _Traits, b: _Traits, step: float) -> str | None:
-    if a.resistance and b.resistance and a.protocol == b.protocol:
-        low, high = sorted([a.resistance, b.resistance])
-        if high > _BETWEEN_FILES * low:
-            return f"input resistances of {a.resistance:.0f} and {b.resistance:.0f} MOhm"
+    if _resistances_differ(a, b, _BETWEEN_FILES):
+        return f"input resistances of {a.resistance:.0f} and {b.resistance:.0f} MOhm"
     if _rests_differ(a, b):
         return "rests of " + " and ".join(f"{x.rest:.0f} mV at {x.holding:.0f} pA" for x in (a, b))
     if a.peak is not None and b.peak is not None and abs(a.peak - b.peak) > _PEAKS_MV:
@@ -103,16 +110,42 @@ def _difference(a: _Traits, b: _Traits, step: float) -> str | None:
     return None
 
 
-def different_cells(parts: Sequence[tuple[str, Sequence[Sweep]]]) -> list[str]:
-    """A warning if these named sets of sweeps do not look like one cell."""
+def different_cells(
+    parts: Sequence[tuple[str, Sequence[Sweep]]], must_be_one: bool = False
+) -> list[str]:
+    """Return a warning if these named sets of sweeps do not look like one cell.
+
+    With `must_be_one`, sets that no drift could make so different are refused.
+    """
     if len(parts) < 2:
         return []
     step = max(sweep.dt for _, sweeps in parts for sweep in sweeps)
     known = [(name, traits) for name, sweeps in parts if (traits := _traits(sweeps))]
-    for (one, a), (other, b) in itertools.combinations(known, 2):
+    pairs = list(itertools.combinations(known, 2))
+    for (one, a), (other, b) in pairs if must_be_one else ():
+        if _resistances_differ(a, b, _SURELY_ANOTHER):
+            raise InputError(
+                f"{one} and {other} are not of one cell: they have {_difference(a, b, step)}. "
+                "Name the files of one cell, or fit each apart with --each."
+            )
+    for (one, a), (other, b) in pairs:
         if difference := _difference(a, b, step):
             return [
                 f"{one} and {other} may be different cells, or a cell that changed: they have "
                 f"{difference}."
             ]
     return []
+
+
+def check_one_cell(columns: Mapping[str, Sweep]) -> None:
+    """Refuse a table whose columns of voltage answer the same current as different cells would."""
+    names, sweeps = list(columns), list(columns.values())
+    for group in repeats(sweeps):
+        # One cell may drift from its first sweep to its last, but not from one to the next.
+        known = [(names[k], traits) for k in group if (traits := _traits([sweeps[k]]))]
+        for (one, a), (other, b) in itertools.pairwise(known):
+            if difference := _difference(a, b, sweeps[0].dt):
+                raise InputError(
+                    f"The columns {one} and {other} are not of one cell: under the same current "
+                    f"they have {difference}. Choose with --voltage-channel or --sweeps."
+                )

@@ -21,6 +21,18 @@ def noise_of(values: Samples, dt: float) -> float:
     return robust_spread(values[lag:] - values[:-lag]) / np.sqrt(2)
 
 
+def running_median(values: Samples, dt: float, briefest: float) -> Samples:
+    """Return the values without what lasts less than `briefest` ms. Edges stay where they are."""
+    from scipy.ndimage import median_filter, uniform_filter1d
+
+    width = 2 * min(max(1, round(briefest / dt)), len(values) // 2) - 1
+    # A median does not remove interference that alternates from sample to sample, as a mean does.
+    means = uniform_filter1d(
+        np.asarray(values, float), max(1, round(briefest / dt / 8)), mode="nearest"
+    )
+    return median_filter(means, width, mode="nearest")
+
+
 def is_clear(
     times: Samples, spikes: SpikeTimes, before: float, after: float
 ) -> Bool[np.ndarray, " samples"]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.types import Samples, SpikeTimes
-from .signals import is_clear, noise_of
+from .signals import edges_of, is_clear, noise_of
 
 STEADY_KINDS = ("steps", "ramps")
 """The kinds of stimulus under which a cell is judged by its counts, not by its spike times."""
@@ -14,6 +14,8 @@ SMOOTHING_MS = 5.0
 _STEADY_MV, _STEADY_FRACTION = 0.3, 0.1
 # A noisy opening is judged over this many ms, allowing this many times the voltage's own noise.
 _LONGER_OPENING, _SURELY = 25.0, 8.0
+# In ms: the briefest opening that shows whether the voltage drifts.
+_BRIEFEST = 1.5
 # It is noise if the current changes, by over this fraction of its range, this fraction of the time.
 _CHANGE, _MOSTLY_CHANGING = 0.01, 0.3
 # That is judged on at least this many means, outside these ms before and after each spike.
@@ -29,7 +31,13 @@ def _drift(values: Samples) -> float:
 
 def holding_of(current: Samples, voltage: Samples, dt: float) -> float:
     """The current that a sweep opens with, if the cell has evidently settled under it."""
-    head, longer = (slice(0, max(2, round(ms / dt))) for ms in (SMOOTHING_MS, _LONGER_OPENING))
+    # The opening ends where the current first jumps, if that leaves anything to judge.
+    first_edge = next(
+        (edge for edge in edges_of(current)[:1] if edge * dt >= _BRIEFEST), len(current)
+    )
+    head, longer = (
+        slice(0, max(2, min(round(ms / dt), first_edge))) for ms in (SMOOTHING_MS, _LONGER_OPENING)
+    )
     blur = _SURELY * noise_of(voltage[longer], dt)
     if _drift(voltage[head]) >= _STEADY_MV + blur / np.sqrt(len(voltage[head])):
         return 0.0

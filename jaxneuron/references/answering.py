@@ -16,7 +16,7 @@ from ..core.types import SpikeTimes
 from ..neurons.base import USUAL_REST
 from ..recordings.recording import Recording, Sweep, make_sweep
 from . import frugal
-from .base import GIVEN_TEST, AbstractTarget, AnyProtocol, DataSplit, divide_sweeps, leak_warnings
+from .base import AbstractTarget, AnyProtocol, DataSplit, divide_sweeps, unseen
 from .excitability import Excitability
 from .protocol import DT, PULSE_WIDTH, Protocol, Sensitivity, Stimuli, Trials, protocol_stimuli
 
@@ -130,9 +130,9 @@ class AbstractReference(AbstractTarget):
             [] if test else stimuli.test,
         )
         if test is not None:
-            return DataSplit(training, validation, test, GIVEN_TEST, leak_warnings(training, test))
+            return DataSplit(training, validation, *unseen(training, test))
         return DataSplit(
-            training, validation, own, "other levels, rates and noise than were fitted", []
+            training, validation, own, "other levels, rates and noise than were fitted"
         )
 
     def excitability(self, typical: float) -> Excitability:

@@ -7,16 +7,19 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
+from ..core.errors import InputError
 from ..core.types import Progress, SpikeTimes
 from ..neurons.base import AbstractNeuron
 from ..recordings.holdout import hold_out
 from ..recordings.recording import Recording, Sweep
 from ..recordings.repeats import same_noise
+from ..recordings.stimulus import STEADY_KINDS
 from .excitability import Excitability
 from .protocol import Protocol
 
 AnyProtocol: TypeAlias = Protocol | Callable[..., Recording]
-GIVEN_TEST = "the test data you gave"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,9 +35,9 @@ class DataSplit(NamedTuple):
     validation: list[Sweep]
     test: list[Sweep]
     how: str
-    warnings: list[str]
     whole: list[Sweep] | None = None
     """Training and validation as they were, if they had to be cut from one recording."""
+    warnings: Sequence[str] = ()
 
 
 class CoarseRun(NamedTuple):
@@ -49,6 +52,8 @@ class AbstractTarget(abc.ABC):
     name: str = "reference"
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    conditions: Sequence[str] = ()
+    """What a user of the fitted model must know of how the reference ran, such as how warm."""
     model: AbstractNeuron | None = None
     """Set if the target is one of our models, whose cost can then be measured."""
     cost: Cost | None = None
@@ -73,18 +78,41 @@ class AbstractTarget(abc.ABC):
 
 def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -> DataSplit:
     """Sweeps that were not made with a division in mind."""
-    how, warnings = GIVEN_TEST, []
     if test is None:
-        sweeps, test, how, warnings = hold_out(sweeps)
+        sweeps, test, how = hold_out(sweeps, must_be_new=True)
     else:
-        warnings = leak_warnings(sweeps, test)
+        test, how = unseen(sweeps, test)
     if not ranked:
-        return DataSplit(sweeps, [], test, how, warnings)
+        return DataSplit(sweeps, [], test, how)
     split = hold_out(sweeps)
-    return DataSplit(split.kept, split.held, test, how, warnings, sweeps)
+    return DataSplit(split.kept, split.held, test, how, sweeps)
 
 
-def leak_warnings(training: list[Sweep], test: list[Sweep]) -> list[str]:
-    if any(len(b.scored_spikes) and same_noise(a, b) for a in training for b in test):
-        return ["The test data repeats a training stimulus, so its scores flatter the model."]
-    return []
+def _is_fitted(sweep: Sweep, training: Sequence[Sweep]) -> bool:
+    """Return whether a fit has seen this noise, or this very response to a step or a ramp."""
+    spikes = sweep.scored_spikes
+
+    def has_same_spikes(other: Sweep) -> bool:
+        own = other.scored_spikes
+        return len(own) == len(spikes) and bool(np.all(np.abs(own - spikes) <= sweep.dt))
+
+    return len(spikes) > 0 and any(
+        same_noise(other, sweep) and (sweep.kind not in STEADY_KINDS or has_same_spikes(other))
+        for other in training
+    )
+
+
+def unseen(training: Sequence[Sweep], test: Sequence[Sweep]) -> tuple[list[Sweep], str]:
+    """Return the test sweeps that are not also fitted, and the words for them."""
+    kept = [sweep for sweep in test if not _is_fitted(sweep, training)]
+    if len(kept) == len(test):
+        return kept, "the test data you gave"
+    if not any(len(sweep.scored_spikes) for sweep in kept):
+        raise InputError(
+            "The test data repeats the data that is fitted, so it can give no held-out score. Give "
+            "other test data, or none to have a part held out."
+        )
+    return (
+        kept,
+        f"the test data you gave, less {len(test) - len(kept)} sweep(s) that repeat fitted ones",
+    )

@@ -12,7 +12,7 @@ from ..analysis.excitability import RefractoryCurve, paired_pulses, rebound_spik
 from ..analysis.probes import BATCH, END, LENGTH, ONSET, Probe, Pulse
 from ..core.errors import InputError
 from ..core.types import SpikeTimes
-from ..recordings.plateaus import square_steps
+from ..recordings.plateaus import plain_steps, square_steps
 from ..recordings.recording import Sweep
 
 # A recorded step gives a rate if it lasts this many ms, and this share of the longest that fires.
@@ -70,7 +70,7 @@ def probed(probe: Probe, strongest: float, class_at: float, pulse_width: float) 
 
 def recorded(sweeps: Sequence[Sweep], typical: float) -> Excitability:
     """What a recording's own steps show."""
-    steps = [step for sweep in sweeps for step in square_steps(sweep)]
+    steps = plain_steps([step for sweep in sweeps for step in square_steps(sweep)])
     longest = max((step.length for step in steps if len(step.spikes)), default=0.0)
     steps = [step for step in steps if step.length >= max(_SHORTEST_STEP, _OF_LONGEST * longest)]
     if not steps:

@@ -1,181 +1,228 @@
 """A NEURON cell as a reference, played at one of its sections."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core.checks import steps_to_cover
 from ..core.errors import InputError, optional_import
-from ..core.types import SpikeTimes
-from ..recordings.recording import Sweep, make_sweep
+from ..core.types import Samples
+from ..recordings.recording import Sweep
+from ..recordings.spikes import detect_spikes
 from .answering import AbstractReference
+from .protocol import DT
 
-# In ms. Slow channels and calcium take about this long to forget where they were started.
-_SETTLING = 1000.0
-# In ms: NEURON's own default, and the longest step that places spikes well.
-_LONGEST_STEP = 0.025
+SETTLING = 1000.0
+"""In ms. Slow channels and calcium take about this long to forget where they were started."""
+# In ms: NEURON's own default, and the first step that is tried for a model that runs under CVODE.
+_USUAL_STEP = 0.025
 # In MOhm: a clamp with this resistance passes nothing.
 _OPEN_CIRCUIT = 1e12
-# In ms. A clamp of the model's own that is on from time 0 for this long holds the cell.
-_HOLDING = 1000.0
-# Two runs agree if they start within this many mV, and fire within this many ms.
-_SAME_MV, _SAME_MS = 0.5, 1.0
-# They are compared under steps between these times in ms. A ramp outruns the cell, so the steps
-# are these fractions of the current at which it first fired.
-_STEP_START, _STEP_END = 100.0, 400.0
-_STEP_FRACTIONS = (1.0, 0.5, 0.25)
-# In ms. NEURON aborts if its adaptive solver is restarted a rounding error before a clamp switches.
-# Clamps switch at round times, as samples do, so the solver stops this much after each sample.
-_PAST_SAMPLE = 1e-6
+# In ms. A clamp of the model's own holds the cell if it starts by the first of these and lasts for
+# the second. One that makes the cell fire must last for the third, as a bias current does.
+_AT_ONCE, _HOLDING, _FOR_EVER = 5.0, 1000.0, 1e6
+# The first run of all is under a current that grows through these pA in this many ms.
+_RAMP_PA, _RAMP_MS = (1.0, 5000.0), 200
+
+
+def _netpyne() -> Any:
+    """Return NetPyNE's simulation, if the script has created one."""
+    simulation = sys.modules.get("netpyne.sim")
+    return simulation if hasattr(simulation, "cfg") and hasattr(simulation, "net") else None
 
 
 class NeuronCell(AbstractReference):
     """Current goes in, and the voltage is read, at the middle of `section`.
 
-    Where the model has loaded NEURON's standard run system, the cell is started by its own `init`
-    and stepped by its own `advance`.
+    The model is first run once as its author runs it, so that whatever that sets up holds. After
+    that it is started by its own `init` and stepped by its own `advance`, where it has those.
+
+    Attributes:
+        dt: The step in ms. It is the model's own, unless that runs under CVODE.
+        first_run: The answer of that first run to a growing current.
     """
 
     takes_conductance = True
 
     def __init__(self, section: Any) -> None:
         self.h = h = optional_import("neuron", "neuron").h
-        self.site, self.adapts = section(0.5), bool(h.CVode().active())
-        self.v_init, self.own_dt = getattr(h, "v_init", self.site.v), h.dt
-        self.dt = min(h.dt, _LONGEST_STEP)
+        self.site, self._v_init = section(0.5), getattr(h, "v_init", section(0.5).v)
+        self._uses_run_system = _netpyne() is None
+        if (simulation := _netpyne()) is not None:
+            # NetPyNE gives NEURON its temperature, its step and its start only just before a run.
+            simulation.preRun()
+            self._v_init = float(simulation.cfg.hParams["v_init"])
         # A clamp to 0 mV through a changing resistance is a conductance that NEURON solves for.
-        self.current, self.conductance = h.IClamp(self.site), h.SEClamp(self.site)
-        self.current.delay, self.current.dur = 0.0, 1e9
-        self.conductance.dur1, self.conductance.amp1, self.conductance.rs = 1e9, 0.0, _OPEN_CIRCUIT
-        advance = "advance" if hasattr(h, "advance") else "fadvance"
+        self._current, self._conductance = h.IClamp(self.site), h.SEClamp(self.site)
+        self._current.delay, self._current.dur = 0.0, 1e9
+        self._conductance.dur1, self._conductance.amp1 = 1e9, 0.0
+        self._demonstrations: set[str] = set()
+        self._holding: dict[str, float] = {}
+        self._clamp_handler = h.FInitializeHandler(0, self._set_clamps)
+        advance = "advance" if self._has("advance") else "fadvance"
         h(f"proc jaxneuron_run() {{ while (t < $1 - dt / 2) {{ {advance}() }} }}")
         h(f"proc jaxneuron_settle() {{ local k\n for k = 1, $1 {{ t = 0  {advance}() }} }}")
-        self.rest = self._settled()
-        segments = sum(part.nseg for part in section.wholetree())
-        self.notes = [
-            f"NEURON ran {segments} segment(s) at {h.celsius:g} C in fixed steps of "
-            f"{self.dt:g} ms, from rest after {_SETTLING:g} ms at {section.name()}(0.5)."
-        ]
 
-    def _start(self, adapts: bool) -> None:
-        """Do what the model's own `run` does before its first step."""
-        h = self.h
-        h.CVode().active(adapts)
-        h.dt, self.current.amp, self.conductance.rs = self.own_dt, 0.0, _OPEN_CIRCUIT
-        if hasattr(h, "stdinit"):
-            h.stdinit()
-        elif hasattr(h, "init"):
-            h.init()
+        self._own_dt, self.adapts = h.dt, bool(h.CVode().active())
+        ramp = np.repeat(np.geomspace(*_RAMP_PA, _RAMP_MS), round(1 / DT))
+        self.first_run = self.own_run(Sweep(DT, ramp, kind="ramps"))
+        self._v_init = getattr(h, "v_init", self._v_init) if self._uses_run_system else self._v_init
+        self.dt = _USUAL_STEP if self.adapts else self._own_dt
+        self._settle()
+        if self.fires_at_rest and (
+            brief := [n for n, ms in self._holding.items() if ms < _FOR_EVER]
+        ):
+            self._demonstrations.update(brief)
+            self._settle()
+
+    def _has(self, procedure: str) -> bool:
+        return self._uses_run_system and callable(getattr(self.h, procedure, None))
+
+    def _set_clamps(self) -> None:
+        """Switch off the model's own clamps, except those that hold the cell, which stay on."""
+        for kind in ("IClamp", "SEClamp", "VClamp"):
+            for clamp in self.h.List(kind):
+                if (name := clamp.hname()) in (self._current.hname(), self._conductance.hname()):
+                    continue
+                if kind == "IClamp":
+                    is_on = bool(clamp.dur and clamp.amp)
+                    holds = clamp.delay <= _AT_ONCE and clamp.dur >= _HOLDING
+                    if holds and name not in self._demonstrations:
+                        if is_on:
+                            self._holding.setdefault(name, clamp.dur)
+                        clamp.delay, clamp.dur = min(clamp.delay, 0.0), 1e15
+                        continue
+                    clamp.dur = 0.0
+                elif kind == "SEClamp":
+                    is_on = clamp.dur1 < _HOLDING and bool(clamp.dur1 or clamp.dur2 or clamp.dur3)
+                    if is_on:
+                        clamp.dur1 = clamp.dur2 = clamp.dur3 = 0.0
+                elif is_on := clamp.dur[0] < _HOLDING and any(clamp.dur[k] for k in range(3)):
+                    clamp.dur[0] = clamp.dur[1] = clamp.dur[2] = 0.0
+                if is_on:
+                    self._demonstrations.add(name)
+
+    def _as_its_author_left_it(self) -> None:
+        self.h.CVode().active(self.adapts)
+        self.h.dt, self._current.amp, self._conductance.rs = self._own_dt, 0.0, _OPEN_CIRCUIT
+
+    def _use_fixed_steps(self, dt: float) -> None:
+        self.h.CVode().active(False)
+        self.h.dt = dt
+        if self.adapts:
+            # Crank and Nicolson's method comes near CVODE's accuracy, but rings in long steps.
+            self.h.secondorder = 2 if dt <= _USUAL_STEP else 0
+
+    def _initialise(self) -> None:
+        if start := next((name for name in ("stdinit", "init") if self._has(name)), None):
+            getattr(self.h, start)()
         else:
-            h.finitialize(self.v_init)
+            self.h.finitialize(self._v_init)
 
-    def _brief_clamps_off(self) -> list[tuple[Any, str, float]]:
-        """Return the settings that switch off each clamp that is a stimulus, and does not hold."""
+    def own_run(self, sweep: Sweep) -> Sweep:
+        """Play a current through the model's own `run`, and return as much as that has played."""
+        h, section = self.h, self.site.sec
+        self._as_its_author_left_it()
+        changes = np.flatnonzero(np.diff(sweep.current, prepend=np.nan))
+        levels, times = h.Vector(sweep.current[changes] / 1000), h.Vector(changes * sweep.dt)
+        levels.play(self._current._ref_amp, times, sec=section)
+        recorded = [h.Vector().record(ref, sec=section) for ref in (h._ref_t, self.site._ref_v)]
+        if self._has("run"):
+            if hasattr(h, "tstop"):
+                h.tstop = sweep.duration
+            try:
+                h.run()
+            except RuntimeError as error:
+                raise InputError(f"The model's own run() fails ({error}).") from None
+        else:
+            self._initialise()
+            (h.CVode().solve if self.adapts else h.jaxneuron_run)(sweep.duration)
+        time, voltage = map(np.array, recorded)
+        for vector in (levels, *recorded):
+            vector.play_remove()
+        self.adapts = bool(h.CVode().active())
+        self._own_dt = self._own_dt if self.adapts else h.dt
+        played = sweep.between(0.0, min(time.max(initial=0.0), sweep.duration))
+        if len(played.current) < 2 or not np.isfinite(voltage).all():
+            raise InputError("The model's own run() does not advance, or runs to NaN or infinity.")
+        return dataclasses.replace(played, voltage=np.interp(played.time, time, voltage))
+
+    def _saved(self) -> Any:
+        self.h.t = 0.0
+        self.h.fcurrent()  # which tells NEURON's threads the time
+        state = self.h.SaveState()
+        state.save()
+        return state
+
+    def _settle(self) -> None:
+        """Find the state at rest. Time stands at 0 meanwhile, so inputs keep their times."""
         h = self.h
-        return [
-            *((c, "amp", 0.0) for c in h.List("IClamp") if c.delay + c.dur < _HOLDING),
-            *((c, "rs", _OPEN_CIRCUIT) for c in h.List("SEClamp") if c.dur1 < _HOLDING),
-            *((c, "gain", 0.0) for c in h.List("VClamp") if c.dur[0] < _HOLDING),
-        ]
+        self._as_its_author_left_it()
+        self._initialise()
+        self._use_fixed_steps(self.dt)
+        self._start = self._saved()
+        voltage = np.empty(round(SETTLING / DT))
+        for sample in range(len(voltage)):
+            h.jaxneuron_settle(steps_to_cover(DT, self.dt))
+            voltage[sample] = self.site.v
+        self._rest_state = self._saved()
+        self.fires_at_rest = len(detect_spikes(voltage[len(voltage) // 10 :], DT)) > 0
 
-    def _settled(self) -> Any:
-        """Return the state at rest. Time stands at 0 meanwhile, so stimuli keep their times."""
+    def _voltage(self, sweep: Sweep, dt: float, start: Any) -> Samples:
         h = self.h
-        self._start(adapts=False)
-        h.CVode().active(False)
-        settings = self._brief_clamps_off()
-        own = [getattr(clamp, name) for clamp, name, _ in settings]
-        for clamp, name, value in settings:
-            setattr(clamp, name, value)
-        h.dt = self.dt
-        h.jaxneuron_settle(steps_to_cover(_SETTLING, self.dt))
-        for (clamp, name, _), value in zip(settings, own, strict=True):
-            setattr(clamp, name, value)
-        h.t = 0.0
-        h.fcurrent()  # which tells NEURON's threads the time
-        rest = h.SaveState()
-        rest.save()
-        return rest
-
-    def _own_run(self, sweep: Sweep) -> Sweep:
-        """Play `sweep` as the model's own `run` would: from its own start, at its own step."""
-        h = self.h
-        self._start(self.adapts)
-        voltages = [self.site.v]
-        for number, current in enumerate(sweep.current[:-1], 1):
-            self.current.amp = current / 1000
-            if h.CVode().active():
-                h.CVode().re_init()
-                h.CVode().solve(number * sweep.dt + _PAST_SAMPLE)
-            else:
-                h.jaxneuron_run(number * sweep.dt)
-            voltages.append(self.site.v)
-        h.CVode().active(False)
-        return make_sweep(sweep.dt, sweep.current, np.array(voltages))
-
-    def _comparisons(self, ramp: Sweep) -> Iterator[tuple[str, Sweep]]:
-        """Yield our answers to `ramp` and to steps near the cell's threshold, each with its name.
-
-        A fast ramp hides the small differences that move a spike by ms under a weak step.
-        """
-        (ours,) = self._answers([ramp])
-        yield "a ramp", ours
-        spikes = ours.spike_times
-        firing = ramp.current[int(spikes[0] / ramp.dt)] if len(spikes) else ramp.current.max()
-        is_on = np.arange(round(_STEP_END / ramp.dt)) * ramp.dt >= _STEP_START
-        for fraction in _STEP_FRACTIONS:
-            amplitude = fraction * firing
-            (ours,) = self._answers([Sweep(ramp.dt, amplitude * is_on)])
-            yield f"a step of {amplitude:.0f} pA", ours
-
-    def compare_with_own_run(self, ramp: Sweep) -> None:
-        """Add a warning if the model's own `run` answers `ramp` or a step unlike `respond`."""
-        for stimulus, ours in self._comparisons(ramp):
-            own = self._own_run(ours)
-            assert ours.voltage is not None and own.voltage is not None
-            theirs, mine = own.spike_times, ours.spike_times
-            is_in_time = len(theirs) == len(mine) and np.all(np.abs(theirs - mine) <= _SAME_MS)
-            if not is_in_time or abs(own.voltage[0] - ours.voltage[0]) > _SAME_MV:
-                self.warnings = [
-                    f"Sweeps start from rest at {ours.voltage[0]:.1f} mV and take steps of "
-                    f"{self.dt:g} ms, whereas the model's own run starts at {own.voltage[0]:.1f} "
-                    f"mV. Under {stimulus} they have {_described(mine)}, and its own run "
-                    f"{_described(theirs)}."
-                ]
-                return
-
-    def _answer(self, sweep: Sweep, longest_step: float) -> Sweep:
-        h = self.h
+        self._use_fixed_steps(dt)
         conductance = 0 * sweep.current if sweep.conductance is None else sweep.conductance
         resistance = 1000 / np.maximum(conductance, 1000 / _OPEN_CIRCUIT)
         played = h.Vector(sweep.current / 1000), h.Vector(resistance)
-        for vector, target in zip(
-            played, (self.current._ref_amp, self.conductance._ref_rs), strict=True
-        ):
+        targets = self._current._ref_amp, self._conductance._ref_rs
+        for vector, target in zip(played, targets, strict=True):
             vector.play(target, sweep.dt)
         recorded = h.Vector().record(self.site._ref_v)
-        h.dt = sweep.dt / steps_to_cover(sweep.dt, longest_step)
-        h.finitialize(self.v_init)
+        h.finitialize(self._v_init)
         # With 1, the events that play the stimulus stay in the queue.
-        self.rest.restore(1)
-        self.current.amp, self.conductance.rs = sweep.current[0] / 1000, resistance[0]
+        start.restore(1)
+        self._current.amp, self._conductance.rs = sweep.current[0] / 1000, resistance[0]
         h.fcurrent()
         h.frecord_init()
         h.jaxneuron_run(sweep.duration)
         for vector in (*played, recorded):
             vector.play_remove()
-        voltage = np.array(recorded)[:: round(sweep.dt / h.dt)][: len(sweep.current)]
-        if len(voltage) < len(sweep.current) or not np.isfinite(voltage).all():
+        voltage = np.array(recorded)
+        if len(voltage) * dt < sweep.duration - sweep.dt or not np.isfinite(voltage).all():
             raise InputError("NEURON stopped early, or its voltage ran to NaN or infinity.")
-        return dataclasses.replace(sweep, voltage=voltage)
+        return np.interp(sweep.time, np.arange(len(voltage)) * dt, voltage)
+
+    def from_own_start(self, sweep: Sweep) -> Sweep:
+        """Answer as `respond` does, but from where the model's own run starts."""
+        return dataclasses.replace(sweep, voltage=self._voltage(sweep, self.dt, self._start))
 
     def respond(self, stimuli: Sequence[Sweep], dt: float | None = None) -> list[Sweep]:
-        return [self._answer(sweep, dt or self.dt) for sweep in stimuli]
+        return [
+            dataclasses.replace(s, voltage=self._voltage(s, dt or self.dt, self._rest_state))
+            for s in stimuli
+        ]
 
+    @property
+    def conditions(self) -> list[str]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        lines = [f"NEURON ran the reference at {self.h.celsius:g} C."]
+        if self._demonstrations:
+            names = ", ".join(sorted(self._demonstrations))
+            lines.append(f"The model's own stimulus was switched off ({names}).")
+        if holding := sorted(self._holding.keys() - self._demonstrations):
+            lines.append(
+                f"The model's own holding current was on throughout ({', '.join(holding)})."
+            )
+        return lines
 
-def _described(spikes: SpikeTimes) -> str:
-    if not len(spikes):
-        return "no spike"
-    return f"{len(spikes)} spike(s) from {spikes[0]:.1f} to {spikes[-1]:.1f} ms"
+    @property
+    def notes(self) -> list[str]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        section = self.site.sec
+        segments = sum(part.nseg for part in section.wholetree())
+        return [
+            f"NEURON ran {segments} segment(s) in fixed steps of {self.dt:g} ms, from rest after "
+            f"{SETTLING:g} ms at {section.name()}(0.5).",
+            *self.conditions[1:],
+        ]

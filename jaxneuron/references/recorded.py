@@ -21,7 +21,7 @@ class RecordedTarget(AbstractTarget):
         if test is None:
             return division
         strangers = different_cells([("The training data", self.sweeps), ("the test data", test)])
-        return division._replace(warnings=division.warnings + strangers)
+        return division._replace(warnings=strangers)
 
     def excitability(self, typical: float) -> Excitability:
         return recorded(self.sweeps, typical)

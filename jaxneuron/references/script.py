@@ -83,16 +83,17 @@ class ScriptReference(AbstractReference):
         self._workers = Workers(functools.partial(answer, self.path, function), cores())
         weakref.finalize(self, self._workers.close)
         self._folders: dict[float, Path] = {}
+        self._dt: float | None = None
         first = self._probed(_RAMP_MS)
         self.takes_conductance, self.notes = first.takes_conductance, first.notes
-        self.warnings = first.warnings
+        self.warnings, self.conditions = first.warnings, first.conditions
         # Without a step of its own it is no NEURON cell, and may well run a batch as fast as one.
         self._dt, self._likes_batches = first.dt, first.dt is None
         self.cost = Cost(first.dt, first.seconds * 1e9 / _RAMP_MS)
 
     def _probed(self, duration: float) -> Answers:
         """Play the probe. Its result names the folder for answers of up to `duration` ms."""
-        question = Question([_probe(duration)], is_probe=True, is_first=not self._folders)
+        question = Question([_probe(duration)], self._dt, is_probe=True, is_first=not self._folders)
         ((_, result),) = self._workers.results([question])
         found = self._checked(result, 1)
         (response,) = found.sweeps
@@ -125,7 +126,7 @@ class ScriptReference(AbstractReference):
         starts = [sweep.between(0.0, min(sweep.duration, _FEW_MS)) for sweep in data]
         starts.sort(key=lambda sweep: (sweep.kind != "noise", -len(sweep.scored_spikes)))
         few, runs = starts[:_FEW_SWEEPS], []
-        for dt in (None, *_LONGER_STEPS):
+        for dt in (None, *(longer for longer in _LONGER_STEPS if longer > self._dt)):
             try:
                 answers = self._respond([s if dt is None else _resampled(s, dt) for s in few], dt)
             except InputError:  # it diverged
@@ -140,9 +141,8 @@ class ScriptReference(AbstractReference):
         missing = [k for k, known in answers.items() if known is None]
         count = min(len(missing), self._workers.count) if self._likes_batches else len(missing)
         jobs, began, done = [missing[k::count] for k in range(count)], time.perf_counter(), 0
-        with contextlib.closing(
-            self._workers.results([Question([stimuli[k] for k in job], dt) for job in jobs])
-        ) as results:
+        questions = [Question([stimuli[k] for k in job], dt or self._dt) for job in jobs]
+        with contextlib.closing(self._workers.results(questions)) as results:
             for number, result in results:
                 found, done = self._checked(result, len(jobs[number])), done + len(jobs[number])
                 for k, sweep in zip(jobs[number], found.sweeps, strict=True):

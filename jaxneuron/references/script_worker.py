@@ -18,6 +18,7 @@ from ..core.files import cache_folder
 from ..recordings.recording import Sweep
 from .answering import AbstractReference
 from .neuron_cell import NeuronCell
+from .neuron_check import match_own_run
 
 # NEURON deletes a section that Python no longer holds, and a function that returns the soma alone
 # would so lose its dendrites without a word.
@@ -42,7 +43,7 @@ _NO_MECHANISM = (
 class Question(NamedTuple):
     stimuli: Sequence[Sweep]
     dt: float | None = None
-    """For a NEURON cell, a step in ms other than its own."""
+    """For a NEURON cell, the step in ms. The first question has none, and finds it."""
     is_probe: bool = False
     is_first: bool = False
     """If so, a NEURON cell is also compared with its own run."""
@@ -55,6 +56,7 @@ class Answers(NamedTuple):
     dt: float | None
     notes: Sequence[str]
     warnings: Sequence[str]
+    conditions: Sequence[str]
     files: list[tuple[str, str]]
     """The path and digest of each file that the script has read, other than installed packages."""
 
@@ -127,7 +129,7 @@ def answer(path: Path, function: str, question: Question) -> Answers:
     try:
         reference = _built(path, function)
         if isinstance(reference, NeuronCell) and question.is_first:
-            reference.compare_with_own_run(question.stimuli[0])
+            match_own_run(reference)
         began, cpu_before = time.perf_counter(), time.process_time()
         if isinstance(reference, NeuronCell):
             sweeps = reference.respond(question.stimuli, question.dt)
@@ -141,4 +143,5 @@ def answer(path: Path, function: str, question: Question) -> Answers:
     seconds = min(time.perf_counter() - began, time.process_time() - cpu_before)
     dt = reference.dt if isinstance(reference, NeuronCell) else None
     about = reference.takes_conductance, dt, reference.notes, reference.warnings
-    return Answers(sweeps, seconds, *about, _files_read() if question.is_probe else [])
+    files = _files_read() if question.is_probe else []
+    return Answers(sweeps, seconds, *about, reference.conditions, files)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..recordings.stimulus import smoothed
+from ..recordings.plateaus import plateaus, stimulus_times, within
+from ..recordings.recording import Sweep
+from ..recordings.signals import noise_of, running_median
 from .tallies import Answer
 
 RATE_TOLERANCE = 0.15
@@ -13,10 +15,10 @@ RATE_TOLERANCE = 0.15
 _FORGIVEN = 2
 # A stimulus is badly missed if the count is off by over this share, and this many spikes.
 _BAD_FRACTION, _BAD_SPIKES = 0.35, 4
-# The range of a fluctuating input leaves out this fraction at either end.
-_TAILS = 0.01
-# In ms: enough to take the amplifier's noise out of a current.
-_SMOOTHED_OVER = 1.0
+# In ms: enough to take the amplifier's noise out of a recorded current, and keep a brief pulse.
+_SMOOTHED_OVER = 0.3
+# A pulse stands out from the steps by this many times that noise.
+_OVER_NOISE = 6.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Coverage:
     """The field names are the keys of `scores.json`. Each list is the least and the most."""
 
     rate_hz: list[float]
-    """The reference's mean rate under each stimulus."""
+    """The reference's mean rate while each stimulus is on."""
     current_pA: list[float] | None
     conductance_nS: list[float] | None
     rates_hold_to_hz: float | None
@@ -36,23 +38,43 @@ class Coverage:
 
 
 def _range(signals: list[np.ndarray]) -> list[float] | None:
-    return np.quantile(np.concatenate(signals), [_TAILS, 1 - _TAILS]).tolist() if signals else None
+    if not signals:
+        return None
+    return [float(min(map(np.min, signals))), float(max(map(np.max, signals)))]
+
+
+def _played(sweep: Sweep) -> np.ndarray:
+    """Return the values that the current took, without an amplifier's noise."""
+    if not noise_of(sweep.current, sweep.dt):
+        return sweep.current
+    values = running_median(sweep.current, sweep.dt, _SMOOTHED_OVER)
+    levels = [plateau.level for plateau in plateaus(sweep)]
+    # Beyond the levels of its steps, only a brief pulse counts.
+    margin = _OVER_NOISE * noise_of(sweep.current, sweep.dt)
+    is_pulse = (values > max(levels, default=-np.inf) + margin) | (
+        values < min(levels, default=np.inf) - margin
+    )
+    return np.append(levels, values[is_pulse])
 
 
 def coverage(stimuli: Sequence[Sequence[Answer]]) -> Coverage:
-    currents, conductances, rows = [], [], []
+    currents, conductances, counts, rates = [], [], [], []
     for repeats in stimuli:
         sweep = repeats[0].data
         if sweep.conductance is None:
-            currents.append(smoothed(sweep.current, sweep.dt, _SMOOTHED_OVER))
+            currents.append(_played(sweep))
         else:
             conductances.append(sweep.conductance)
-        counts = [(len(r.data.scored_spikes), len(r.model.scored_spikes)) for r in repeats]
-        rows.append([*np.mean(counts, axis=0), sweep.scored_duration / 1000])
-    theirs, ours, seconds = np.transpose(rows)
+        spans = stimulus_times(sweep)
+        seconds = sum(stop - start for start, stop in spans) / 1000
+        trains = [[s.scored_spikes - s.score_from for s in (r.data, r.model)] for r in repeats]
+        counts.append(np.mean([[len(t) for t in pair] for pair in trains], axis=0))
+        driven = [[len(within(t, spans)) for t in pair] for pair in trains]
+        rates.append(np.mean(driven, axis=0) / seconds)
+    theirs, ours = np.transpose(counts)
     is_wrong = np.abs(ours - theirs) > np.maximum(RATE_TOLERANCE * theirs, _FORGIVEN)
     is_bad = np.abs(ours - theirs) > np.maximum(_BAD_FRACTION * theirs, _BAD_SPIKES)
-    theirs, ours = theirs / seconds, ours / seconds
+    theirs, ours = np.transpose(rates)
     right = theirs[theirs < theirs[is_wrong].min(initial=np.inf)]
 
     def worst(among: np.ndarray) -> list[float] | None:

@@ -77,7 +77,7 @@ def _scores(answers: Sequence[Answer], groups: Sequence[Sequence[int]], window: 
     stimuli, rng = [[answers[k] for k in group] for group in groups], np.random.default_rng(0)
     in_order = [answers[k] for k in sorted(k for group in groups for k in group)]
     tallied = Tallied.of(stimuli, window)
-    count = len(tallied.tallies.duration)
+    count = len(tallied.tallies.data)
     found = {
         name: None if np.isnan(value) else float(value)
         for name, value in tallied.scores(np.ones(count)).items()
@@ -112,7 +112,7 @@ def _suggested_window(stimuli: Sequence[Sequence[Sweep]], window: float) -> floa
 
     def reliability(window: float) -> float:
         tallied = Tallied.of(repeated, window)
-        return float(tallied.scores(np.ones(len(tallied.tallies.duration)))["reliability"])
+        return float(tallied.scores(np.ones(len(tallied.tallies.data)))["reliability"])
 
     enough = _OF_WIDEST * reliability(_WINDOWS[-1])
     if not reliability(window) < enough:

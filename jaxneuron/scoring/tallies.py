@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.types import SpikeTimes
+from ..recordings.plateaus import stimulus_times, within
 from ..recordings.recording import Sweep
 from ..recordings.stimulus import STEADY_KINDS
 from .coincidence import WINDOW_ROUNDING, chance_of_match, from_counts, matched
@@ -32,7 +33,10 @@ class Answer(NamedTuple):
 class Tallies(NamedTuple):
     """Each is summed over the repeats of a stretch."""
 
-    duration: ByStretch
+    stimulus_ms: ByStretch
+    """The time for which the stimulus is on. The next two count the spikes in that time."""
+    data_driven: ByStretch
+    model_driven: ByStretch
     data: ByStretch
     model: ByStretch
     matches: ByStretch
@@ -61,6 +65,11 @@ class _Stretches(NamedTuple):
     def summed(self, times: np.ndarray, weights: np.ndarray | None = None) -> ByStretch:
         numbers = np.clip(times // self.length, 0, self.count - 1).astype(int)
         return np.bincount(numbers, weights, self.count).astype(float)
+
+    def overlap(self, spans: Sequence[tuple[float, float]]) -> ByStretch:
+        """Return how many ms of these spans lie in each stretch."""
+        bounds = np.arange(self.count + 1) * self.length
+        return np.sum([np.diff(np.clip(bounds, start, stop)) for start, stop in spans], axis=0)
 
     def close_pairs(
         self, a: Sequence[SpikeTimes], b: Sequence[SpikeTimes], window: float
@@ -93,7 +102,7 @@ def tallies_of(
     stretches, none = _Stretches(count, first.scored_duration / count), np.zeros(count)
     data = [_scored(r.data, r.data.spike_times) for r in repeats]
     model = [_scored(r.model, r.model.spike_times) for r in repeats]
-    durations = [none + r.data.scored_duration / count for r in repeats]
+    spans = stimulus_times(first)
     squared_error = samples = cross_pairs = own_pairs = none
     for cell, ours, _ in repeats:
         if cell.voltage is not None and ours.voltage is not None:
@@ -116,7 +125,9 @@ def tallies_of(
         return np.array([chance_of_match(len(t), first.scored_duration, window) for t in trains])
 
     tallies = Tallies(
-        duration=np.sum(durations, axis=0),
+        stimulus_ms=len(repeats) * stretches.overlap(spans),
+        data_driven=stretches.summed(within(np.concatenate(data), spans)),
+        model_driven=stretches.summed(within(np.concatenate(model), spans)),
         data=data_counts.sum(axis=0),
         model=model_counts.sum(axis=0),
         matches=sum(
@@ -169,8 +180,8 @@ class Tallied(NamedTuple):
                 "share_of_reliability": np.where(
                     reliability > 0, coincidence / reliability, np.nan
                 ),
-                "reference_rate_hz": 1000 * t.data / t.duration,
-                "model_rate_hz": 1000 * t.model / t.duration,
+                "reference_rate_hz": 1000 * t.data_driven / t.stimulus_ms,
+                "model_rate_hz": 1000 * t.model_driven / t.stimulus_ms,
                 "rate_error": np.abs(times_drawn @ self.surplus.T).sum(axis=-1)
                 / np.maximum(t.data, 1),
                 "subthreshold_error_mV": np.sqrt(t.squared_error / t.samples),

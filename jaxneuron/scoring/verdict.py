@@ -7,8 +7,8 @@ from ..core.types import Document
 from ..recordings.stimulus import STEADY_KINDS
 from ..references.excitability import Rebounds
 from .coverage import RATE_TOLERANCE, Coverage
-from .features import Features
 from .scores import Comparison
+from .step_features import Features
 
 Answer: TypeAlias = Literal["yes", "roughly", "no", "untested"]
 

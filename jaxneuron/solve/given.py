@@ -1,7 +1,5 @@
 """An initial state as a user gives it, made ready to be spread over a batch."""
 
-import warnings
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -18,6 +16,9 @@ from ..stepping.choose import stepper_for
 from ..stepping.recorder import readings
 from ..stimuli.base import Drive
 from .batching import split_batch
+
+# A lone "v" in this range was surely meant in mV, and is refused if it reads out over this far off.
+_RESTING_MV, _SAME_MV = (-150.0, -20.0), 0.1
 
 
 class Row(Component):
@@ -59,13 +60,15 @@ def _check_voltage(model: AbstractNeuron, given: State) -> None:
     if "v" in given and "voltage" in given and "voltage" not in state_shapes(model):
         raise InputError('initial_state takes "voltage" in mV or the model\'s own "v", not both.')
     read_out = model.voltage_scale, model.voltage_offset
-    if given.keys() != {"v"} or is_traced(read_out):
+    if given.keys() != {"v"} or is_traced((read_out, given)):
         return
-    if np.any(np.asarray(model.voltage_scale) != 1) or np.any(np.asarray(model.voltage_offset)):
-        warnings.warn(
+    own = np.asarray(_numbers(given["v"]))
+    shown = np.max(model.voltage_scale) * own + np.max(model.voltage_offset)
+    looks_like_mv = (own >= _RESTING_MV[0]) & (own <= _RESTING_MV[1])
+    if np.any(looks_like_mv & (np.abs(shown - own) > _SAME_MV)):
+        raise InputError(
             f'"v" is the own variable of this {type(model).__name__}, which is not in mV. To start '
-            'it at a membrane potential, use initial_state={"voltage": ...}.',
-            stacklevel=4,
+            'it at a membrane potential, use initial_state={"voltage": ...}.'
         )
 
 

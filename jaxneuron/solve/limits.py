@@ -19,6 +19,8 @@ from .given import state_shapes
 # In ms. At 0.3 ms Wang and Buzsaki's cell fires a quarter too often, and at 0.5 ms not at all.
 # A cell with a reset does not have to follow its spike, and so bears a longer step.
 _LONGEST_FOR_A_SPIKE, _LONGEST_WITH_A_RESET = 0.2, 1.0
+# In ms. A stimulus may be moved this far by rounding, or by half a step if that is more.
+_MOST_ROUNDING = 0.1
 
 
 class LongStepWarning(UserWarning):
@@ -53,7 +55,7 @@ def _counted_interval(part: object) -> Parameter | None:
 
 
 def check_times(parts: PyTree, begin: float, end: float, dt: float) -> None:
-    """Refuse a run with more steps than a clock counts, and warn of times that rounding moves.
+    """Refuse a run with more steps than a clock counts, or with times that rounding moves.
 
     Args:
         parts: The models and stimuli of the run.
@@ -76,10 +78,10 @@ def check_times(parts: PyTree, begin: float, end: float, dt: float) -> None:
         if name.rpartition(".")[2] in ("start", "stop", "times") and not is_traced(times):
             times = np.asarray(times)
             within = times[(times >= begin) & (times <= end)]
-            if (moved := np.abs(within - within.astype(precision)).max(initial=0.0)) > dt / 2:
-                warnings.warn(
+            if (moved := np.abs(within - within.astype(precision)).max(initial=0.0)) > max(
+                dt / 2, _MOST_ROUNDING
+            ):
+                raise InputError(
                     f"In {precision}, a stimulus's time as late as {within.max():.0f} ms is "
-                    f"rounded by up to {moved:.2g} ms. To keep it, turn on jax_enable_x64.",
-                    stacklevel=3,
+                    f"rounded by up to {moved:.2g} ms. To keep it, turn on jax_enable_x64."
                 )
-                return

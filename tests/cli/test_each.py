@@ -18,7 +18,7 @@ from jaxneuron.calibrate.cohort import Member, save_cohort
 from jaxneuron.cli.arguments import parser
 from jaxneuron.cli.each import fit_member, folder_names
 from jaxneuron.cli.fit import load
-from jaxneuron.core.files import write_results
+from jaxneuron.core.files import write_together
 from jaxneuron.core.workers import Failed, Workers
 
 SAMPLES = TESTS / "samples"
@@ -59,7 +59,7 @@ def test_a_result_is_kept_only_while_all_that_it_was_made_from_is_unchanged(tmp_
     def fit(loaded, names, options, report):
         fits.append(loaded)
         texts = dict.fromkeys(["model.json", "scores.json", "report.html"], "{}")
-        return SimpleNamespace(scores={}, save=lambda folder: write_results(folder, texts))
+        return SimpleNamespace(scores={}, save=lambda folder: write_together(folder, texts))
 
     def was_kept(*flags):
         options = parser().parse_args(

@@ -11,7 +11,7 @@ import pytest
 
 import jaxneuron as jn
 from jaxneuron.cli import main
-from jaxneuron.core.files import write_results, write_text
+from jaxneuron.core.files import write_together, write_text
 
 
 def contents(folder):
@@ -58,9 +58,9 @@ def test_a_folder_holds_one_run_s_results_whichever_step_fails(failing, tmp_path
 
     monkeypatch.setattr(Path, "replace", unreliable)
     with pytest.raises(jn.InputError, match="no space left"):
-        write_results(tmp_path, new)
+        write_together(tmp_path, new)
     assert contents(tmp_path) == old
-    write_results(tmp_path, new)
+    write_together(tmp_path, new)
     assert contents(tmp_path) == new | {"notes.txt": "the user's"}
 
 

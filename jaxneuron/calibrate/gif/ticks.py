@@ -12,9 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.checks import steps_within
 from ...core.component import Scalar
-from ...core.currents import State, steady_state
+from ...core.currents import State
 from ...core.errors import InputError
 from ...core.numerics import as_array
+from ...core.signals import steady_state
 from ...core.types import Flag
 from ...neurons.base import REFRACTORY_LEFT
 from ...neurons.gif import GIF, MV_PER_MEGOHM_PICOAMPERE

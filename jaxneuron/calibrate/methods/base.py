@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import optax
 
-from ...core.search import Range
+from ...core.search import Range, Scales
 from ...core.types import Progress
 from ...neurons.base import AbstractNeuron
 from ...recordings.recording import Sweep
@@ -15,6 +15,9 @@ from ..effort import Effort
 from ..estimates import Estimate
 from ..objectives.choose import Loss
 from ..space import chosen_ranges
+
+# The scales of the data set the bounds of a search, but not which parameters it has.
+_ANY_SCALES = Scales(current=100.0, firing_current=100.0, rest=-65.0, shortest_interval=10.0)
 
 
 class Settings(NamedTuple):
@@ -47,9 +50,13 @@ class AbstractMethod(abc.ABC):
     is_quick: ClassVar[bool]
     """Whether a model that has won on validation data is worth fitting again with that data too."""
 
+    def check_settings(self) -> None:
+        """Refuse settings that no data would suit, such as a name that the model lacks."""
+        self.settings.ranges(self.model, self.model.search_space(_ANY_SCALES))
+
     @abc.abstractmethod
     def check(self, training: Sequence[Sweep]) -> None:
-        """Refuse settings that cannot be used, before any model has taken its time."""
+        """Refuse data that the method cannot use, before any model has taken its time."""
 
     @abc.abstractmethod
     def fit(

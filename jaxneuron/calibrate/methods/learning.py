@@ -45,6 +45,8 @@ class Learning(AbstractMethod):
 
     def check(self, training: Sequence[Sweep]) -> None:
         check_data(training)
+
+    def check_settings(self) -> None:
         check_neutral(self.model)
         if self.settings.free or self.settings.freeze or self.settings.bounds:
             raise InputError(

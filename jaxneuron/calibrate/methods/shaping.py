@@ -166,6 +166,8 @@ class Shaping(AbstractMethod):
                 "A learned map is fitted to the voltage. For spike times alone, use mat or adex."
             )
         require_spikes(training)
+
+    def check_settings(self) -> None:
         if self.settings.free or self.settings.freeze or self.settings.bounds:
             raise InputError(
                 "A learned map's weights are all fitted together, so nothing can be freed, frozen "

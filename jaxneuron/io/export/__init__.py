@@ -13,7 +13,7 @@ import numpy as np
 from ...core.errors import InputError, unknown
 from ...core.files import PathLike, write_text
 from ...core.numerics import private_copy
-from ...neurons.base import AbstractNeuron, has_verdict, single
+from ...neurons.base import AbstractNeuron, provenance_of, single
 from ...neurons.calibration import digest_of
 from ...neurons.integrate_and_fire import AdEx
 from ...neurons.izhikevich import Izhikevich
@@ -86,11 +86,9 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
 
 def _provenance(model: AbstractNeuron) -> list[str]:
     """Return the model's source and verdict, as lines that are safe in any comment."""
-    if model.calibration is None or not (record := model.calibration.provenance).source:
+    if not (record := provenance_of(model)).source:
         return []
-    verdict = (
-        record.verdict if has_verdict(model) else ["It was changed since, and has no verdict."]
-    )
+    verdict = record.verdict or ["It was changed since, and has no verdict."]
     # A file's name is the user's text. No line break, quotation mark or double dash gets through.
     plain = (
         re.sub(r"[^A-Za-z0-9 .,;:%()\[\]'_+/-]|(?<=-)-", "?", text.replace("--", ""))

@@ -1,5 +1,7 @@
 """NEURON's `.mod` files as currents.
 
-`syntax` has NEURON's own parser turn the text into a tree. `declarations` reads the names from it,
-and `blocks` runs its statements on formulas in place of numbers. `reader` makes the current.
+`source` gives the text without comments and with the files that it includes, and `syntax` has
+NEURON's own parser turn that into a tree. `declarations` reads the names from the tree, and
+`blocks` runs its statements on formulas in place of numbers. `dynamics` runs the blocks in NEURON's
+order, and `reader` makes the current.
 """

@@ -1,32 +1,73 @@
 """A mechanism's equations, found by running its blocks in the order that NEURON does."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from ...channels.equations import KineticScheme, Transition, Variable
+from ...channels.equations import KineticScheme, System, Transition, Variable, formulas_in
 from ...core.algebra import add, divide, multiply, slope_at_zero, substituted, subtract
 from ...core.currents import FASTEST_RATE
 from ...core.formulas import Formula, names_in
-from .blocks import UNSET, Interpreter, Reaction
+from .blocks import (
+    UNDEFINED,
+    UNSET,
+    UNTABLED,
+    Interpreter,
+    Laws,
+    Reaction,
+    Scope,
+    Tables,
+    varies,
+)
 from .declarations import Declarations
-from .syntax import Node, Unsupported
+from .source import Unsupported
+from .syntax import Node
 
 # More than any published channel has; the cost of a scheme grows with the cube of its states.
 _MOST_STATES = 40
+# Each begins a name that stands for a variable: its value in the step before, and an ion's current
+# while NEURON is still adding that up.
+_STALE, _PARTIAL = "stale.", "partial."
+_REFUSALS = {
+    _STALE: "{} keeps its value between steps, but is no STATE with an equation.",
+    _PARTIAL: "{} is read in a BREAKPOINT block, where NEURON is still adding it up.",
+    UNDEFINED: "{} is used where nothing has been assigned to it.",
+    UNTABLED: "The value of {} depends on when NEURON fills a TABLE. Try usetable=False.",
+}
+
+
+class Inputs(NamedTuple):
+    """What a mechanism's names stand for before any of its blocks has run."""
+
+    values: Scope
+    from_ions: Scope
+    """The concentrations and reversal potentials that it reads again before every block."""
+    ion_currents: Scope
+    """The total currents that it reads."""
 
 
 class Dynamics(NamedTuple):
     variables: tuple[Variable, ...]
     schemes: tuple[KineticScheme, ...]
-    outputs: dict[str, Formula]
-    """The currents and concentrations that were asked for."""
-    starts_at_rest: bool
-    """Whether the INITIAL block solves for the steady state."""
+    systems: tuple[System, ...]
+    outputs: Scope
+    """The currents, and the ions' variables that the mechanism writes."""
+    first_outputs: Scope
+    """The latter as the INITIAL block leaves them."""
+
+
+class _Group(NamedTuple):
+    """States that reactions join. The last is the one that NEURON takes as the remainder."""
+
+    states: list[str]
+    total: Formula
+
+    @property
+    def name(self) -> str:
+        return f"{self.states[0]}_scheme"
 
 
 def _joined(reactions: Iterable[Reaction]) -> list[list[str]]:
-    """Return the groups of states that reactions join."""
     groups: list[list[str]] = []
     for source, target, _, _ in reactions:
         met = [group for group in groups if source in group or target in group]
@@ -37,122 +78,276 @@ def _joined(reactions: Iterable[Reaction]) -> list[list[str]]:
     return groups
 
 
+def _groups(laws: Laws, starts: Mapping[str, Formula]) -> list[_Group]:
+    """Return the schemes, each with the sum of its states: as conserved, or else as it starts."""
+    groups, conserved = [], list(laws.totals)
+    for states in _joined(laws.reactions):
+        total = reduce(add, (starts[state] for state in states), 0.0)
+        if own := next((one for one in conserved if sorted(one[0]) == sorted(states)), None):
+            conserved.remove(own)
+            states, total = sorted(states, key=own[0][-1].__eq__), own[1]
+            if varies(total):
+                raise Unsupported("A sum that is conserved must be constant.", "CONSERVE")
+        if mixed := laws.derivatives.keys() & states:
+            raise Unsupported("A state has both a derivative and reactions.", min(mixed))
+        groups.append(_Group(states, total))
+    if conserved:
+        raise Unsupported("CONSERVE must name each state of one scheme once.", "CONSERVE")
+    if any(group.total == 0.0 for group in groups):
+        raise Unsupported("Its scheme needs a CONSERVE statement, or initial values.", "~")
+    return groups
+
+
+def _net_inflow(state: str, reactions: Iterable[Reaction], values: Scope) -> Formula:
+    inflow: Formula = 0.0
+    for source, target, forward, backward in reactions:
+        if state in (source, target):
+            flux = subtract(multiply(forward, values[source]), multiply(backward, values[target]))
+            inflow = add(inflow, flux) if state == target else subtract(inflow, flux)
+    return inflow
+
+
 class _Mechanism:
-    def __init__(self, declared: Declarations, inputs: Mapping[str, Formula]) -> None:
+    def __init__(
+        self, declared: Declarations, inputs: Inputs, tables: Tables, uses_tables: bool
+    ) -> None:
         self.declared, self.inputs = declared, inputs
-        self.run = Interpreter(declared.routines, declared.states, inputs)
+        self.run = Interpreter(declared, dict(inputs.values), self._at_solve, tables, uses_tables)
+        self.systems: dict[str, System] = {}
+        self.constants: list[Variable] = []
+        """What INITIAL works out from the voltage or the ions, and nothing changes afterwards."""
+        self.solves: list[Node] = []
+        self.is_starting = True
+        # No current has flowed yet.
+        self._enter(dict.fromkeys(inputs.ion_currents, 0.0))
         self._block("INITIAL", declared.initial)
-        self.started, self.starts_at_rest = dict(self.run.values), bool(self.run.solved)
-        # A first pass shows what is solved, and which variables change as time goes on.
-        self.run.assigned, self.run.solved = set(), []
-        self.run.values |= {state: f"own.{state}" for state in declared.states}
-        self._block("BREAKPOINT", declared.breakpoint)
-        self.solved = list(self.run.solved)
-        self._solve()
-        self.groups = _joined(self.run.reactions)
-        stepped = [s for s in declared.states if "dt" in names_in(self.run.values[s])]
-        self.stepped = [state for state in stepped if state in self.run.assigned]
-        self.moving = [*dict.fromkeys([*self.run.derivatives, *self.stepped])]
+        self.started, self.is_starting = dict(self.run.values), False
+
+    def _enter(self, ion_currents: Scope) -> None:
+        """Give the mechanism the voltage and the ions' values, as NEURON does before each block."""
+        self.run.from_ions = dict(self.inputs.from_ions)
+        if self.is_starting:
+            written = {name for use in self.declared.ions for name in use.written}
+            self.run.from_ions |= {name: self.inputs.values[name] for name in written}
+        self.run.values |= self.inputs.from_ions | ion_currents | {"v": "v"}
 
     def _block(self, keyword: str, statements: list[Node]) -> None:
-        self.run.values["v"] = "v"
         with self.run.within(keyword, {}):
             self.run.run(statements)
 
-    def _solve(self) -> None:
-        self.run.reactions = []
-        for name in self.solved:
-            if name not in self.declared.routines:
-                raise Unsupported(f"There is no block {name} to solve.", name)
-            self.run.values["v"] = "v"
-            self.run.call(name, [])
+    def _breakpoint(self) -> None:
+        """Run the BREAKPOINT block, whose SOLVE statements are only noted."""
+        declared, self.solves = self.declared, []
+        # NEURON runs the block with the currents if it gives one, and else with the states.
+        if declared.other_currents or any(use.current in use.written for use in declared.ions):
+            self._enter({name: _PARTIAL + name for name in self.inputs.ion_currents})
+        self._block("BREAKPOINT", declared.breakpoint)
 
-    def _total(self, group: list[str]) -> Formula:
-        at_start = reduce(add, (self.started[state] for state in group), 0.0)
-        if (total := self.run.totals.get(group[0], at_start)) == 0.0:
-            raise Unsupported("Its scheme needs a CONSERVE statement, or initial values.", "~")
-        return total
+    def _at_solve(self, node: Node) -> None:
+        routine = self.declared.routines.get(name := node.block_name)
+        if routine is None or getattr(routine, "parameters", []):
+            raise Unsupported(f"There is no block {name} to solve.", name)
+        if not self.is_starting:
+            self.solves.append(node)
+        elif node.steadystate or routine.kind in ("LinearBlock", "ProcedureBlock"):
+            self._solve(node)
+        else:
+            raise Unsupported("In INITIAL, a SOLVE needs STEADYSTATE in place of a METHOD.", name)
 
-    def _own_states(self) -> dict[str, Formula]:
-        own: dict[str, Formula] = {state: f"own.{state}" for state in self.moving}
-        for group in self.groups:
-            if mixed := set(group) & set(self.moving):
-                raise Unsupported("A state has both a derivative and reactions.", min(mixed))
-            for number, state in enumerate(group):
-                own[state] = multiply(self._total(group), f"own.{group[0]}_scheme.{number}")
+    def _laws_of(self, name: str) -> Laws:
+        """Run a block that is solved, and keep what it says apart from what the others say."""
+        outer, self.run.laws = self.run.laws, Laws()
+        self.run.call(name, [])
+        own, self.run.laws = self.run.laws, outer
         return own
 
-    def _step(self, own: Mapping[str, Formula]) -> dict[str, Formula]:
-        """Take one of NEURON's steps, and return the derivative of each state that moves."""
+    def _solve(self, node: Node) -> None:
+        routine = self.declared.routines[node.block_name]
+        if routine.kind == "LinearBlock":
+            self._solve_linear(routine)
+        elif node.steadystate and routine.kind != "ProcedureBlock":
+            self._solve_steady(routine.name)
+        else:
+            self.run.call(routine.name, [])
+
+    def _new_system(self, states: Sequence[str]) -> tuple[str, Scope]:
+        """Return the name of a system, and what stands for each of its unknowns."""
+        if len(states) > _MOST_STATES:
+            raise Unsupported(f"At most {_MOST_STATES} states can be solved for.", "SOLVE")
+        name = f"{'start' if self.is_starting else 'step'}{len(self.systems)}"
+        self.run.assigned.update(states)
+        return name, {state: f"solved.{name}.{k}" for k, state in enumerate(states)}
+
+    def _solve_linear(self, block: Node) -> None:
         run = self.run
-        self._solve()
-        derivatives = dict(run.derivatives)
-        for state in self.stepped:
+        run.unknowns = {state: f"unknown.{state}" for state in self.declared.states}
+        if block.solvefor:
+            run.unknowns = {
+                s: x for s, x in run.unknowns.items() if s.partition("[")[0] in block.solvefor
+            }
+        residuals = self._laws_of(block.name).residuals
+        used = set().union(*map(names_in, residuals))
+        states = [state for state, unknown in run.unknowns.items() if unknown in used]
+        if len(states) != len(residuals) or not states:
+            raise Unsupported(
+                "A LINEAR block needs an equation for each of its states.", block.name
+            )
+        for residual in residuals:
+            for state in states:
+                if (
+                    used
+                    & names_in(slope_at_zero(residual, run.unknowns[state]))
+                    & {*run.unknowns.values()}
+                ):
+                    raise Unsupported("The equations of a LINEAR block are not linear.", block.name)
+        name, solved = self._new_system(states)
+        renamed = {run.unknowns[state]: solved[state] for state in states}
+        self.systems[name] = System(name, tuple(substituted(x, renamed) for x in residuals))
+        run.values |= solved
+
+    def _solve_steady(self, block: str) -> None:
+        run = self.run
+        before = dict(run.values)
+        # A first run shows which states the block moves.
+        run.values |= {state: f"own.{state}" for state in self.declared.states}
+        laws = self._laws_of(block)
+        groups = _groups(laws, before)
+        guesses = {state: before[state] for state in laws.derivatives}
+        for states, total in groups:
+            guesses |= dict.fromkeys(states, divide(total, float(len(states))))
+        if not guesses:
+            raise Unsupported(f"{block} has no equations to solve.", block)
+        name, solved = self._new_system(list(guesses))
+        run.values |= before | solved
+        laws = self._laws_of(block)
+        residuals = dict(laws.derivatives)
+        for states, total in groups:
+            residuals |= {state: _net_inflow(state, laws.reactions, solved) for state in states}
+            residuals[states[-1]] = reduce(subtract, (solved[state] for state in states), total)
+        self.systems[name] = System(name, tuple(residuals.values()), tuple(guesses.values()))
+
+    def _move_states(self) -> Laws:
+        self._enter(self.inputs.ion_currents)
+        self.run.laws = Laws()
+        for node in self.solves:
+            self._solve(node)
+        return self.run.laws
+
+    def _step(self, own: Scope, stepped: Sequence[str]) -> Laws:
+        """Take one of NEURON's steps from the states `own`, and return how they move."""
+        values = self.run.values
+        values |= own
+        laws = self._move_states()
+        for state in stepped:
+            if state in laws.derivatives:
+                raise Unsupported(f"{state} has a derivative, and is also stepped by dt.", state)
             # A procedure that steps a state by dt gives its derivative as dt goes to 0.
-            derivatives[state] = slope_at_zero(run.values[state], "dt")
-            run.values[state] = substituted(run.values[state], {"dt": 0.0})
-        self._block("BREAKPOINT", self.declared.breakpoint)
-        # A state that is assigned to, as when it is kept above a floor, is pulled there at once.
-        return {
-            state: add(change, multiply(FASTEST_RATE, subtract(run.values[state], own[state])))
-            for state, change in derivatives.items()
-        }
+            laws.derivatives[state] = slope_at_zero(values[state], "dt")
+            values[state] = substituted(values[state], {"dt": 0.0})
+        self._breakpoint()
+        for state, change in laws.derivatives.items():
+            # A state that is assigned to, as when it is kept above a floor, is pulled there.
+            pull = multiply(FASTEST_RATE, subtract(values[state], own[state]))
+            laws.derivatives[state] = add(change, pull)
+        return laws
 
-    def dynamics(self, outputs: Iterable[str]) -> Dynamics:
-        run, own = self.run, self._own_states()
-        # What INITIAL works out from the parameters alone holds for good. Any other value is stale.
-        stale = run.assigned | {
-            name
+    def _checked(self, formula: Formula, is_start: bool = False) -> Formula:
+        names = sorted(names_in(formula))
+        for name in names:
+            marker, _, variable = name.rpartition(".")
+            if f"{marker}." in _REFUSALS:
+                word = variable.partition("[")[0].rstrip("'")
+                raise Unsupported(_REFUSALS[f"{marker}."].format(variable), word)
+        if not is_start and (times := {"t", "dt"}.intersection(names)):
+            time = min(times)
+            raise Unsupported(f"Its equations depend on {time}, which is not supported.", time)
+        zeros = ["t", "dt", *(name for name in names if name.startswith(UNSET))]
+        return substituted(formula, dict.fromkeys(zeros, 0.0))
+
+    def _as_started(self, name: str, formula: Formula) -> Formula:
+        """Return what stands for a value from the INITIAL block later in the run."""
+        if not varies(formula):
+            return substituted(formula, {"t": 0.0})
+        self.constants.append(Variable(name, formula, 0.0))
+        return f"own.{name}"
+
+    def dynamics(self, currents: Sequence[str], published: Sequence[str]) -> Dynamics:
+        run, states = self.run, self.declared.states
+        # A first step shows what is solved, and which variables change as time goes on.
+        run.assigned = set()
+        run.values |= {state: f"own.{state}" for state in states}
+        self._enter(self.inputs.ion_currents)
+        self._breakpoint()
+        laws = self._move_states()
+        changing, groups = set(run.assigned), _groups(laws, self.started)
+        zeros = {UNSET + name: 0.0 for name in run.values if name not in changing}
+        changing -= {s for s in states if substituted(run.values[s], zeros) == f"own.{s}"}
+        stepped = [s for s in states if s in changing and "dt" in names_in(run.values[s])]
+        own: Scope = {state: f"own.{state}" for state in (*laws.derivatives, *stepped)}
+        moving = list(own)
+        for group in groups:
+            if assigned := changing.intersection(group.states):
+                raise Unsupported("A state of a scheme cannot also be assigned to.", min(assigned))
+            total = self._as_started(f"{group.name}_total", group.total)
+            own |= {s: multiply(total, f"own.{group.name}.{k}") for k, s in enumerate(group.states)}
+        run.values = {
+            name: _STALE + name if name in changing else self._as_started(name, formula)
             for name, formula in self.started.items()
-            if formula != self.inputs.get(name) and _varies(formula)
+            if name not in own
         }
-        run.values = {name: x for name, x in self.started.items() if name not in stale}
         # The second step sees what the first has worked out, as each of NEURON's does.
-        run.values |= own
-        self._step(own)
-        run.values |= own
-        derivatives = self._step(own)
+        self._step(own, stepped)
+        laws = self._step(own, stepped)
+        outputs = {name: self._checked(run.values[name]) for name in (*currents, *published)}
+        first = {
+            name: self._checked(self._as_started(f"first_{name}", self.started[name]), True)
+            for name in published
+            if name not in own
+        }
+        variables = [
+            Variable(s, self._checked(self.started[s], True), self._checked(laws.derivatives[s]))
+            for s in moving
+        ]
+        schemes = tuple(self._scheme(group, laws.reactions) for group in groups)
+        used = [*outputs.values(), *first.values(), *formulas_in(tuple(variables), schemes)]
+        constants, systems = self._needed_by(used)
+        return Dynamics((*constants, *variables), schemes, systems, outputs, first)
 
-        def checked(formula: Formula, is_start: bool = False) -> Formula:
-            unset = {n.removeprefix(UNSET) for n in names_in(formula) if n.startswith(UNSET)}
-            if not is_start and (remembered := unset & stale):
-                name = min(remembered)
-                raise Unsupported(f"{name} keeps its value between steps, but is no STATE.", name)
-            if "t" in unset or (not is_start and "dt" in names_in(formula)):
-                name = "t" if "t" in unset else "dt"
-                raise Unsupported(f"Its equations depend on {name}, which is not supported.", name)
-            # NEURON starts every other variable at 0.
-            return substituted(formula, {"dt": 0.0} | {UNSET + name: 0.0 for name in unset})
-
-        def scheme(group: list[str]) -> KineticScheme:
-            transitions = tuple(
-                Transition(group.index(source), group.index(target), *map(checked, rates))
-                for source, target, *rates in run.reactions
-                if source in group
-            )
-            starts = [checked(divide(self.started[s], self._total(group)), True) for s in group]
-            is_given = any(start != 0.0 for start in starts)
-            return KineticScheme(
-                f"{group[0]}_scheme", len(group), transitions, (*starts,) * is_given
-            )
-
-        return Dynamics(
-            tuple(
-                Variable(state, checked(self.started[state], True), checked(derivatives[state]))
-                for state in self.moving
-            ),
-            tuple(map(scheme, self.groups)),
-            {name: checked(run.values.get(name, UNSET + name)) for name in outputs},
-            self.starts_at_rest,
+    def _scheme(self, group: _Group, reactions: Iterable[Reaction]) -> KineticScheme:
+        states, total = group
+        transitions = tuple(
+            Transition(states.index(source), states.index(target), *map(self._checked, rates))
+            for source, target, *rates in reactions
+            if source in states
         )
+        starts = tuple(self._checked(divide(self.started[s], total), True) for s in states)
+        return KineticScheme(group.name, len(states), transitions, starts)
 
-
-def _varies(formula: Formula) -> bool:
-    return any(name == "v" or name.startswith("offered.calcium") for name in names_in(formula))
+    def _needed_by(self, formulas: list[Formula]) -> tuple[list[Variable], tuple[System, ...]]:
+        """Return the constants and the systems that the formulas use, directly or not."""
+        unused = {f"own.{constant.name}": constant for constant in self.constants}
+        constants, systems, pending = [], {}, list(formulas)
+        while pending:
+            for name in sorted(names_in(pending.pop())):
+                kind, _, rest = name.partition(".")
+                if constant := unused.pop(name, None):
+                    constants.append(constant._replace(start=self._checked(constant.start, True)))
+                    pending.append(constants[-1].start)
+                elif kind == "solved" and (key := rest.partition(".")[0]) not in systems:
+                    parts = [
+                        tuple(self._checked(x, key.startswith("start")) for x in part)
+                        for part in self.systems[key][1:]
+                    ]
+                    systems[key] = System(key, *parts)
+                    pending += formulas_in((), (), (systems[key],))
+        return constants, tuple(systems.values())
 
 
 def dynamics_of(
-    declared: Declarations, inputs: Mapping[str, Formula], outputs: Iterable[str]
+    declared: Declarations, inputs: Inputs, tables: Tables, uses_tables: bool
 ) -> Dynamics:
-    """Return the equations of the states and of the `outputs`, given each name's first value."""
-    return _Mechanism(declared, inputs).dynamics(outputs)
+    """Return the equations of the states, and of all that the mechanism gives its membrane."""
+    written = [(name, name == use.current) for use in declared.ions for name in use.written]
+    currents = [*(name for name, is_current in written if is_current), *declared.other_currents]
+    published = [name for name, is_current in written if not is_current]
+    return _Mechanism(declared, inputs, tables, uses_tables).dynamics(currents, published)

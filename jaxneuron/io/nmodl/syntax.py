@@ -10,11 +10,13 @@ import os
 import re
 import signal
 import types
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ...core.errors import InputError, optional_import
 from ...core.workers import Failed, Workers
+from .source import Source
 
 Node: TypeAlias = types.SimpleNamespace
 """Has its `kind`, and the fields that the parser gives that kind. Names and numbers are plain."""
@@ -25,29 +27,22 @@ _AS_TEXT = ("Name", "String", "BinaryOperator", "UnaryOperator", "ReactionOperat
 # Their fields are of types that Python cannot be given.
 _WITHOUT_FIELDS = ("UnitState", "BABlockType")
 _NOT_FIELDS = re.compile(r"_|is_|get_|set_|(accept|clone|parent|negate|visit_children|token)$")
-_COMMENTS = re.compile(r"(?ms)^[ \t]*COMMENT\b.*?(\bENDCOMMENT|\Z)|^[ \t]*TITLE[^\n]*|[:?][^\n]*")
+_WRAPPERS = ("WrappedExpression", "ParenExpression", "ExpressionStatement", "DiffEqExpression")
 
 
-class Unsupported(InputError):
-    """Something in the file that cannot be read, with a word by which to find its line."""
-
-    def __init__(self, cause: str, word: str = "") -> None:
-        super().__init__(cause)
-        self.word, self.block = word, ""
-
-
-def without_comments(text: str) -> str:
-    """Return the text with every comment removed, and every line in its place."""
-    return _COMMENTS.sub(lambda comment: "\n" * comment[0].count("\n"), text)
+def unwrapped(node: Any) -> Any:
+    """Return the expression or statement within any brackets and wrappers."""
+    while isinstance(node, Node) and node.kind in (*_WRAPPERS, "ProtectStatement"):
+        node = node.expression
+    return node
 
 
-def line_of(text: str, error: Unsupported) -> int:
-    """Return the line of the error's word within its block. The parser does not keep lines."""
-    block = re.search(rf"\b{error.block}\b", text) if error.block else None
-    start = block.start() if block else 0
-    word = re.compile(rf"(?<!\w){re.escape(error.word)}(?!\w)" if error.word else "")
-    found = word.search(text, start) or word.search(text)
-    return text.count("\n", 0, found.start() if found else start) + 1
+def descendants(tree: object) -> Iterator[Node]:
+    if isinstance(tree, Node):
+        yield tree
+    if isinstance(tree, Node | list):
+        for part in tree if isinstance(tree, list) else vars(tree).values():
+            yield from descendants(part)
 
 
 @functools.cache
@@ -91,12 +86,12 @@ def _worker() -> Workers[str, object]:
     return workers
 
 
-def parsed(text: str, path: Path) -> Node:
-    """Return the tree of text that has no comments."""
-    ((_, tree),) = _worker().results([text + "\n"])
+def parsed(source: Source) -> Node:
+    ((_, tree),) = _worker().results([source.text + "\n"])
     if not isinstance(tree, Failed):
         assert isinstance(tree, Node)
         return tree
     if found := re.search(r"Error : (.*?) *\[Location : (\d+)", tree.cause, re.DOTALL):
-        raise InputError(f"{path}, line {found[2]}: this is not NMODL ({found[1]:.200}).")
-    raise InputError(f"{path}: it cannot be parsed as NMODL. {tree.cause:.300}")
+        place = source.place_of_line(int(found[2]))
+        raise InputError(f"{place}: this is not NMODL ({found[1]:.200}).")
+    raise InputError(f"It cannot be parsed as NMODL. {tree.cause:.300}")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...core.types import Samples, SpikeTimes
-from ..signals import is_clear
+from ..signals import is_clear, running_median
 
 # In ms around a spike's time: its artefact, and the stretch in which a pulse that caused it lies.
 _BEFORE_MS, _AFTER_MS, _PULSE_MS = 1.5, 5.0, 12.0
@@ -80,14 +80,14 @@ def has_artefacts(
 
 
 def without_artefacts(current: Samples, spikes: SpikeTimes, dt: float) -> Samples:
-    """Bridge the current across each spike, unless the stimulus has an edge there."""
+    """Bridge the current across each spike. A burst or an edge gets the running median instead."""
     clear, flank = clear_of(spikes, len(current), dt), max(1, round(_FLANK_MS / dt))
-    if not clear.any():
-        return current
-    bridged, largest = current.copy(), _EDGE_FRACTION * np.ptp(current[clear])
+    medians = running_median(current, dt, _BEFORE_MS + _AFTER_MS)
+    bridged, largest = np.where(clear, current, medians), _EDGE_FRACTION * np.ptp(medians)
     for first, last in np.flatnonzero(np.diff(np.r_[True, clear, True])).reshape(-1, 2):
         sides = (slice(max(first - flank, 0), first), slice(last, last + flank))
         levels = [current[side][clear[side]].mean() for side in sides if clear[side].any()]
-        if abs(levels[-1] - levels[0]) <= largest:
+        is_one_spike = (last - first - 1) * dt <= _BEFORE_MS + _AFTER_MS
+        if levels and is_one_spike and abs(levels[-1] - levels[0]) <= largest:
             bridged[first:last] = np.linspace(levels[0], levels[-1], last - first)
     return bridged

@@ -9,7 +9,7 @@ from ...core.errors import InputError
 from ...core.types import Samples, SpikeTimes
 from ..passive import Coarse, passive_fit
 from ..remarks import Remarks
-from ..signals import noise_of
+from ..signals import noise_of, running_median
 from ..stimulus import smoothed
 from .artefacts import clear_of, has_artefacts, without_artefacts
 from .channels import Channels
@@ -23,6 +23,8 @@ _MUCH_BETTER = 0.3
 _AGREES_PA, _AGREES_FRACTION = 2.0, 0.02
 # Up to this many levels are compared one by one, each over at least this many ms.
 _MOST_LEVELS, _SHORTEST_LEVEL = 16, 0.5
+# In ms. Over this long, the median of a current is free of the traces of spikes.
+_SHORTEST_STRETCH = 10.0
 # The two have one shape if what is left is under this fraction of their spread, beyond the noise.
 _SAME_SHAPE = 0.15
 # A channel in another unit monitors the command if they correlate this well.
@@ -99,6 +101,8 @@ def _as_measured(command: Samples, measured: Samples, response: Response) -> Sam
     # The measured current takes a few samples to follow an edge.
     lag = max(2, round(_SHORTEST_LEVEL / 2 / response.dt))
     settled = command == np.concatenate([command[:lag], command[:-lag]])[: len(command)]
+    noise, size = noise_of(measured, response.dt), np.std(smoothed(measured, response.dt, 1.0))
+    tolerance = _SAME_SHAPE * size + 2 * noise + _AGREES_PA / 2
     if len(levels) <= _MOST_LEVELS:
         found = np.array(levels + np.median(measured - command))
         for k in range(len(levels)):
@@ -107,12 +111,21 @@ def _as_measured(command: Samples, measured: Samples, response: Response) -> Sam
             if rows.sum() * response.dt >= _SHORTEST_LEVEL:
                 found[k] = np.median(measured[rows])
         corrected = found[which]
+        # The amplifier may have stayed at one level where the command went on to another.
+        stretches = np.split(np.arange(len(command)), np.flatnonzero(np.diff(command)) + 1)
+        for rows in (rows for rows in stretches if len(rows) * response.dt >= _SHORTEST_STRETCH):
+            level = np.median(measured[rows])
+            if abs(level - corrected[rows[0]]) > _SAME_SHAPE * np.ptp(found) + tolerance:
+                nearest = found[np.argmin(np.abs(found - level))]
+                is_known = abs(level - nearest) <= _SAME_SHAPE * np.ptp(found)
+                corrected[rows] = nearest if is_known else level
     else:
         rows = clear if clear.sum() > len(clear) / 10 else slice(None)
         corrected = np.polyval(np.polyfit(command[rows], measured[rows], 1), command)
-    left = smoothed(np.where(clear & settled, measured - corrected, 0.0), response.dt, 1.0)
-    noise, size = noise_of(measured, response.dt), np.std(smoothed(measured, response.dt, 1.0))
-    if np.std(left) > _SAME_SHAPE * size + 2 * noise + _AGREES_PA / 2:
+    # Near spikes, only what outlasts their traces in the current counts.
+    left = measured - corrected
+    left = np.where(clear, left, running_median(left, response.dt, _SHORTEST_STRETCH))
+    if np.std(smoothed(np.where(settled, left, 0.0), response.dt, 1.0)) > tolerance:
         return None
     agrees = np.abs(corrected - command).max() <= _AGREES_PA + _AGREES_FRACTION * np.ptp(command)
     is_shifted = abs(np.median(corrected - command)) > _AGREES_PA
@@ -128,7 +141,7 @@ def _cleaned(
         measured = list(map(without_artefacts, measured, trains, dts))
         notes.add(
             "The recorded current has a transient at each spike, so it was bridged from 1.5 ms "
-            "before each to 5 ms after, except across an edge of the stimulus."
+            "before each to 5 ms after."
         )
     return [Played(current) for current in measured]
 
@@ -175,7 +188,7 @@ def _reconciled(
         played.append(Played(new, None if commands[k].holding is None else float(new[0])))
         shifts.append(new[0] - old[0])
         if np.ptp(old) > 10 * _AGREES_PA:
-            gains.append(np.polyfit(old, new, 1)[0])
+            gains.append(np.ptp(new) / np.ptp(old) * np.sign(np.polyfit(old, new, 1)[0]))
     if shifts and abs(shift := np.median(shifts)) > 2 * _AGREES_PA:
         notes.add(
             f"The recorded current lies {shift:.3g} pA from the command, as if held by the "

@@ -5,23 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.checks import positive
 from ...core.errors import InputError
 from ...core.types import Samples
-from ..consistency import check_sweeps
+from ..consistency import physical_sweeps
+from ..identity import check_one_cell
 from ..recording import Recording, Sweep, make_sweep
 from ..remarks import Remarks
 from ..spikes import PLAIN_LEVEL, Detection, detect_in_sweeps, detect_spikes, without_glitches
 from .channels import Channels, choose_voltage
 from .currents import Played, Response, choose_sources, given_steps, played_currents
 from .modes import follows, is_imposed
-from .options import Options, ignored
+from .options import Options, without_effect
 from .raw import RawSweep
 from .selection import of_one_electrode, of_one_mode, pass_over, without_gaps
 from .stored import stored_sweep
 
-_CHOICES = ("voltage_channel", "current_channel", "steps")
-_OF_STEPS = ("step_start", "step_stop", "holding")
+_CHOICES = ("voltage_channel", "current_channel", "steps", "current_scale", "current_delay")
 
 
 class Reading(NamedTuple):
@@ -73,6 +72,8 @@ class _Reader:
 
     def voltage_clamp(self, raw: list[RawSweep], voltage: int | None) -> dict[int, Sweep]:
         channels, options = Channels(raw), self.options
+        for name in {"current_scale", "current_delay"}.intersection(options.given()):
+            raise without_effect(name, "this is voltage clamp")
         self.notes.add("Voltage clamp: the voltage is imposed and the current measured.")
         if options.current_channel is not None:
             current = channels.named(options.current_channel, "current")
@@ -169,8 +170,19 @@ class _Reader:
                 f"({plain})."
             )
             for number in differing:
-                self.warnings.add(text, number)
+                self.notes.add(text, number)
         return responses
+
+    def corrected(self, played: Played, dt: float) -> Played:
+        """Return the current as the user's options scale and delay it."""
+        scale, delay = (
+            self.options.current_scale or 1.0,
+            round((self.options.current_delay or 0) / dt),
+        )
+        if (scale, delay) == (1.0, 0):
+            return played
+        moved = played.current.take(np.arange(len(played.current)) - delay, mode="clip")
+        return Played(scale * moved, played.holding and scale * played.holding)
 
     def current_clamp(self, raw: list[RawSweep], voltage: int | None) -> dict[int, Sweep]:
         if voltage is None and self.is_acquired and raw[0].spikes is None:
@@ -189,7 +201,7 @@ class _Reader:
             played = played_currents(
                 Channels(raw), sources, voltage, responses, self.notes, self.warnings
             )
-        sweeps = {}
+        sweeps, played = {}, list(map(self.corrected, played, _intervals(raw)))
         for sweep, response, one in zip(
             raw, self.responses(raw, voltage, played), played, strict=True
         ):
@@ -285,10 +297,6 @@ def _no_voltage(channels: Channels) -> InputError:
     )
 
 
-def _unused(options: Options, names: tuple[str, ...], reason: str) -> list[str]:
-    return [ignored(name, reason) for name in options.given() if name in names]
-
-
 def interpret(
     raw: list[RawSweep], options: Options, name: str, is_acquired: bool, first: int
 ) -> Reading:
@@ -296,7 +304,7 @@ def interpret(
     if not raw:
         raise InputError("It holds no sweeps.")
     if options.rate is not None:
-        raw = [sweep._replace(dt=1000 / positive("rate", options.rate)) for sweep in raw]
+        raw = [sweep._replace(dt=1000 / options.rate) for sweep in raw]
     elif any(sweep.dt is None and not sweep.unusable_because for sweep in raw):
         raise InputError(
             "It has no time stamps with a unit. Give the sampling rate with --rate HZ, or the "
@@ -304,9 +312,10 @@ def interpret(
         )
     if raw[0].stored is not None:
         stored = [stored_sweep(sweep, options) for sweep in raw]
-        unused = _unused(options, (*_CHOICES, *_OF_STEPS), "the file says all that it holds")
+        if unused := [name for name in options.given() if name in _CHOICES]:
+            raise without_effect(unused[0], "the file says all that it holds")
         is_clamped = stored[0].kind == "voltage clamp"
-        recording = Recording(stored, name, ["Saved by jaxneuron."], is_clamped, unused)
+        recording = Recording(stored, name, ["Saved by jaxneuron."], is_clamped)
         return Reading(recording, [sweep.number for sweep in raw])
     reader = _Reader(options, is_acquired)
     sweeps, is_clamped = reader.read(raw)
@@ -315,10 +324,11 @@ def interpret(
             for text in texts:
                 remarks.add(text, sweep.number)
     if not is_clamped:
-        check_sweeps(sweeps, reader.warnings)
+        columns = {s.column: sweeps[s.number] for s in raw if s.column and s.number in sweeps}
+        if options.sweeps is None:
+            check_one_cell(columns)
+        sweeps = physical_sweeps(sweeps, reader.warnings, options.current_scale == 1)
     notes, warnings = reader.notes.lines(sweeps, first), reader.warnings.lines(sweeps, first)
-    if options.steps is None:
-        warnings += _unused(options, _OF_STEPS, "no step levels were given")
     return Reading(
         Recording(list(sweeps.values()), name, notes, is_clamped, warnings), list(sweeps)
     )

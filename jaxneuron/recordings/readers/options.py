@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Sequence
 
+from ...core.checks import positive
 from ...core.errors import InputError
 from .raw import Channel, unit_of
 
 
-def ignored(option: str, reason: str) -> str:
-    """The warning for an option that changed nothing, which it names by its flag."""
-    return f"--{option.replace('_', '-')} was ignored, since {reason}."
+def without_effect(option: str, reason: str) -> InputError:
+    """Return the error for an option that would change nothing, which it names by its flag."""
+    return InputError(f"--{option.replace('_', '-')} would have no effect, since {reason}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +29,19 @@ class Options:
     step_stop: float | None = None
     holding: float = 0.0
     voltage_clamp: bool | None = None
+    current_scale: float | None = None
+    current_delay: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.rate is not None:
+            positive("rate", self.rate)
+        if self.current_scale is not None:
+            positive("The size of current_scale", abs(self.current_scale))
+        if self.current_delay:
+            positive("The size of current_delay", abs(self.current_delay))
+        for name in self.given():
+            if name in ("step_start", "step_stop", "holding") and self.steps is None:
+                raise without_effect(name, "no step levels were given")
 
     def given(self) -> list[str]:
         """The names of those that are not at their default."""

@@ -103,6 +103,8 @@ class RawSweep(NamedTuple):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     unusable_because: str | None = None
+    column: str | None = None
+    """The name of its voltage, where a table has a column for each sweep, or else for each cell."""
     number: int = 0
     """As `--sweeps` counts."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -59,10 +60,13 @@ def read(
     step_stop: float | None = None,
     holding: float = 0.0,
     voltage_clamp: bool | None = None,
+    current_scale: float | None = None,
+    current_delay: float | None = None,
 ) -> Recording:
     """Read files, folders or Neo blocks as one recording.
 
-    Its `notes` say what was chosen, and its `warnings` what is in doubt.
+    Its `notes` say what was chosen, and its `warnings` what is in doubt. Each of those is also
+    given as a Python warning.
 
     Args:
         sources: ABF, ATF, NWB, Igor, MATLAB, Excel, NPZ, delimited text, or through Neo AxoGraph,
@@ -79,6 +83,13 @@ def read(
         step_stop: When they end.
         holding: The level outside the steps.
         voltage_clamp: Which sweeps to read of a file with both modes; else overrides the mode.
+        current_scale: Multiplies the current, as -1 does a reversed one. With 1, you vouch for a
+            current that would be refused.
+        current_delay: Moves the current this many ms later, or earlier if negative.
+
+    Raises:
+        InputError: A file cannot be read, or its current cannot have caused its voltage. The
+            message names the option that settles it.
     """
     options = Options(
         voltage_channel,
@@ -93,8 +104,13 @@ def read(
         step_stop,
         holding,
         voltage_clamp,
+        current_scale,
+        current_delay,
     )
-    return read_numbered(sources, options).recording
+    recording = read_numbered(sources, options).recording
+    for doubt in recording.warnings:
+        warnings.warn(f"{recording.name}: {doubt}", stacklevel=2)
+    return recording
 
 
 def _raw_sweeps(part: _Part, options: Options) -> list[RawSweep]:
@@ -139,21 +155,21 @@ def read_numbered(sources: Sequence[Source], options: Options) -> Reading:
 
 
 def _joined(readings: list[Reading], failures: list[_Failure]) -> Reading:
-    warnings = [f"{failure.name}: Passed over. {failure.cause}" for failure in failures]
+    doubts = [f"{failure.name}: Passed over. {failure.cause}" for failure in failures]
     is_clamped = all(reading.recording.voltage_clamp for reading in readings)
     others = [r.recording.name for r in readings if r.recording.voltage_clamp != is_clamped]
-    warnings += [f"{name}: Passed over, as voltage clamp among current clamp." for name in others]
+    doubts += [f"{name}: Passed over, as voltage clamp among current clamp." for name in others]
     readings = [reading for reading in readings if reading.recording.voltage_clamp == is_clamped]
     files = [reading.recording for reading in readings]
-    warnings += by_file((file.name, file.warnings) for file in files)
+    doubts += by_file((file.name, file.warnings) for file in files)
     if not is_clamped:
-        warnings += different_cells([(file.name, file.sweeps) for file in files])
+        doubts += different_cells([(file.name, file.sweeps) for file in files], must_be_one=True)
     whole = Recording(
         [sweep for file in files for sweep in file],
         abridged([file.name for file in files]),
         by_file((file.name, file.notes) for file in files),
         is_clamped,
-        warnings,
+        doubts,
     )
     return Reading(whole, [number for reading in readings for number in reading.numbers])
 

@@ -62,7 +62,9 @@ def sweeps_from_columns(columns: list[Channel], options: Options) -> list[RawSwe
         return [_sweep(time, signals)]
     currents *= count // max(len(currents), 1)
     return [
-        _sweep(times[k] if len(times) == count else time, voltages[k : k + 1] + currents[k : k + 1])
+        _sweep(
+            times[k] if len(times) == count else time, voltages[k : k + 1] + currents[k : k + 1]
+        )._replace(column=f"{voltages[k].name!r} (sweep {k})" if voltages else None)
         for k in range(count)
     ]
 

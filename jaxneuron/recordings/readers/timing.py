@@ -92,9 +92,9 @@ def stamped(time: Samples, channels: list[Channel]) -> RawSweep:
 
 
 def aligned(main: Timed, others: list[Timed]) -> RawSweep:
-    """A sweep on the clock of `main`. Beyond its span a current or command is zero."""
+    """A sweep on the clock of `main`. Beyond its span a command is zero, and a signal NaN."""
     grid = np.arange(len(main.channel.values)) * main.dt
-    channels, notes, warnings = [], [], []
+    channels, notes = [], []
     for one in others:
         channel, lead, length = one.channel, one.start - main.start, len(one.channel.values)
         if one is main or (abs(lead) < main.dt / 2 and one.dt == main.dt and length == len(grid)):
@@ -117,15 +117,15 @@ def aligned(main: Timed, others: list[Timed]) -> RawSweep:
         time = lead + np.arange(length) * one.dt
         inside = (grid > lead - main.dt / 2) & (grid < lead + length * one.dt - main.dt / 2)
         values = _resampled(channel, time, grid + main.dt * 1e-3).values
-        is_measured_current = channel.quantity == "current" and not channel.is_command
-        if is_measured_current and not inside.all():
-            missing = np.count_nonzero(~inside) * main.dt
-            warnings.append(
-                f"The current is missing for {missing:.6g} ms, and is taken as zero there."
-            )
-        beyond = 0.0 if channel.is_command or is_measured_current else np.nan
+        # A measured current is unknown beyond its span, unless that is a matter of a few samples.
+        is_nearly_whole = np.count_nonzero(~inside) * main.dt <= _LONGEST_HOLE
+        beyond = 0.0 if channel.is_command else np.nan
+        if channel.quantity == "current" and not channel.is_command and is_nearly_whole:
+            beyond = np.where(grid < lead, channel.values[0], channel.values[-1])
+        elif not channel.is_command and not inside[0]:
+            channel = channel._replace(unknown_because=f"it starts only after {lead:.6g} ms")
         channels.append(channel._replace(values=np.where(inside, values, beyond)))
-    return RawSweep(main.dt, channels, notes=tuple(notes), warnings=tuple(warnings))
+    return RawSweep(main.dt, channels, notes=tuple(notes))
 
 
 def on_voltage_s_clock(signals: list[Timed]) -> RawSweep:
