@@ -1,8 +1,11 @@
 """One script for one process or, given the coordinator's address and a rank, for two."""
 
 import json
+import shutil
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -29,7 +32,12 @@ fitted = jn.fit(
     free="g_leak",
     effort=jn.Effort(screened=7, starts=3, rounds=1, steps=8, polish=0),
 )
+folder = Path(tempfile.mkdtemp())
+fitted.save(folder)
+saved = len(list(folder.iterdir()))
+shutil.rmtree(folder)
 results = {
+    "saved": saved,
     "devices": jax.device_count(),
     "batch": np.concatenate(trace.spike_times()).tolist(),
     "network": activity.spikes["c"].events()[1].tolist(),

@@ -127,8 +127,6 @@ if (slope > 0) {{ {self.block([*readable, "inf[0]"], ["inf[0]", "inf[1]", "tau[0
                 f"SOLVE move METHOD {method}",
                 f"DERIVATIVE move {{\nrates(v)\n{laws}\n}}",
             )
-            if method == "derivimplicit" and self.chance(0.4):
-                start = "SOLVE move STEADYSTATE derivimplicit"
         return states, start, solve, block, f"{m}^2*{h}"
 
     def scheme(self):

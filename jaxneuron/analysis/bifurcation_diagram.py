@@ -150,7 +150,8 @@ def _cycles(model: AbstractNeuron, currents: np.ndarray, firing: float) -> _Cycl
     trace = simulate(model, stimulus, duration, dt=_DT, sample_every=_SAMPLE_EVERY, throw=False)
     settled = np.asarray(trace.voltage)[:, -2 * round(_STRETCH / _SAMPLE_EVERY) :]
     before, late = np.split(settled, 2, axis=1)
-    spiking = np.asarray((trace.spikes > _SETTLE + _LATE) & np.isfinite(trace.spikes)).any(axis=1)
+    spikes = np.asarray(trace.spikes)
+    spiking = ((spikes > _SETTLE + _LATE) & np.isfinite(spikes)).any(axis=1)
     swing = np.ptp(late, axis=1)
     lasting = swing > np.maximum(
         _KEPT_SWING * np.ptp(before, axis=1), _LEAST_SWING * np.abs(late).max(axis=1)

@@ -30,7 +30,7 @@ def mean_spike(sweeps: Sequence[Sweep]) -> Samples | None:
         for time in sweep.scored_spikes
         if -SPIKE_TIMES[0] <= time <= sweep.duration - SPIKE_TIMES[-1]
     ]
-    return np.mean(spikes, axis=0) if spikes else None
+    return np.array(spikes).mean(axis=0) if spikes else None
 
 
 def longest_step(model: AbstractNeuron, sweeps: Sequence[Sweep], window: float) -> float:

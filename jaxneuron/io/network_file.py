@@ -93,7 +93,8 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: list[type]
     parts = {name: _decode(part, arrays, classes) for name, part in given.items()}
     if "named" in value:
         return parts
-    return (SpikeTimes if value["type"] == _DATES else class_named(value["type"], classes))(**parts)
+    cls: type = SpikeTimes if value["type"] == _DATES else class_named(value["type"], classes)
+    return cls(**parts)  # pyright: ignore[reportArgumentType]
 
 
 def _parts_of(network: Network) -> dict[str, object]:

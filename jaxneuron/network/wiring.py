@@ -234,7 +234,7 @@ def _checked(name: str, values: Parameter, wiring: Wiring) -> Parameter:
     if np.shape(values) == (wiring.source.number, wiring.target.number):
         sources, targets = wiring.edges()
         values = values[wiring.source.in_part(sources), wiring.target.in_part(targets)]
-    if not is_traced(values) and not np.isfinite(values).all():
+    if not is_traced(values) and not np.isfinite(np.asarray(values)).all():
         raise InputError(f"Its {name} holds NaN or infinity.")
     if np.ndim(values) and np.shape(values) != (wiring.count,):
         raise InputError(

@@ -47,6 +47,7 @@ class Fault(NamedTuple):
 
     cause: str
     remedy: str
+    is_possible_once: bool = False
 
 
 _AGAINST = Fault(
@@ -176,7 +177,9 @@ def _fault_in(sweep: Sweep, coarse: Coarse) -> Fault | None:
             return _AGAINST
     if (lag := _lag(coarse)) is not None:
         size, side = float(f"{abs(lag):.2g}"), "after" if lag > 0 else "before"
-        return Fault(f"The voltage answers about {size:g} ms {side} the current.", _LAG_REMEDY)
+        return Fault(
+            f"The voltage answers about {size:g} ms {side} the current.", _LAG_REMEDY, lag > 0
+        )
     return None
 
 
@@ -260,6 +263,8 @@ def physical_sweeps(
     general = _fault_in_all(list(recorded.values()), list(coarse.values()))
     if general is None and 2 * len(faults) > len({*judged, *faults}):
         general = next(iter(faults.values()))
+    # A plateau potential outlasts its step, so a few sweeps may answer late.
+    faults = {n: fault for n, fault in faults.items() if not fault.is_possible_once}
     if is_vouched_for:
         for number, fault in ({None: general} if general else faults).items():
             warnings.add(fault.cause, number)

@@ -30,6 +30,10 @@ RECOVERY = 500.0
 # A pulse has fired a spike if it comes at most this many ms before it, and stands this many pA and
 # this many times the noise above the current.
 _PULSE_MS, _LEAST_PULSE, _PULSE_OVER_NOISE = 12.0, 100.0, 8.0
+# A sweep that opens within a step charges by this many mV, for most of its first so many ms.
+_CHARGING_MV, _CHARGING_MS = 1.0, 80.0
+# A step is long if it lasts this fraction of the longest, as a test pulse does not.
+OF_LONGEST = 0.4
 # Two levels are the same if they differ by less than this fraction of the steps beside them.
 _SAME_FRACTION = 0.2
 # A ramp or a noise has not begun while the current stays within this share of its range. That has
@@ -149,15 +153,21 @@ def follow_pulses(sweep: Sweep, spikes: Samples) -> Bool[np.ndarray, " spikes"]:
     return np.array([part.max() - np.median(part) > least for part in before], bool)
 
 
+def _opens_in_a_step(sweep: Sweep, first: Plateau, last: Plateau) -> bool:
+    """Return whether the voltage sets out as if the current had come from its last level."""
+    if sweep.voltage is None:
+        return False
+    opening = sweep.voltage[: max(2, round(min(first.stop, _CHARGING_MS) / sweep.dt))]
+    moved = np.median(opening) - opening[: max(1, round(_EDGE_MS / 2 / sweep.dt))].mean()
+    return bool(moved * np.sign(first.level - last.level) > _CHARGING_MV)
+
+
 def held_plateaus(sweep: Sweep, found: list[Plateau]) -> list[Plateau]:
     """Return those of a sweep's plateaus in which only the holding current flows."""
     if len(found) < 2:
         return found
     same = _SAME_FRACTION * np.abs(np.diff([plateau.level for plateau in found])).min()
-    first, last = found[0].level, found[-1].level
-    # A sweep that opens within a step has not settled there, and ends at its holding current.
-    opens_in_step = abs(last - sweep.holding) < same < abs(first - sweep.holding)
-    holding = last if opens_in_step and sweep.voltage is not None else first
+    holding = found[-1 if _opens_in_a_step(sweep, found[0], found[-1]) else 0].level
     return [plateau for plateau in found if abs(plateau.level - holding) < max(same, _LEAST_CHANGE)]
 
 
@@ -181,7 +191,8 @@ def square_steps(sweep: Sweep) -> list[SquareStep]:
 def plain_steps(steps: list[SquareStep]) -> list[SquareStep]:
     """Leave out the steps that follow another, if those that do not can stand for them."""
     plain = [step for step in steps if not step.is_conditioned]
-    has_fired = any(len(step.spikes) and step.amplitude > 0 for step in plain)
+    least = OF_LONGEST * max((step.length for step in steps if step.amplitude > 0), default=0.0)
+    has_fired = any(len(s.spikes) and s.amplitude > 0 and s.length >= least for s in plain)
     return plain if has_fired else steps
 
 
@@ -203,9 +214,9 @@ def _flat_ends(sweep: Sweep) -> tuple[float, float]:
 def stimulus_times(sweep: Sweep) -> list[tuple[float, float]]:
     """Return the stretches over which a rate is taken, in ms from when the sweep is scored.
 
-    Under steps these are the strongest ones and any other that fires the cell, without test pulses
-    or pauses. A ramp or a noise counts without the flat current on either side, and a sweep of
-    brief pulses counts whole.
+    Under steps these are the strongest ones and any long one that fires the cell, without test
+    pulses or pauses. A ramp or a noise counts without the flat current on either side, and a sweep
+    of brief pulses counts whole.
     """
     spans = [(0.0, sweep.duration)]
     held = held_plateaus(sweep, found := plateaus(sweep))
@@ -215,11 +226,12 @@ def stimulus_times(sweep: Sweep) -> list[tuple[float, float]]:
         holding = held[0].level
         rises = [step for step in steps if step.level > holding]
         largest = max(abs(step.level - holding) for step in rises or steps)
+        least = OF_LONGEST * max(step.length for step in rises or steps)
         spans = [
             (start, stop)
             for start, stop, level in rises or steps
             if abs(level - holding) >= (1 - _SAME_FRACTION) * largest
-            or np.any((sweep.spike_times >= start) & (sweep.spike_times <= stop))
+            or (stop - start >= least and len(within(sweep.spike_times, [(start, stop)])))
         ]
     elif sweep.kind in ("noise", "ramps") and sweep.conductance is None:
         spans = [_flat_ends(sweep)]

@@ -171,7 +171,7 @@ def _dates(voltage: Samples, dt: float, spikes: list[_Peak]) -> SpikeTimes:
         start = rise[: np.flatnonzero(rise < middle)[-1] + 1][-_reach(dt) :].min()
         on_upstroke = max(foot, start) + _CLEAR < _USUAL_LEVEL < spike.top - _CLEAR
         level = _USUAL_LEVEL if on_upstroke else middle
-        times.append(_crossing(voltage, first + np.flatnonzero(rise < level)[-1], level) * dt)
+        times.append(_crossing(voltage, first + int(np.flatnonzero(rise < level)[-1]), level) * dt)
         previous = spike.index
     return np.array(times, float)
 

@@ -74,7 +74,7 @@ class AbstractReference(AbstractTarget):
                 * np.clip((np.minimum(time + DT, stop) - np.maximum(time, start)) / DT, 0, 1)
                 for amplitude, start, stop in trial
             ]
-            stimuli.append(Sweep(DT, np.sum(parts, axis=0), kind="steps"))
+            stimuli.append(Sweep(DT, np.array(parts).sum(axis=0), kind="steps"))
         return [answer.spike_times for answer in self._answers(stimuli)]
 
     def _rest(self) -> float:

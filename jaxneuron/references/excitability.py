@@ -12,11 +12,11 @@ from ..analysis.excitability import RefractoryCurve, paired_pulses, rebound_spik
 from ..analysis.probes import BATCH, END, LENGTH, ONSET, Probe, Pulse
 from ..core.errors import InputError
 from ..core.types import SpikeTimes
-from ..recordings.plateaus import plain_steps, square_steps
+from ..recordings.plateaus import OF_LONGEST, plain_steps, square_steps
 from ..recordings.recording import Sweep
 
-# A recorded step gives a rate if it lasts this many ms, and this share of the longest that fires.
-_SHORTEST_STEP, _OF_LONGEST = 100.0, 0.4
+# A recorded step gives a rate if it lasts this many ms, and is long beside those that fire.
+_SHORTEST_STEP = 100.0
 # Rebound is sought after steps down by these shares of the strongest step up.
 _REBOUND_STEPS = (0.5, 1.0)
 
@@ -72,7 +72,7 @@ def recorded(sweeps: Sequence[Sweep], typical: float) -> Excitability:
     """What a recording's own steps show."""
     steps = plain_steps([step for sweep in sweeps for step in square_steps(sweep)])
     longest = max((step.length for step in steps if len(step.spikes)), default=0.0)
-    steps = [step for step in steps if step.length >= max(_SHORTEST_STEP, _OF_LONGEST * longest)]
+    steps = [step for step in steps if step.length >= max(_SHORTEST_STEP, OF_LONGEST * longest)]
     if not steps:
         return Excitability(2 * typical, 2 * typical)
     levels = [step.sweep.holding + step.amplitude for step in steps]

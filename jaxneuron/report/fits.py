@@ -110,7 +110,7 @@ def mean_spike(sweeps: Sequence[SweepLike]) -> Samples | None:
         if sweep.voltage is not None
         for time in sweep.scored_spikes
     ]
-    return np.mean(spikes, axis=0) if spikes else None
+    return np.array(spikes).mean(axis=0) if spikes else None
 
 
 def _curves(

@@ -71,10 +71,10 @@ def coverage(stimuli: Sequence[Sequence[Answer]]) -> Coverage:
         counts.append(np.mean([[len(t) for t in pair] for pair in trains], axis=0))
         driven = [[len(within(t, spans)) for t in pair] for pair in trains]
         rates.append(np.mean(driven, axis=0) / seconds)
-    theirs, ours = np.transpose(counts)
+    theirs, ours = np.array(counts, float).T
     is_wrong = np.abs(ours - theirs) > np.maximum(RATE_TOLERANCE * theirs, _FORGIVEN)
     is_bad = np.abs(ours - theirs) > np.maximum(_BAD_FRACTION * theirs, _BAD_SPIKES)
-    theirs, ours = np.transpose(rates)
+    theirs, ours = np.array(rates, float).T
     right = theirs[theirs < theirs[is_wrong].min(initial=np.inf)]
 
     def worst(among: np.ndarray) -> list[float] | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.types import Samples
 from ..recordings.plateaus import (
+    OF_LONGEST,
     RECOVERY,
     SquareStep,
     follow_pulses,
@@ -23,8 +24,6 @@ from ..recordings.signals import noise_of
 
 SHORTEST_STEP = 40.0
 """In ms."""
-# A step counts if it lasts this fraction of the longest of those like it.
-_OF_LONGEST = 0.4
 # The baseline is this last share of the time before a step, and the steady state that of the step.
 _LAST_FRACTION = 0.1
 # In ms: a baseline takes at least the first, if there is so much, and ends the second before a
@@ -34,6 +33,10 @@ _LEAST_BASELINE, _BEFORE_SPIKE, _DRIFT_MS, _DRIFT_MV = 10.0, 10.0, 50.0, 3.0
 _AFTER_SPIKE = 150.0
 # A step has fired the cell if spikes without input would give as many less often than this.
 _BY_CHANCE = 0.01
+# In ms. Spikes that come this soon after a step are its rebound, or its tail.
+_REBOUND = 150.0
+# Firing after steps is theirs, if as much would have put this many spikes before them, and none is.
+_SURELY_SEEN = 5.0
 # A response has reached its steady state after this many time constants.
 _STEADY_AFTER = 3.5
 # In mV. A smaller response is mostly noise and drift.
@@ -154,7 +157,7 @@ def _median(values: Sequence[float | None], otherwise: str) -> float | str:
 
 
 def _longer(steps: Sequence[SquareStep]) -> list[SquareStep]:
-    least = max(SHORTEST_STEP, _OF_LONGEST * max((step.length for step in steps), default=0.0))
+    least = max(SHORTEST_STEP, OF_LONGEST * max((step.length for step in steps), default=0.0))
     return [step for step in steps if step.length >= least]
 
 
@@ -274,15 +277,30 @@ class _Spontaneous(NamedTuple):
 
     @classmethod
     def of(cls, steps: Sequence[SquareStep]) -> _Spontaneous:
-        counts, total = [], 0.0
-        for sweep in dict.fromkeys(step.sweep for step in steps):
-            held = held_plateaus(sweep, plateaus(sweep))
-            spans = [(start and start + RECOVERY, stop) for start, stop, _ in held]
-            if spans := [(start, stop) for start, stop in spans if stop > start]:
-                counts.append(np.sum(~follow_pulses(sweep, within(sweep.spike_times, spans))))
-                total += sum(stop - start for start, stop in spans)
-        is_regular = sum(counts) > 1 and np.count_nonzero(counts) > len(counts) / 2
-        return cls(sum(counts) / total if total else 0.0, bool(is_regular))
+        sweeps = dict.fromkeys(step.sweep for step in steps)
+        held = [(sweep, held_plateaus(sweep, plateaus(sweep))) for sweep in sweeps]
+
+        def counted(wait: float) -> tuple[list[int], float]:
+            """Return each sweep's spikes, and all the ms, at least so long after any step."""
+            counts, total = [], 0.0
+            for sweep, own in held:
+                # The answer to a brief step is brief too.
+                spans = [
+                    (start + min(wait, start - earlier), stop)
+                    for earlier, (start, stop, _) in zip(
+                        [0.0, *(p.stop for p in own)], own, strict=False
+                    )
+                ]
+                if spans := [(start, stop) for start, stop in spans if stop > start]:
+                    counts.append(np.sum(~follow_pulses(sweep, within(sweep.spike_times, spans))))
+                    total += sum(stop - start for start, stop in spans)
+            return counts, total
+
+        (settled, settled_ms), (counts, ms) = counted(RECOVERY), counted(_REBOUND)
+        fills_most = sum(counts) > 1 and np.count_nonzero(counts) > len(counts) / 2
+        is_from_steps = not sum(settled) and sum(counts) * settled_ms > _SURELY_SEEN * ms
+        rate = sum(settled) / settled_ms if settled_ms else 0.0
+        return cls(rate, bool(fills_most and not is_from_steps))
 
     def could_explain(self, step: SquareStep) -> bool:
         from scipy.stats import poisson

@@ -45,9 +45,12 @@ def test_a_known_cell_is_recovered(result):
 
 def test_the_seed_alone_decides_and_test_data_has_no_say(result, training):
     jn.simulate(result.model, noise(9), 10.0)
-    again = jn.fit(jn.model("lif"), training, test=training, effort=QUICK)
+    other = jn.as_recording(jn.simulate(TRUTH, noise(9), 1000.0, dt=0.1), noise(9))
+    again = jn.fit(jn.model("lif"), training, test=other + training[:1], effort=QUICK)
     assert again.model.parameters() == result.model.parameters()
-    assert "repeats a training stimulus" in again.scores["warnings"][0]
+    assert len(again.held_out) == len(other) and "less 1 sweep" in again.scores["held_out"]
+    with pytest.raises(jn.InputError, match="repeats the data that is fitted"):
+        jn.fit(jn.model("lif"), training, test=training)
     assert result.scores["warnings"] == []
 
 

@@ -177,6 +177,7 @@ def test_a_learned_current_is_the_network_that_its_tables_describe(tmp_path):
 def fitted(name, training, **changes):
     settings = Settings(2.0, 0, None, None, None, [], [], {})._replace(**changes)
     method = method_for(jn.model(name), settings)
+    method.check_settings()
     method.check(training)
     return method.fit(training, [], lambda stage, share: None)
 

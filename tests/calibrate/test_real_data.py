@@ -6,6 +6,7 @@ from helpers import approx
 
 import jaxneuron as jn
 from jaxneuron.calibrate.auto import suited_to
+from jaxneuron.scoring.scores import compare
 
 COUNTS = {
     "raphe/DRN158_gaba_training.abf": [309],
@@ -53,8 +54,14 @@ def test_a_count_that_differs_from_plain_crossings_is_said(data):
     # The few further crossings are the electrode's, and none of them reaches 0 mV.
     assert counts(recording) == [len(jn.detect_spikes(s.voltage, s.dt, 0.0)) for s in recording]
     assert counts(recording) == approx([212, 218, 221, 221], abs=2)
-    (warning,) = recording.warnings
-    assert "(216, 220, 219)" in warning and "(218, 221, 221)" in warning
+    (note,) = (note for note in recording.notes if "crossings" in note)
+    assert "(216, 220, 219)" in note and "(218, 221, 221)" in note and not recording.warnings
+
+
+def test_rates_are_over_the_steps_and_not_the_sweep(data):
+    # These two fire 6 and 16 spikes in their two steps of half a second.
+    sweeps = list(read(data, "abf/171116sh_0018.abf", sweeps=[8, 14]))
+    assert compare(sweeps, sweeps, 2.0).pooled.covers.rate_hz == approx([6, 16])
 
 
 def test_steps_and_pulses_survive_interference_and_artefacts(data):

@@ -73,11 +73,11 @@ def test_a_saved_run_goes_on_with_the_spike_that_it_was_showing(tmp_path):
     assert second.voltage["post"] == approx(whole.voltage["post"][:, 22:])
 
 
-def test_a_cell_that_can_never_open_a_synapse_draws_a_warning():
+def test_a_cell_that_can_never_open_a_synapse_is_refused():
     low = jn.Izhikevich(voltage_scale=0.1, voltage_offset=-55.0)
-    with pytest.warns(UserWarning, match="'s' will transmit nothing.*only to -52 mV"):
+    with pytest.raises(jn.InputError, match=r"'s' would transmit nothing.*only to -52 mV"):
         coupled(low, synapses.WangBuzsakiSynapse(), 10.0)
-    with pytest.warns(UserWarning, match="LIF cells rise only to -50 mV"):
+    with pytest.raises(jn.InputError, match="LIF cells rise only to -50 mV"):
         coupled(jn.LIF(), synapses.WilsonSynapse(), 10.0)
     with warnings.catch_warnings(action="error"):
         for cell in (with_spike(low), jn.Izhikevich(), jn.model("wilson")):
@@ -116,12 +116,13 @@ def test_any_cell_starts_at_a_voltage_in_millivolts(name):
     assert trace.voltage[:, 0] == approx(levels)
 
 
-def test_a_lone_own_variable_on_a_cell_with_a_read_out_draws_a_warning():
-    with pytest.warns(UserWarning, match='"v" is the own variable'):
+def test_a_voltage_given_as_the_own_variable_of_a_cell_with_a_read_out_is_refused():
+    with pytest.raises(jn.InputError, match='"v" is the own variable'):
         net.Population(jn.Izhikevich(voltage_scale=0.1), 2, None, {"v": -70.0})
     with warnings.catch_warnings(action="error"):
         net.Population(jn.Izhikevich(voltage_scale=0.1), 2, None, {"v": -70.0, "u": 1.0})
         net.Population(jn.Izhikevich(), 2, None, {"v": -70.0})
+        net.Population(jn.model("wilson"), 2, None, {"v": -0.7})
     with pytest.raises(jn.InputError, match="not both"):
         net.Population(jn.Izhikevich(), 2, None, {"v": -70.0, "voltage": -70.0})
 

@@ -104,18 +104,18 @@ def test_mistakes_exit_with_2_and_a_message(line, message, capsys, tmp_path, mon
         ("simulate lif --duration 5 --rate 1000 --holding 5", ["--rate"]),
         ("simulate lif --duration 5 --cell soma", ["--cell"]),
         ("simulate lif --current plain.csv --start 1 --junction-potential 5", ["--start"]),
-        ("inspect plain.csv --holding 5 --step-start 0", ["--step-start", "--holding"]),
+        ("inspect plain.csv --holding 5 --step-start 0", ["--step-start"]),
         ("inspect plain.csv --steps 9 --holding 5 --step-start 0 --step-stop 1", []),
         ("inspect saved.csv --steps 9 --junction-potential 5", ["--steps"]),
     ],
 )
-def test_a_flag_that_changes_nothing_is_named(line, ignored, capsys, tmp_path, monkeypatch):
+def test_a_flag_that_would_change_nothing_is_refused(line, ignored, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = "".join(f"{k / 10},0,-70\n" for k in range(50))
     (tmp_path / "plain.csv").write_text(f"time_ms,current_pA,voltage_mV\n{rows}")
     jn.write(jn.read("plain.csv"), "saved.csv")
-    assert main(line.split()) == 0
-    assert re.findall(r"(\S+) was ignored", "".join(capsys.readouterr())) == ignored
+    assert main(line.split()) == (2 if ignored else 0)
+    assert re.findall(r"(\S+) would have no effect", "".join(capsys.readouterr())) == ignored
 
 
 def test_help_does_not_load_jax_and_importing_changes_no_setting():

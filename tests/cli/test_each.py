@@ -10,11 +10,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from helpers import TESTS
+from helpers import TESTS, sample
 from known_gif import known_gif
 
 import jaxneuron as jn
 from jaxneuron.calibrate.cohort import Member, save_cohort
+from jaxneuron.cli import main
 from jaxneuron.cli.arguments import parser
 from jaxneuron.cli.each import fit_member, folder_names
 from jaxneuron.cli.fit import load
@@ -22,6 +23,7 @@ from jaxneuron.core.files import write_together
 from jaxneuron.core.workers import Failed, Workers
 
 SAMPLES = TESTS / "samples"
+FITTED = Member("good", "good.abf", sample("scores-v1.json") | {"md_star": None})
 
 
 def rows_of(path):
@@ -44,8 +46,8 @@ def test_every_cell_gets_a_folder_of_its_own():
 
 def test_users_text_stays_text_in_the_table_and_the_page(tmp_path):
     members = [Member("=1+1", "-x.abf", error='<b>"bad",\nfile'), Member("later", "y.abf")]
-    save_cohort(members, tmp_path)
-    failed, waiting = rows_of(tmp_path / "cells.csv")
+    save_cohort([*members, FITTED], tmp_path)
+    failed, waiting, _ = rows_of(tmp_path / "cells.csv")
     assert (failed["cell"], failed["source"], failed["status"]) == ("'=1+1", "'-x.abf", "failed")
     assert (failed["error"], waiting["status"]) == ('<b>"bad",\nfile', "waiting")
     assert "<b>" not in (tmp_path / "report.html").read_text()
@@ -58,7 +60,8 @@ def test_a_result_is_kept_only_while_all_that_it_was_made_from_is_unchanged(tmp_
 
     def fit(loaded, names, options, report):
         fits.append(loaded)
-        texts = dict.fromkeys(["model.json", "scores.json", "report.html"], "{}")
+        text = '{"format": "jaxneuron-scores"}'
+        texts = dict.fromkeys(["model.json", "scores.json", "report.html"], text)
         return SimpleNamespace(scores={}, save=lambda folder: write_together(folder, texts))
 
     def was_kept(*flags):
@@ -84,8 +87,43 @@ def test_a_result_is_kept_only_while_all_that_it_was_made_from_is_unchanged(tmp_
 
 def test_a_table_that_cannot_be_written_is_reported_and_the_page_still_is(tmp_path):
     (tmp_path / "cells.csv").mkdir()
-    (failure,) = save_cohort([Member("a", "a.abf")], tmp_path)
+    (failure,) = save_cohort([FITTED], tmp_path)
     assert "cells.csv: cannot be written" in failure and (tmp_path / "report.html").is_file()
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        "--freeze g_laek",
+        "--free nothing",
+        "--bound capacitance=-5:5",
+        "--rate 0",
+        "--at-least 0.5",
+        "",
+    ],
+)
+def test_a_failure_destroys_no_earlier_result(mistake, tmp_path, monkeypatch):
+    def contents():
+        return {file: file.read_bytes() for file in Path("out").rglob("*") if file.is_file()}
+
+    monkeypatch.chdir(tmp_path)
+    for cell in ("good", "other"):
+        texts = {"scores.json": json.dumps(FITTED.scores), "model.json": "", "report.html": "mine"}
+        write_together(f"out/{cell}", texts)
+    save_cohort([FITTED, Member("other", "-other.abf", FITTED.scores)], "out")
+    before = contents()
+    assert main(["fit", "lif", "--each", "good.abf", *mistake.split()]) == 2
+    changed = {file.name for file, text in contents().items() if before.get(file) != text}
+    assert contents().keys() == before.keys() and changed == (set() if mistake else {"cells.csv"})
+    if not mistake:
+        good, other = rows_of(Path("out/cells.csv"))
+        assert (good["status"], other["status"], other["source"]) == (
+            "stale",
+            "stale",
+            "'-other.abf",
+        )
+        assert "no such file" in good["error"]
+        assert float(good["coincidence"]) == FITTED.scores["coincidence"]
 
 
 def test_an_error_or_a_crash_costs_one_job():
@@ -125,4 +163,6 @@ def test_a_folder_of_cells_is_fitted_once_and_a_bad_file_costs_one_row(tmp_path)
     assert os.stat(out / "one" / "model.json").st_mtime_ns == before["one"]
 
     (tmp_path / "one.npz").write_bytes(b"damaged since")
-    assert run()["cells"][0]["status"] == "failed" and not any((out / "one").iterdir())
+    stale = run()["cells"][0]
+    assert (stale["status"], stale["coincidence"]) == ("stale", cells[0]["coincidence"])
+    assert os.stat(out / "one" / "model.json").st_mtime_ns == before["one"]

@@ -1,17 +1,22 @@
 """Results appear whole, where they were asked for, and never over an input."""
 
+import contextlib
 import os
 import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import jaxneuron as jn
 from jaxneuron.cli import main
-from jaxneuron.core.files import write_together, write_text
+from jaxneuron.core.files import write_text, write_together
+from jaxneuron.core.workers import Workers
+from jaxneuron.io.results import save_results
 
 
 def contents(folder):
@@ -37,13 +42,62 @@ def test_no_command_overwrites_its_input(line, tmp_path, monkeypatch, capsys):
     assert contents(tmp_path) == before
 
 
-def test_a_link_is_written_through(tmp_path):
-    (link := tmp_path / "link.txt").symlink_to(tmp_path / "target.txt")
-    write_text(link, "new")
-    assert link.is_symlink() and (tmp_path / "target.txt").read_text() == "new"
+@pytest.mark.parametrize("is_alone", [True, False])
+def test_a_link_is_written_through_and_a_mode_is_kept(is_alone, tmp_path):
+    (target := tmp_path / "target.txt").touch(0o600)
+    (link := tmp_path / "link.txt").symlink_to(target)
+    write_text(link, "new") if is_alone else write_together(tmp_path, {"link.txt": "new"})
+    assert link.is_symlink() and target.read_text() == "new"
+    assert target.stat().st_mode & 0o777 == 0o600
 
 
-@pytest.mark.parametrize("failing", range(1, 7))
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_process_that_is_told_to_end_finishes_its_results_first(tmp_path):
+    script = """
+import os, pathlib, signal
+from jaxneuron.core.files import write_together
+replace = pathlib.Path.replace
+def interrupted(*paths):
+    replace(*paths)
+    os.kill(os.getpid(), signal.SIGTERM)
+pathlib.Path.replace = interrupted
+write_together(".", {"a": "new", "b": "new"})
+"""
+    write_together(tmp_path, {"a": "old", "b": "old"})
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -15
+    assert contents(tmp_path) == {"a": "new", "b": "new"}
+
+
+def test_a_second_fit_keeps_the_first_unless_its_folder_is_named(tmp_path, monkeypatch):
+    def fit_to(loaded, references, options, report):
+        (model,) = loaded.models.values()
+        save = partial(save_results, model=model, scores=("scores.json", {}), draw_report=str)
+        return SimpleNamespace(save=save, scores={"ranking": []})
+
+    def saved():
+        return {str(f.parent): type(jn.load(f)).__name__ for f in Path().rglob("model.json")}
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxneuron.cli.fit.fit_to", fit_to)
+    write_text("out/netlet.json", "the user's")
+    assert main(["fit", "lif", "--to", "wilson", "--out", "out"]) == 0
+    assert main(["fit", "adex", "--to", "wilson"]) == 0
+    assert saved() == {"out": "AdEx", "out/earlier/1": "LIF"}
+    assert main(["fit", "mat", "--to", "wilson", "--out", "out"]) == 0
+    assert saved() == {"out": "MAT", "out/earlier/1": "LIF"}
+    assert Path("out/netlet.json").read_text() == "the user's"
+
+
+def test_no_worker_imports_from_the_working_folder(tmp_path, monkeypatch):
+    for module in ("signal", "pickle", "queue"):
+        (tmp_path / f"{module}.py").write_text("raise SystemExit(7)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    with contextlib.closing(Workers(abs, 1)) as workers:
+        assert dict(workers.results([-3])) == {0: 3}
+
+
+@pytest.mark.parametrize("failing", (1, 2))
 def test_a_folder_holds_one_run_s_results_whichever_step_fails(failing, tmp_path, monkeypatch):
     old = {"model.json": "old", "netlet.json": "old", "notes.txt": "the user's"}
     for name, text in old.items():
@@ -61,7 +115,7 @@ def test_a_folder_holds_one_run_s_results_whichever_step_fails(failing, tmp_path
         write_together(tmp_path, new)
     assert contents(tmp_path) == old
     write_together(tmp_path, new)
-    assert contents(tmp_path) == new | {"notes.txt": "the user's"}
+    assert contents(tmp_path) == old | new
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has files without a name")

@@ -35,7 +35,9 @@ def run_in(simulator, format, names, folder):
     for name in names:
         file = folder / f"{name.replace('-', '_')}.{format.replace('nmodl', 'mod')}"
         jn.export(CELLS[name][0], format, file)
-        step = stated(r"(?:steps of|resolution to) ([\d.]+) ms", file)
+        step = stated(r"(?:steps of|resolution to|iterates every) ([\d.]+) ms", file)
+        # A map is right at any shorter step too, such as NEST's default.
+        step = 0.1 if (format, name) == ("nestml", "gif") else step
         lag = stated(r"leave ([\d.]+) ms late", file)
         jobs.append(
             {"file": file.name, "step": step, "lag": lag, "current": currents[name].tolist()}

@@ -5,7 +5,13 @@ import functools
 import inspect
 import json
 import re
+import sys
+import types
+import typing
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from examples import Learned
@@ -77,6 +83,72 @@ def test_version_1_learned_map_with_its_calibration():
     assert run.spike_count == pytest.approx(60, abs=6)
 
 
+def test_version_2_model_and_network_with_ions_and_a_class_of_the_user_s():
+    network, _ = jn.load_network(SAMPLES / "network-v2.npz")
+    for cell in (jn.load(SAMPLES / "model-v2.json"), network.populations["cells"].model):
+        assert isinstance(cell.currents["learned"], Learned)
+        # The scheme starts from its LINEAR block, and ek follows the concentration that is read.
+        alone = jn.Membrane(v_start=-40.0, currents={"k": cell.currents["k"]})
+        assert alone.initial_state()["k"]["c_scheme"] == pytest.approx([0.75])
+        ek = jn.channels.nernst(54.4, 5.0, 1, 30.0)
+        assert alone.steady_current(-40.0) == pytest.approx(25 * (ek + 40))
+
+
+def test_a_class_is_stored_with_its_module(tmp_path, monkeypatch):
+    def define(name):
+        monkeypatch.setitem(sys.modules, name, module := types.ModuleType(name))
+        exec("import jaxneuron as jn\nclass Twin(jn.LIF): pass", vars(module))
+        return module.Twin
+
+    file, twins = tmp_path / "model.json", [define("lab_a"), define("lab_b")]
+    for twin in twins:
+        jn.save(twin(), file)
+        assert type(jn.load(file)) is twin
+    text = file.read_text()
+    for name, refusal in (("user:lab_c:Twin", "of the module lab_c"), ("user:Twin", "several")):
+        file.write_text(text.replace("user:lab_b:Twin", name))
+        with pytest.raises(jn.InputError, match=refusal):
+            jn.load(file)
+
+
+class Pair(typing.NamedTuple):
+    first: object
+    second: object
+
+
+class Holder(eqx.Module):
+    held: object
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        Pair(np.ones(2), "text"),
+        {1: np.array(2), 3: [True, None]},
+        [float("inf"), np.array([-np.inf, 0.1], np.float32), np.zeros((0, 3))],
+        np.array([0.1, 3.0], jnp.bfloat16),
+    ],
+    ids=["named tuple", "whole keys", "infinity", "bfloat16"],
+)
+def test_a_module_loads_whole(held, tmp_path):
+    jn.save(jn.Membrane(currents={"own": Learned(mlp=Holder(held))}), tmp_path / "model.json")
+    loaded = jn.load(tmp_path / "model.json").currents["own"].mlp.held
+    assert jax.tree.structure(loaded) == jax.tree.structure(held)
+    for new, old in zip(jax.tree.leaves(loaded), jax.tree.leaves(held), strict=True):
+        assert np.asarray(new).dtype == np.asarray(old).dtype and np.array_equal(new, old)
+
+
+def test_what_would_not_load_is_refused_when_it_is_saved(tmp_path):
+    class Doubled(jn.channels.Leak):
+        def __init__(self, half):
+            self.g, self.reversal = 2 * half, -70.0
+
+    for current in (Doubled(1.0), Learned(mlp=Holder({1.0})), Learned(mlp=Holder(np.array(1j)))):
+        with pytest.raises(jn.InputError, match="cannot be saved"):
+            jn.save(jn.Membrane(currents={"own": current}), tmp_path / "model.json")
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize("suffix", ["csv", "npz", "nwb"])
 def test_version_1_traces(suffix):
     (sweep,) = jn.read(SAMPLES / f"trace-v1.{suffix}")
@@ -98,7 +170,7 @@ def test_a_model_saved_by_an_editor(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"version": 1', '"version": 3', "Upgrade"),
         ('"Izhikevich"', '"os.system"', "Unknown type"),
         ('"Izhikevich"', '"user:Mine"', "Define or import"),
         ('"gain"', '"gian"', "Did you mean 'gain'"),

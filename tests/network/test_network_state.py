@@ -225,7 +225,7 @@ def test_version_1_network_that_records_its_rule_and_the_setting_of_its_weights(
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"version": 1', '"version": 3', "Upgrade"),
         ('"Rulkov"', '"os.system"', "Unknown type"),
         ('"array3"', '"gone"', "damaged"),
         ('"jaxneuron-network"', "null", "not a saved network"),

@@ -102,8 +102,12 @@ def test_each_signal_of_a_neo_block_keeps_its_own_start():
         return neo.AnalogSignal(values, unit, t_start=start * pq.ms, sampling_period=0.1 * pq.ms)
 
     segment, voltage = neo.Segment(), np.repeat([-70.0, -65.0], [1000, 2000])
-    segment.analogsignals = [signal(voltage, "mV", 0), signal(np.full(2000, 50.0), "pA", 100)]
-    assert jn.read(segment)[0].current == approx(np.repeat([0.0, 50.0], [1000, 2000]))
+    current = np.repeat([0.0, 50.0], [1500, 2000])
+    segment.analogsignals = [signal(voltage, "mV", 0), signal(current, "pA", -50)]
+    assert jn.read(segment)[0].current == approx(current[500:])
+    segment.analogsignals = [signal(voltage, "mV", 0), signal(current[1500:], "pA", 100)]
+    with pytest.raises(jn.InputError, match="cannot be known, since it starts only after 100 ms"):
+        jn.read(segment)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "npz"])

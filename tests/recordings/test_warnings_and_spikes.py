@@ -1,6 +1,6 @@
 """Readings are checked against the voltage, and spikes against the recording's own noise."""
 
-import re
+import warnings
 
 import numpy as np
 import pytest
@@ -29,23 +29,47 @@ def bumps(times, height, width):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(current, voltage, name="cell", **more):
+    def read(current, voltage, name="cell", **options):
         file = tmp_path / f"{name}.npz"
-        np.savez(file, time_ms=TIME, current_pA=current, voltage_mV=voltage + hiss(0.05), **more)
-        return jn.read(file)
+        np.savez(file, time_ms=TIME, current_pA=current, voltage_mV=voltage + hiss(0.05))
+        return jn.read(file, **options)
 
     return read
 
 
-FAULTS = {
-    "no response": (STEP, passive(0 * STEP), "does not respond"),
+# The current, the one that was really played, the refusal, and the option that settles it.
+IMPOSSIBLE = {
+    "wrong sign": (-STEP, STEP, "against the current", {"current_scale": -1}),
+    "wrong sign in noise": (-NOISE, NOISE, "against the current", {"current_scale": -1}),
+    "nA taken for pA": (STEP / 1000, STEP, "resistance would be", {"current_scale": 1000}),
+    "pA taken for nA": (STEP * 1000, STEP, "resistance would be", {"current_scale": 0.001}),
+    "late": (STEP, np.roll(STEP, 200), "20 ms after", {"current_delay": 20}),
+    "early": (NOISE, np.roll(NOISE, -500), "50 ms before", {"current_delay": -50}),
+}
+
+
+@pytest.mark.parametrize("fault", IMPOSSIBLE)
+def test_what_no_cell_does_is_refused_with_the_option_that_settles_it(fault, read):
+    current, played, cause, option = IMPOSSIBLE[fault]
+    flag = "--" + next(iter(option)).replace("_", "-")
+    with pytest.raises(jn.InputError, match=f"{cause}.*{flag}"):
+        read(current, passive(played, DT))
+    with warnings.catch_warnings(action="error"):
+        assert read(current, passive(played, DT), **option)[0].current[:9000] == approx(
+            played[:9000]
+        )
+    with pytest.warns(match=cause):
+        read(current, passive(played, DT), current_scale=1)
+
+
+def test_a_current_without_any_response_is_refused(read):
+    with pytest.raises(jn.InputError, match=r"does not respond.*--current-channel"):
+        read(STEP, passive(0 * STEP))
+
+
+DOUBTS = {
     "no step": (0 * STEP, passive(STEP, DT), "steps where the current does not"),
-    "wrong sign": (STEP, passive(-STEP, DT), "against the current"),
-    "wrong sign in noise": (NOISE, passive(-NOISE, DT), "against the current"),
-    "late": (STEP, passive(np.roll(STEP, 200), DT), "20 ms after"),
-    "early": (NOISE, passive(np.roll(NOISE, -500), DT), "50 ms before"),
     "other noise": (NOISE, passive(NOISE[::-1], DT), "explains almost none"),
-    "nA taken for pA": (STEP / 1000, passive(STEP, DT), "unit|does not"),
     "resistance changes": (
         [STEP, STEP],
         np.array([passive(STEP, DT, resistance) for resistance in (30, 200)]),
@@ -54,10 +78,33 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_a_current_that_does_not_explain_the_voltage_is_warned_of(fault, read):
-    current, voltage, warning = FAULTS[fault]
-    assert re.search(warning, " ".join(read(current, voltage).warnings))
+@pytest.mark.parametrize("doubt", DOUBTS)
+def test_what_is_odd_but_possible_is_a_python_warning(doubt, read):
+    current, voltage, warning = DOUBTS[doubt]
+    with pytest.warns(match=warning):
+        assert warning in " ".join(read(current, voltage).warnings)
+
+
+def test_two_cells_columns_are_refused_and_repeats_of_one_are_not(tmp_path):
+    def table(*resistances):
+        voltages = [passive(STEP, DT, size) + hiss(0.05, size) for size in resistances]
+        header = "time_ms,current_pA,Vm1_mV,Vm2_mV"
+        np.savetxt(tmp_path / "a.csv", np.c_[TIME, STEP, *voltages], "%g", ",", header=header)
+        return tmp_path / "a.csv"
+
+    assert len(jn.read(table(100, 110))) == 2
+    with pytest.raises(jn.InputError, match=r"not of one cell.*--voltage-channel"):
+        jn.read(table(100, 170))
+    second = jn.features(jn.read(tmp_path / "a.csv", voltage_channel="Vm2"))
+    assert second["input_resistance_MOhm"] == approx(170, rel=0.01)
+
+
+def test_a_level_that_the_amplifier_kept_is_read_among_fast_spikes():
+    from jaxneuron.recordings.readers.currents import Response, _as_measured
+
+    kept, spikes = np.where(TIME >= 300, 100.0, 0.0), np.arange(302.0, 999.0, 5.0)
+    measured = kept + hiss(1.0) + bumps(spikes, 300, 0.2)
+    assert _as_measured(STEP, measured, Response(0, DT, None, spikes)) == approx(kept, abs=2)
 
 
 @pytest.mark.parametrize("current", [STEP, -STEP - 40, NOISE, TIME / 5])
@@ -68,7 +115,8 @@ def test_a_sound_recording_has_no_warning(current, read):
 def test_dips_below_rest_between_spikes_are_no_wrong_sign(read):
     voltage = -70 - STEP / 20 + bumps(SPIKES, 110, 0.5)
     assert not read(STEP, voltage).warnings
-    assert "against the current" in read(-STEP, voltage + STEP / 10).warnings[0]
+    with pytest.raises(jn.InputError, match="against the current"):
+        read(-STEP, voltage + STEP / 10)
 
 
 def test_a_folder_of_different_cells(read, tmp_path):
@@ -77,6 +125,9 @@ def test_a_folder_of_different_cells(read, tmp_path):
     assert not jn.read(tmp_path).warnings
     read(STEP, passive(STEP, DT, 220), "c")
     assert "a.npz and c.npz may be different cells" in jn.read(tmp_path).warnings[0]
+    read(STEP, passive(STEP, DT, 300), "d")
+    with pytest.raises(jn.InputError, match=r"a\.npz and d\.npz are not of one cell.*--each"):
+        jn.read(tmp_path)
 
 
 def test_a_noisy_holding_current_is_kept(read):
@@ -142,7 +193,10 @@ def test_like_remarks_are_made_once_and_sweeps_are_counted_within_their_file(rea
     for name in "abcde":
         read([STEP, STEP], np.array([passive(STEP, DT), passive(0 * STEP)]), name)
     recording = jn.read(tmp_path)
-    assert "a.npz, b.npz, c.npz and 2 more: Sweep 1: The current steps" in recording.warnings[0]
+    assert (
+        "a.npz, b.npz, c.npz and 2 more: Sweep 1: Passed over. The current" in recording.warnings[0]
+    )
+    assert len(recording) == 5
     assert len(recording.notes) == len(jn.read(tmp_path / "a.npz").notes)
 
 

@@ -124,25 +124,84 @@ def test_a_hoc_cell_starts_is_held_and_changes_as_its_file_says(script, tmp_path
     def answer(text):
         (tmp_path / "cell.hoc").write_text(SOMA + text + "\n")
         reference = script(LOADS_HOC)
-        (sweep,) = reference.respond([jn.Sweep(0.1, np.zeros(5000))])
-        return sweep.voltage, reference.warnings
+        (sweep,) = reference.respond([jn.Sweep(0.1, np.zeros(15_000))])
+        assert not reference.warnings
+        return sweep.voltage, " ".join(reference.conditions)
 
-    voltage, warnings = answer(BALANCED)
-    assert np.abs(voltage + 72).max() < 1e-3 and not warnings
-    voltage, (warning,) = answer(f"{IDLE}\nclamp.dur = 1e9\nclamp.amp = -0.1")
-    assert voltage[0] < -67 and np.ptp(voltage) < 0.01 and "own run starts at -65.0" in warning
-    late = "clamp.del = 300\nclamp.dur = 100\nclamp.amp = "
-    assert answer(late + "0.5")[0].max() > 0 > answer(late + "0")[0].max()
+    voltage, said = answer(BALANCED)
+    assert np.abs(voltage + 72).max() < 1e-3 and said == "NEURON ran the reference at 6.3 C."
+    voltage, said = answer(f"{IDLE}\nclamp.dur = 1000\nclamp.amp = -0.1")
+    assert voltage[0] < -67 and np.ptp(voltage) < 0.01 and "holding current was on" in said
+    for start, length in ((300, 100), (0, 2000)):
+        voltage, said = answer(f"clamp.del = {start}\nclamp.dur = {length}\nclamp.amp = 0.5")
+        assert voltage.max() < -64 and "switched off (IClamp[0])" in said
+
+
+OWN_RUN = """
+import json, cell
+from neuron import h
+soma = cell.build()
+clamp, counter, times = h.IClamp(soma(0.5)), h.APCount(soma(0.5)), h.Vector()
+clamp.delay, clamp.dur, clamp.amp, counter.thresh = 100, 1e9, 0.7, -20
+counter.record(times)
+{run}
+print(json.dumps(list(times)))
+"""
+NETPYNE = """
+from netpyne import sim, specs
+
+def build():
+    parts, settings = specs.NetParams(), specs.SimConfig()
+    soma = {"geom": {"diam": 30, "L": 30}, "mechs": {"hh": {}}}
+    parts.cellParams["cell"] = {"secs": {"soma": soma}}
+    parts.popParams["one"] = {"cellType": "cell", "numCells": 1}
+    settings.hParams, settings.duration = {"celsius": 16.3, "v_init": -65.0}, 400
+    sim.create(parts, settings)
+    return sim.net.cells[0].secs["soma"]["hObj"]
+"""
 
 
 @pytest.mark.slow
-def test_a_difference_from_neuron_s_run_that_a_ramp_hides_is_warned_of(script, tmp_path):
+@pytest.mark.parametrize(
+    "text",
+    [
+        "proc run() { celsius = 16.3  stdinit()  continuerun(tstop) }",
+        "celsius = 16.3\ncvode_active(1)\ncvode.atol(1e-6)",
+        "celsius = 16.3\ndt = 0.1\nsteps_per_ms = 10\nv_init = -80",
+        NETPYNE,
+    ],
+    ids=["own run", "cvode", "long step", "netpyne"],
+)
+def test_a_reference_fires_as_its_author_s_run_does(text, script, tmp_path):
+    pytest.importorskip("netpyne" if text == NETPYNE else "neuron")
+    (tmp_path / "cell.hoc").write_text(SOMA + text + "\n")
+    reference = script(text if text == NETPYNE else LOADS_HOC)
+    run = "cell.sim.runSim()" if text == NETPYNE else "h.tstop = 400; h.run()"
+    printed = subprocess.check_output([sys.executable, "-c", OWN_RUN.format(run=run)], cwd=tmp_path)
+    own = np.array(json.loads(printed.splitlines()[-1]))
+    # Both workers answer, and only one of them has compared itself with that run.
+    for sweep in reference.respond(
+        [jn.Sweep(0.1, 700.0 * (np.arange(n) >= 1000)) for n in (3900, 3901)]
+    ):
+        spikes = jn.detect_spikes(sweep.voltage, 0.1)
+        assert len(spikes) > 20 and spikes == approx(own[: len(spikes)], abs=1.0)
+    assert not reference.warnings and "16.3 C" in reference.conditions[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("proc run() { celsius = 20  stdinit()  continuerun(tstop)  celsius = 6.3 }", "own run"),
+        ("objref s\nsoma s = new AlphaSynapse(0.5)\ns.onset = 600\ns.gmax = 1", "Without input"),
+    ],
+    ids=["undone setting", "own synapse"],
+)
+def test_a_reference_that_is_not_its_author_s_cell_is_refused(text, message, script, tmp_path):
     pytest.importorskip("neuron")
-    # The clamp switches exactly on a sample, where restarting the adaptive solver aborts NEURON.
-    adaptive = "cvode_active(1)\nclamp.del = 2\nclamp.dur = 90\nclamp.amp = 0.01\n"
-    (tmp_path / "cell.hoc").write_text(SOMA + adaptive)
-    (warning,) = script(LOADS_HOC).warnings
-    assert "Under a step of" in warning
+    (tmp_path / "cell.hoc").write_text(SOMA + text + "\n")
+    with pytest.raises(jn.InputError, match=message):
+        script(LOADS_HOC)
 
 
 @pytest.mark.slow
@@ -161,6 +220,7 @@ def test_a_neuron_cell_is_fitted_in_one_command(tmp_path):
     command = [sys.executable, "-m", "jaxneuron", "fit", "auto", "--to", "cell.py:build", "--json"]
     scores = json.loads(subprocess.check_output(command, cwd=tmp_path))
     assert scores["kinds"]["noise"]["coincidence"] >= 0.85
+    assert "at 6.3 C" in (tmp_path / "out" / "model.json").read_text()
 
 
 def test_stimuli_are_written_once_and_read_as_currents(tmp_path, capsys):

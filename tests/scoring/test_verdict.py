@@ -116,3 +116,18 @@ def test_cells_with_different_verdicts_make_one_batch_and_one_network(tmp_path):
     jn.save_network(network, tmp_path / "net.npz")
     loaded, _ = jn.load_network(tmp_path / "net.npz")
     assert loaded.populations["cells"].model.calibration.provenance.source == "a"
+
+
+def test_a_source_never_comes_from_compiled_code(tmp_path):
+    same = jax.jit(lambda cell: cell)
+    for source, kept in (("first.abf", "first.abf"), ("second.abf", "")):
+        cell = same(judged(source))
+        jn.save(cell, tmp_path / "model.json")
+        jn.save_network(
+            jn.network.Network({"c": jn.network.Population(cell, 2)}), tmp_path / "net.npz"
+        )
+        in_network = jn.load_network(tmp_path / "net.npz")[0].populations["c"].model
+        for loaded in (jn.load(tmp_path / "model.json"), in_network):
+            assert loaded.calibration.provenance.source == kept
+        jn.export(cell, "brian2", tmp_path / "cell.py")
+        assert ("first.abf" in (tmp_path / "cell.py").read_text()) == bool(kept)

@@ -58,6 +58,7 @@ def test_two_processes_give_the_one_process_result():
     finally:
         for run in runs:
             run.kill()
+    assert [result["saved"] for result in (alone, *together)] == [3, 3, 0]
     for result in together:
         assert (alone["devices"], result["devices"]) == (1, 2)
         for key in ("batch", "network", "fit"):

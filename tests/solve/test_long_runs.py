@@ -117,8 +117,8 @@ def test_a_cell_fires_as_in_its_first_second(begin, name):
     assert abs(late.spike_count - first.spike_count) <= 1
 
 
-def test_a_time_that_float32_moves_draws_a_warning():
-    with pytest.warns(UserWarning, match="rounded by up to 4 ms"):
+def test_a_time_that_float32_moves_is_refused():
+    with pytest.raises(jn.InputError, match="rounded by up to 4 ms"):
         run_from(DAY, Meter(), jn.Step(1.0, DAY + 100.0), dt=DT)
 
 

@@ -152,7 +152,7 @@ class _Trainer:
             for trains in zip(*trials, strict=True)
         ]
         best = int(np.argmax(scores))
-        return _Best(shifted(points[best], shifts[best]), points[best], scores[best])
+        return _Best(shifted(points[best], np.asarray(shifts[best])), points[best], scores[best])
 
 
 @dataclasses.dataclass(frozen=True)

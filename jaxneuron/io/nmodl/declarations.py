@@ -24,7 +24,7 @@ _ROUTINES = (
 # These change nothing in the equations.
 _REMARKS = (
     *("Model", "BlockComment", "LineComment", "IndependentBlock", "UnitState", "UnitDef"),
-    *("OntologyStatement", "ThreadSafe"),
+    "ThreadSafe",
 )
 _LONGEST_ARRAY = 1000
 _C_COMMENTS = re.compile(r"(?s)/\*.*?\*/|//[^\n]*")

@@ -179,31 +179,23 @@ class _Mechanism:
         return name, {state: f"solved.{name}.{k}" for k, state in enumerate(states)}
 
     def _solve_linear(self, block: Node) -> None:
-        run = self.run
-        run.unknowns = {state: f"unknown.{state}" for state in self.declared.states}
-        if block.solvefor:
-            run.unknowns = {
-                s: x for s, x in run.unknowns.items() if s.partition("[")[0] in block.solvefor
-            }
+        unknowns = {
+            state: f"unknown.{state}"
+            for state in self.declared.states
+            if not block.solvefor or state.partition("[")[0] in block.solvefor
+        }
+        self.run.unknowns = dict(unknowns)
         residuals = self._laws_of(block.name).residuals
-        used = set().union(*map(names_in, residuals))
-        states = [state for state, unknown in run.unknowns.items() if unknown in used]
+        used = set().union(*map(names_in, residuals)).intersection(unknowns.values())
+        states = [state for state, unknown in unknowns.items() if unknown in used]
         if len(states) != len(residuals) or not states:
-            raise Unsupported(
-                "A LINEAR block needs an equation for each of its states.", block.name
-            )
-        for residual in residuals:
-            for state in states:
-                if (
-                    used
-                    & names_in(slope_at_zero(residual, run.unknowns[state]))
-                    & {*run.unknowns.values()}
-                ):
-                    raise Unsupported("The equations of a LINEAR block are not linear.", block.name)
+            raise Unsupported("A LINEAR block needs an equation for each state.", block.name)
+        if any(used & names_in(slope_at_zero(x, unknown)) for x in residuals for unknown in used):
+            raise Unsupported("The equations of a LINEAR block are not linear.", block.name)
         name, solved = self._new_system(states)
-        renamed = {run.unknowns[state]: solved[state] for state in states}
+        renamed = {unknowns[state]: solved[state] for state in states}
         self.systems[name] = System(name, tuple(substituted(x, renamed) for x in residuals))
-        run.values |= solved
+        self.run.values |= solved
 
     def _solve_steady(self, block: str) -> None:
         run = self.run
@@ -294,7 +286,7 @@ class _Mechanism:
             name: _STALE + name if name in changing else self._as_started(name, formula)
             for name, formula in self.started.items()
             if name not in own
-        }
+        } | {"t": "t"}
         # The second step sees what the first has worked out, as each of NEURON's does.
         self._step(own, stepped)
         laws = self._step(own, stepped)

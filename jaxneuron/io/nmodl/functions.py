@@ -50,16 +50,16 @@ def _sum(terms: Sequence[Formula]) -> Formula:
 def interpolated(name: str, table: tuple[ArrayLike, ArrayLike], x: Formula) -> Formula:
     """Return a FUNCTION_TABLE's value: straight between its points, and level beyond them."""
     try:
-        points, values = np.array(table, float)
-        is_sound = 0 < len(points) <= _MOST_POINTS and (np.diff(points) > 0).all()
+        points, values = rows = np.array(table, float)
+        is_sound = 0 < len(points) <= _MOST_POINTS and np.isfinite(rows).all()
     except (TypeError, ValueError):
-        is_sound = False
-    if not is_sound or not np.isfinite(table).all():
+        points, values, is_sound = np.zeros(0), np.zeros(0), False
+    if not is_sound or (np.diff(points) <= 0).any():
         raise Unsupported(
             f"The table {name} needs up to {_MOST_POINTS} rising arguments, and a value for each.",
             name,
         )
-    points, values = np.array(table, float).tolist()
+    points, values = points.tolist(), values.tolist()
     rises = [
         multiply((last - first) / (high - low), subtract(clipped(x, low, high), low))
         for low, high, first, last in zip(points, points[1:], values, values[1:], strict=False)

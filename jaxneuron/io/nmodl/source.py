@@ -14,6 +14,7 @@ _PIECES = re.compile(
     \bINCLUDE\s*"(?P<included>[^"\n]*)"
     | (?P<kept>"[^"\n]*" | \bVERBATIM\b.*?\bENDVERBATIM\b)
     | \bCOMMENT\b.*?\bENDCOMMENT[^\n]* | \bTITLE\b[^\n]* | [:?][^\n]*
+    | \bREPRESENTS[ \t]+[\w:\[\]]+
     | \b(?P<unclosed>COMMENT|VERBATIM)\b
     """
 )

@@ -204,7 +204,9 @@ class Bundle(NamedTuple):
         longest = self._common_delay()
         if longest is None:
             longest = np.max([np.max(table.fields["delay"]) for table in tables])
-        return on_devices(tables, self.mesh), float(largest_anywhere(longest, self.mesh))
+        return on_devices(tables, self.mesh), float(
+            largest_anywhere(np.asarray(longest), self.mesh)
+        )
 
     def synapses(self) -> tuple[Synapses, float]:
         """Them all, and their longest delay in steps."""

@@ -22,6 +22,8 @@ _LEAD_MS, _UNDERSHOOT = 0.15, 0.25
 # The current on either side of an artefact is its mean over this many ms. If the two differ by
 # this fraction of the current's range, the stimulus itself changes in between.
 _FLANK_MS, _EDGE_FRACTION = 1.5, 0.5
+# In ms: how far artefacts can move an edge in the running median.
+_DELAYED_MS = 3.0
 
 
 def clear_of(spikes: SpikeTimes, length: int, dt: float) -> Bool[np.ndarray, " samples"]:
@@ -79,10 +81,23 @@ def has_artefacts(
     return votes > total / 2
 
 
+def _sharpen_edge(medians: Samples, current: Samples, before: float, dt: float) -> None:
+    """Move the edge in `medians`, which artefacts move, to where the current leaves `before`."""
+    after, reach = medians[-1], round(_DELAYED_MS / dt)
+    late, early = (np.abs(x - after) < np.abs(x - before) for x in (medians, current))
+    edge = int(np.argmax(late))
+    first = max(edge - reach, 0)
+    sharp = first + int(np.argmax(early[first : edge + reach]))
+    medians[first:sharp], medians[sharp : edge + reach] = before, after
+
+
 def without_artefacts(current: Samples, spikes: SpikeTimes, dt: float) -> Samples:
     """Bridge the current across each spike. A burst or an edge gets the running median instead."""
     clear, flank = clear_of(spikes, len(current), dt), max(1, round(_FLANK_MS / dt))
-    medians = running_median(current, dt, _BEFORE_MS + _AFTER_MS)
+    # Mirrored, since a sweep may open on an artefact.
+    reach = min(round((_BEFORE_MS + _AFTER_MS) / dt), len(current) - 1)
+    mirrored = np.pad(current, reach, "reflect")
+    medians = running_median(mirrored, dt, _BEFORE_MS + _AFTER_MS)[reach : reach + len(current)]
     bridged, largest = np.where(clear, current, medians), _EDGE_FRACTION * np.ptp(medians)
     for first, last in np.flatnonzero(np.diff(np.r_[True, clear, True])).reshape(-1, 2):
         sides = (slice(max(first - flank, 0), first), slice(last, last + flank))
@@ -90,4 +105,6 @@ def without_artefacts(current: Samples, spikes: SpikeTimes, dt: float) -> Sample
         is_one_spike = (last - first - 1) * dt <= _BEFORE_MS + _AFTER_MS
         if levels and is_one_spike and abs(levels[-1] - levels[0]) <= largest:
             bridged[first:last] = np.linspace(levels[0], levels[-1], last - first)
+        elif levels and abs(medians[last - 1] - levels[0]) > largest:
+            _sharpen_edge(bridged[first:last], current[first:last], levels[0], dt)
     return bridged

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.types import Samples
+from ..signals import running_median
 from ..stimulus import smoothed
 
 # A voltage that moves less than this many mV shows nothing of its mode.
@@ -17,6 +18,8 @@ _POINTS, _OFF_THE_LINE, _MOST_CORNERS = 1000, 0.005, 24
 _LOOSELY = 4
 # No free membrane climbs along straight lines over this many mV to above this many.
 _WIDE_RANGE, _DEPOLARISED = 50.0, -15.0
+# In ms. The top of a spike is briefer than this.
+_SPIKE_MS = 1.5
 # A recorded voltage follows its command to within this fraction of the range, or this many mV.
 _FOLLOWS, _FOLLOWS_MV = 0.1, 1.0
 
@@ -55,8 +58,9 @@ def is_imposed(voltage: Samples, current: Samples | None, dt: float) -> bool | N
         return True
     span = dt * len(voltage) / _POINTS
     means = smoothed(voltage, dt, span)
-    # A spike is far larger than the means around it.
-    if np.ptp(voltage) > 1.2 * np.ptp(means) + _LEAST_RANGE:
+    # A spike is far larger than what lasts.
+    lasting = min(np.ptp(means), np.ptp(running_median(voltage, dt, _SPIKE_MS)))
+    if np.ptp(voltage) > 1.2 * lasting + _LEAST_RANGE:
         return False
     tolerance = max(_OFF_THE_LINE, _roughness(means))
     if current is None or tolerance > _FLAT:
