@@ -67,16 +67,19 @@ class NeuronCell(AbstractReference):
         h(f"proc jaxneuron_settle() {{ local k\n for k = 1, $1 {{ t = 0  {advance}() }} }}")
 
         self._own_dt, self.adapts = h.dt, bool(h.CVode().active())
+        self._run_and_settle()
+        brief = [name for name, length in self._holding.items() if length < _FOR_EVER]
+        if self.fires_at_rest and brief:
+            self._demonstrations.update(brief)
+            self._run_and_settle()
+
+    def _run_and_settle(self) -> None:
         ramp = np.repeat(np.geomspace(*_RAMP_PA, _RAMP_MS), round(1 / DT))
         self.first_run = self.own_run(Sweep(DT, ramp, kind="ramps"))
-        self._v_init = getattr(h, "v_init", self._v_init) if self._uses_run_system else self._v_init
+        if self._uses_run_system:
+            self._v_init = getattr(self.h, "v_init", self._v_init)
         self.dt = _USUAL_STEP if self.adapts else self._own_dt
         self._settle()
-        if self.fires_at_rest and (
-            brief := [n for n, ms in self._holding.items() if ms < _FOR_EVER]
-        ):
-            self._demonstrations.update(brief)
-            self._settle()
 
     def _has(self, procedure: str) -> bool:
         return self._uses_run_system and callable(getattr(self.h, procedure, None))

@@ -103,5 +103,5 @@ def match_own_run(cell: NeuronCell) -> None:
     if not cell.fires_at_rest and len(_spikes(idle)):
         raise InputError(
             f"Without input it gives {_described(idle)}, and would in every sweep. Switch off the "
-            "stimulus of its own that does this, such as a NetStim or a played vector."
+            "stimulus of its own that does this, such as a NetStim, fstim or a played vector."
         )

@@ -247,6 +247,16 @@ def test_the_analyses_show_a_mechanism_s_gates_and_conductance(read):
     assert ours == approx(theirs, rel=1e-3)
 
 
+def test_a_condition_calls_only_what_c_would_and_a_copy_of_the_last_step_is_refused(read):
+    text = """NEURON { SUFFIX own  NONSPECIFIC_CURRENT i }  ASSIGNED { g last }
+    BREAKPOINT { g = 1e-5  if (v > 0 || doubled()) { i = g * v } else { i = 0 } }
+    FUNCTION doubled() { g = 2 * g  doubled = 1 }"""
+    cell = jn.Membrane(currents={"own": read(text=text)})
+    assert [cell.steady_current(v) for v in (10.0, -10.0)] == approx([-10, 20])
+    with pytest.raises(jn.InputError, match="last keeps its value"):
+        read("g = 1e-5", "g = 1e-5 * (1 + v - last)  last = v", text=text)
+
+
 def test_a_steady_start_of_derivatives_is_solved(read):
     channel = read("n = a / (a + b)", "SOLVE states STEADYSTATE derivimplicit")
     start = SQUID.with_currents(k=channel).initial_state()["k"]["n"]
@@ -299,6 +309,8 @@ def test_generated_mechanisms_agree_with_neuron_or_are_refused(tmp_path):
         ("0.125 * exp", "0.125 * normrand", "line 24: .*'normrand'"),
         ("0.125 * exp", "t * exp", "line 24: .*depend on t"),
         ("b = warmer", "b = b + warmer", "keeps its value between steps"),
+        ("  ik = gbar", "if (n > 0.9) { n = 0 }  ik = gbar", "n jumps"),
+        ("  ik = gbar", "if (0 == v < 1) { }  ik = gbar", "needs brackets"),
         ("rising = 1", "rising = rising(z)", "calls itself"),
         ("n^4", "n^^4", "line 16: this is not NMODL"),
     ],

@@ -265,13 +265,22 @@ class Interpreter:
             case "UnaryExpression":
                 return negated(self._truth(node.expression))
             case "BinaryExpression" if node.op in _CONNECTIVES:
-                return applied(_CONNECTIVES[node.op], self._truth(node.lhs), self._truth(node.rhs))
+                return self._connected(node)
+            case "BinaryExpression" if node.op in COMPARISONS and _is_chained(node):
+                raise Unsupported("A comparison of a comparison needs brackets.", node.op)
             case "BinaryExpression" if node.op in _OPERATORS:
                 left, right = self._value(node.lhs), self._value(node.rhs)
                 if node.op == "/" and right != 0.0 and _vanishes_with_dt(right):
                     raise Unsupported("Its equations divide by dt, which is not supported.", "dt")
                 return _OPERATORS[node.op](left, right)
         raise refusal_of(node)
+
+    def _connected(self, node: Node) -> Formula:
+        """Return `a && b` or `a || b`. As in C, `b` is worked out only if `a` leaves it open."""
+        left, right = self._truth(node.lhs), []
+        is_open = left if node.op == "&&" else negated(left)
+        self._either(is_open, lambda: right.append(self._truth(node.rhs)), lambda: None)
+        return applied(_CONNECTIVES[node.op], left, *right) if right else left
 
     def _called(self, node: Node) -> Formula:
         if node.name == "printf":
@@ -445,6 +454,18 @@ def _order(node: Node | str) -> float:
     while isinstance(node, Node) and node.kind != "PrimeName":
         node = node.name
     return 0.0 if isinstance(node, str) else node.order
+
+
+def _bare(node: Node | float) -> Node | float:
+    """Return the expression within the parser's own wrappers, but not within brackets."""
+    return _bare(node.expression) if getattr(node, "kind", "") == "WrappedExpression" else node  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _is_chained(comparison: Node) -> bool:
+    """Return whether an operand is a comparison too, which C would group unlike our parser."""
+    return any(
+        getattr(_bare(side), "op", "") in COMPARISONS for side in (comparison.lhs, comparison.rhs)
+    )
 
 
 def _vanishes_with_dt(formula: Formula) -> bool:

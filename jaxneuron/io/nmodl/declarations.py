@@ -123,6 +123,7 @@ class Declarations:
     """The names that some statement assigns to."""
     may_be_threaded: bool = True
     """If so, NEURON may fill the file's TABLEs before its INITIAL block has run."""
+    ranges: set[str] = dataclasses.field(default_factory=set)
     routines: dict[str, Node] = dataclasses.field(default_factory=dict)
     initial: list[Node] = dataclasses.field(default_factory=list)
     breakpoint: list[Node] = dataclasses.field(default_factory=list)
@@ -136,9 +137,8 @@ class Declarations:
         if not found.suffix:
             raise Unsupported("It names no SUFFIX, so it is no density mechanism.", "NEURON")
         kinds = {node.kind for node in nodes}
-        shared = {node.name for node in nodes if node.kind == "GlobalVar"} & found.variables.keys()
-        is_unsafe = "Verbatim" in kinds or bool(shared & found.targets)
-        found.may_be_threaded = "ThreadSafe" in kinds or not is_unsafe
+        found.may_be_threaded = "ThreadSafe" in kinds or "Verbatim" not in kinds
+        found.ranges = {node.name for node in nodes if node.kind == "RangeVar"}
         return found
 
     def _add(self, node: Node) -> None:

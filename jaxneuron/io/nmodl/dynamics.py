@@ -25,12 +25,13 @@ from .syntax import Node
 
 # More than any published channel has; the cost of a scheme grows with the cube of its states.
 _MOST_STATES = 40
-# Each begins a name that stands for a variable: its value in the step before, and an ion's current
-# while NEURON is still adding that up.
-_STALE, _PARTIAL = "stale.", "partial."
+# Each begins a name that stands for a variable: its value in the step before, an ion's current
+# while NEURON is still adding that up, and a reversal potential that it is about to work out again.
+_STALE, _PARTIAL, _EARLY = "stale.", "partial.", "early."
 _REFUSALS = {
     _STALE: "{} keeps its value between steps, but is no STATE with an equation.",
     _PARTIAL: "{} is read in a BREAKPOINT block, where NEURON is still adding it up.",
+    _EARLY: "{} is read in the INITIAL block that sets its concentration.",
     UNDEFINED: "{} is used where nothing has been assigned to it.",
     UNTABLED: "The value of {} depends on when NEURON fills a TABLE. Try usetable=False.",
 }
@@ -44,6 +45,8 @@ class Inputs(NamedTuple):
     """The concentrations and reversal potentials that it reads again before every block."""
     ion_currents: Scope
     """The total currents that it reads."""
+    defaults: Scope
+    """The values of the parameters."""
 
 
 class Dynamics(NamedTuple):
@@ -107,6 +110,20 @@ def _net_inflow(state: str, reactions: Iterable[Reaction], values: Scope) -> For
     return inflow
 
 
+def _is_limited(value: Formula, state: Formula) -> bool:
+    """Return whether `value` is the state itself, but for floors and ceilings."""
+    match value:
+        case ("min" | "max", a, b):
+            return _is_limited(a, state) or _is_limited(b, state)
+        case ("if", (">", a, b), then, otherwise):
+            limit = b if _is_limited(a, state) else a if _is_limited(b, state) else None
+            kept = [_is_limited(side, state) for side in (then, otherwise)]
+            # Files put a concentration that has fallen below zero at any small value.
+            is_limit = limit is not None and (limit == 0.0 or limit in (then, otherwise))
+            return all(kept) or (any(kept) and is_limit)
+    return value == state
+
+
 class _Mechanism:
     def __init__(
         self, declared: Declarations, inputs: Inputs, tables: Tables, uses_tables: bool
@@ -117,6 +134,7 @@ class _Mechanism:
         self.constants: list[Variable] = []
         """What INITIAL works out from the voltage or the ions, and nothing changes afterwards."""
         self.solves: list[Node] = []
+        self.set_by_breakpoint, self.set_by_solving = set[str](), set[str]()
         self.is_starting = True
         # No current has flowed yet.
         self._enter(dict.fromkeys(inputs.ion_currents, 0.0))
@@ -129,7 +147,19 @@ class _Mechanism:
         if self.is_starting:
             written = {name for use in self.declared.ions for name in use.written}
             self.run.from_ions |= {name: self.inputs.values[name] for name in written}
-        self.run.values |= self.inputs.from_ions | ion_currents | {"v": "v"}
+            for use in self.declared.ions:
+                *concentrations, reversal = (constant.name for constant in use.ion.constants)
+                if reversal in self.inputs.from_ions and written.intersection(concentrations):
+                    self.run.from_ions[reversal] = _EARLY + reversal
+        read = {name: self.run.from_ions[name] for name in self.inputs.from_ions}
+        self.run.values |= read | ion_currents | {"v": "v"}
+
+    def _forget_copies(self, names: Iterable[str]) -> None:
+        """Make sure that a block cannot compare the voltage or a state with its own last copy."""
+        values = self.run.values
+        for name in set(names) - self.declared.states.keys():
+            if isinstance(values[name], str) and varies(values[name]):
+                values[name] = _STALE + name
 
     def _block(self, keyword: str, statements: list[Node]) -> None:
         with self.run.within(keyword, {}):
@@ -229,6 +259,7 @@ class _Mechanism:
         """Take one of NEURON's steps from the states `own`, and return how they move."""
         values = self.run.values
         values |= own
+        self._forget_copies(self.set_by_solving - self.set_by_breakpoint)
         laws = self._move_states()
         for state in stepped:
             if state in laws.derivatives:
@@ -236,9 +267,15 @@ class _Mechanism:
             # A procedure that steps a state by dt gives its derivative as dt goes to 0.
             laws.derivatives[state] = slope_at_zero(values[state], "dt")
             values[state] = substituted(values[state], {"dt": 0.0})
+        self._forget_copies(self.set_by_breakpoint - self.set_by_solving)
         self._breakpoint()
         for state, change in laws.derivatives.items():
-            # A state that is assigned to, as when it is kept above a floor, is pulled there.
+            known = self.inputs.defaults | {
+                name: 0.0 for name in names_in(values[state]) if name.startswith(UNSET)
+            }
+            if not _is_limited(substituted(values[state], known), own[state]):
+                raise Unsupported(f"{state} jumps, other than to a floor or a ceiling.", state)
+            # A state that is kept above a floor, or under a ceiling, is pulled there.
             pull = multiply(FASTEST_RATE, subtract(values[state], own[state]))
             laws.derivatives[state] = add(change, pull)
         return laws
@@ -266,12 +303,14 @@ class _Mechanism:
     def dynamics(self, currents: Sequence[str], published: Sequence[str]) -> Dynamics:
         run, states = self.run, self.declared.states
         # A first step shows what is solved, and which variables change as time goes on.
-        run.assigned = set()
+        set_at_start, run.assigned = run.assigned, set()
         run.values |= {state: f"own.{state}" for state in states}
         self._enter(self.inputs.ion_currents)
         self._breakpoint()
+        self.set_by_breakpoint, run.assigned = run.assigned, set()
         laws = self._move_states()
-        changing, groups = set(run.assigned), _groups(laws, self.started)
+        self.set_by_solving = set(run.assigned)
+        changing, groups = self.set_by_breakpoint | self.set_by_solving, _groups(laws, self.started)
         zeros = {UNSET + name: 0.0 for name in run.values if name not in changing}
         changing -= {s for s in states if substituted(run.values[s], zeros) == f"own.{s}"}
         stepped = [s for s in states if s in changing and "dt" in names_in(run.values[s])]
@@ -297,13 +336,35 @@ class _Mechanism:
             if name not in own
         }
         variables = [
-            Variable(s, self._checked(self.started[s], True), self._checked(laws.derivatives[s]))
+            Variable(s, self._start_of(s, s in stepped), self._checked(laws.derivatives[s]))
             for s in moving
         ]
         schemes = tuple(self._scheme(group, laws.reactions) for group in groups)
         used = [*outputs.values(), *first.values(), *formulas_in(tuple(variables), schemes)]
         constants, systems = self._needed_by(used)
+        self._check_defaults_hold(
+            set_at_start | changing, [*used, *formulas_in((*constants,), (), systems)]
+        )
         return Dynamics((*constants, *variables), schemes, systems, outputs, first)
+
+    def _check_defaults_hold(self, assigned: set[str], formulas: list[Formula]) -> None:
+        declared = self.declared
+        shared = (
+            assigned & declared.parameters.keys() & self.inputs.defaults.keys()
+        ) - declared.ranges
+        if declared.may_be_threaded and (lost := shared & set().union(*map(names_in, formulas))):
+            name = min(lost)
+            raise Unsupported(
+                f"{name} is a PARAMETER that the file assigns to, which makes NEURON 9 drop its "
+                "default. Declare it RANGE.",
+                name,
+            )
+
+    def _start_of(self, state: str, is_stepped: bool) -> Formula:
+        # An INITIAL block often takes the first step of a state that is stepped.
+        if not is_stepped and "dt" in names_in(self.started[state]):
+            raise Unsupported(f"The start of {state} depends on dt, which is not supported.", "dt")
+        return self._checked(self.started[state], True)
 
     def _scheme(self, group: _Group, reactions: Iterable[Reaction]) -> KineticScheme:
         states, total = group

@@ -45,7 +45,7 @@ def _own_parameters(declared: Declarations) -> dict[str, Value]:
     return {name: x for name, x in (unassigned | declared.parameters).items() if name not in taken}
 
 
-def _inputs(declared: Declarations, own: Iterable[str]) -> Inputs:
+def _inputs(declared: Declarations, own: Mapping[str, Value], celsius: float | None) -> Inputs:
     written = [name for use in declared.ions for name in use.written]
     values: Scope = {
         n: UNSET + n for n in (*declared.variables, *declared.other_currents, *written)
@@ -68,7 +68,10 @@ def _inputs(declared: Declarations, own: Iterable[str]) -> Inputs:
         if use.current in use.read:
             density = multiply(-_PA_PER_DENSITY, "area")
             ion_currents[use.current] = divide(f"offered.{use.ion.signal}_current", density)
-    return Inputs(values | from_ions | dict.fromkeys(ion_currents, 0.0), from_ions, ion_currents)
+    defaults: Scope = {name: value.default for name, value in own.items()}
+    defaults |= {} if celsius is None else {"celsius": float(celsius)}
+    values |= from_ions | dict.fromkeys(ion_currents, 0.0)
+    return Inputs(values, from_ions, ion_currents, defaults)
 
 
 def _held(use: UseIon, own: Collection[str], is_fixed: bool) -> dict[str, Value]:
@@ -130,7 +133,7 @@ def _mechanism(
             ]
             raise unknown("FUNCTION_TABLE", name, known)
     own = _own_parameters(declared)
-    dynamics = dynamics_of(declared, _inputs(declared, own), tables, usetable)
+    dynamics = dynamics_of(declared, _inputs(declared, own, celsius), tables, usetable)
     inward, signals = _inward(declared, dynamics), _published(declared.ions, dynamics.outputs)
     first_signals = _published(declared.ions, dynamics.first_outputs)
     formulas = formulas_in(dynamics.variables, dynamics.schemes, dynamics.systems)
