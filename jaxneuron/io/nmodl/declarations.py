@@ -137,7 +137,9 @@ class Declarations:
         if not found.suffix:
             raise Unsupported("It names no SUFFIX, so it is no density mechanism.", "NEURON")
         kinds = {node.kind for node in nodes}
-        found.may_be_threaded = "ThreadSafe" in kinds or "Verbatim" not in kinds
+        shared = {node.name for node in nodes if node.kind == "GlobalVar"} & found.variables.keys()
+        is_unsafe = "Verbatim" in kinds or bool(shared & found.targets)
+        found.may_be_threaded = "ThreadSafe" in kinds or not is_unsafe
         found.ranges = {node.name for node in nodes if node.kind == "RangeVar"}
         return found
 
