@@ -140,9 +140,8 @@ def fit_each(load: Load, fit: Fit, options: Namespace) -> Output:
     pairs = zip(folder_names(list(paths)), paths.values(), strict=True)
     members = [Member.before_fit(cell, source, options.out) for cell, source in pairs]
     others = earlier_members(options.out, {member.cell for member in members})
-    if not Path(options.out, "cells.csv").exists():
-        # Any report that is there is that of a single fit.
-        make_room(options.out, options)
+    # Without a table beside it, any report that is there is that of a single fit.
+    moved = [] if Path(options.out, "cells.csv").exists() else make_room(options.out, options)
     count, interrupted, kept, unwritten = _worker_count(len(members)), False, 0, set[str]()
     work = partial(fit_member, load, fit, options)
     workers = Workers(work, count, partial(configure_jax, cores() // count))
@@ -181,4 +180,4 @@ def fit_each(load: Load, fit: Fit, options: Namespace) -> Output:
         )
     written = "" if failures else "cells.csv, report.html and "
     lines.append(f"Wrote {written}a folder for each cell to {options.out}")
-    return {"cells": rows, "interrupted": interrupted}, "\n".join(lines)
+    return {"cells": rows, "interrupted": interrupted}, "\n".join(lines + moved)

@@ -90,16 +90,16 @@ def divide_sweeps(sweeps: list[Sweep], test: list[Sweep] | None, ranked: bool) -
 
 def _is_fitted(sweep: Sweep, training: Sequence[Sweep]) -> bool:
     """Return whether a fit has seen this noise, or this very response to a step or a ramp."""
-    spikes = sweep.scored_spikes
+    spikes, is_steady = sweep.scored_spikes, sweep.kind in STEADY_KINDS
 
-    def has_same_spikes(other: Sweep) -> bool:
+    def repeats(other: Sweep) -> bool:
+        if not len(spikes):
+            return sweep.voltage is not None and np.array_equal(sweep.voltage, other.voltage)  # pyright: ignore[reportArgumentType]
         own = other.scored_spikes
-        return len(own) == len(spikes) and bool(np.all(np.abs(own - spikes) <= sweep.dt))
+        is_same = len(own) == len(spikes) and bool(np.all(np.abs(own - spikes) <= sweep.dt))
+        return (is_same or not is_steady) and same_noise(other, sweep)
 
-    return len(spikes) > 0 and any(
-        same_noise(other, sweep) and (sweep.kind not in STEADY_KINDS or has_same_spikes(other))
-        for other in training
-    )
+    return any(map(repeats, training))
 
 
 def unseen(training: Sequence[Sweep], test: Sequence[Sweep]) -> tuple[list[Sweep], str]:
@@ -107,7 +107,8 @@ def unseen(training: Sequence[Sweep], test: Sequence[Sweep]) -> tuple[list[Sweep
     kept = [sweep for sweep in test if not _is_fitted(sweep, training)]
     if len(kept) == len(test):
         return kept, "the test data you gave"
-    if not any(len(sweep.scored_spikes) for sweep in kept):
+    before, after = (sum(len(sweep.scored_spikes) for sweep in part) for part in (test, kept))
+    if not kept or (before and not after):
         raise InputError(
             "The test data repeats the data that is fitted, so it can give no held-out score. Give "
             "other test data, or none to have a part held out."
