@@ -247,6 +247,13 @@ def test_the_analyses_show_a_mechanism_s_gates_and_conductance(read):
     assert ours == approx(theirs, rel=1e-3)
 
 
+def test_a_local_hides_a_name_only_within_its_block(read):
+    text = """NEURON { SUFFIX own  NONSPECIFIC_CURRENT i }  PARAMETER { shift = 10 }
+    BREAKPOINT { if (v > -60) { LOCAL shift  shift = 3 }  i = 1e-5 * (v + 90 + shift) }"""
+    cell = jn.Membrane(currents={"own": read(text=text)})
+    assert [cell.steady_current(v) for v in (-50.0, -70.0)] == approx([-50, -30])
+
+
 def test_a_condition_calls_only_what_c_would_and_a_copy_of_the_last_step_is_refused(read):
     text = """NEURON { SUFFIX own  NONSPECIFIC_CURRENT i }  ASSIGNED { g last }
     BREAKPOINT { g = 1e-5  if (v > 0 || doubled()) { i = g * v } else { i = 0 } }
