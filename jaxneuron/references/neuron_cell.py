@@ -61,6 +61,7 @@ class NeuronCell(AbstractReference):
         self._conductance.dur1, self._conductance.amp1 = 1e9, 0.0
         self._demonstrations: set[str] = set()
         self._holding: dict[str, float] = {}
+        """Each holding clamp, with when it was set to end. One that hyperpolarises never does."""
         self._clamp_handler = h.FInitializeHandler(0, self._set_clamps)
         advance = "advance" if self._has("advance") else "fadvance"
         h(f"proc jaxneuron_run() {{ while (t < $1 - dt / 2) {{ {advance}() }} }}")
@@ -86,27 +87,25 @@ class NeuronCell(AbstractReference):
 
     def _set_clamps(self) -> None:
         """Switch off the model's own clamps, except those that hold the cell, which stay on."""
-        for kind in ("IClamp", "SEClamp", "VClamp"):
-            for clamp in self.h.List(kind):
-                if (name := clamp.hname()) in (self._current.hname(), self._conductance.hname()):
-                    continue
-                if kind == "IClamp":
-                    is_on = bool(clamp.dur and clamp.amp)
-                    holds = clamp.delay <= _AT_ONCE and clamp.dur >= _HOLDING
-                    if holds and name not in self._demonstrations:
-                        if is_on:
-                            self._holding.setdefault(name, clamp.dur)
-                        clamp.delay, clamp.dur = min(clamp.delay, 0.0), 1e15
-                        continue
-                    clamp.dur = 0.0
-                elif kind == "SEClamp":
-                    is_on = clamp.dur1 < _HOLDING and bool(clamp.dur1 or clamp.dur2 or clamp.dur3)
-                    if is_on:
-                        clamp.dur1 = clamp.dur2 = clamp.dur3 = 0.0
-                elif is_on := clamp.dur[0] < _HOLDING and any(clamp.dur[k] for k in range(3)):
-                    clamp.dur[0] = clamp.dur[1] = clamp.dur[2] = 0.0
-                if is_on:
-                    self._demonstrations.add(name)
+        ours = self._current.hname(), self._conductance.hname()
+        for clamp in (clamp for clamp in self.h.List("IClamp") if clamp.hname() not in ours):
+            name, end = clamp.hname(), clamp.delay + clamp.dur
+            if clamp.delay <= _AT_ONCE and end >= _HOLDING and name not in self._demonstrations:
+                if clamp.amp:
+                    self._holding.setdefault(name, end if clamp.amp > 0 else np.inf)
+                clamp.delay, clamp.dur = min(clamp.delay, 0.0), 1e15
+            # One that is over by time 0 is a part of how the model starts.
+            elif end > 0 and clamp.dur:
+                self._demonstrations.update([name] if clamp.amp else [])
+                clamp.dur = 0.0
+        for clamp in (clamp for clamp in self.h.List("SEClamp") if clamp.hname() not in ours):
+            if clamp.dur1 < _HOLDING and (clamp.dur1 or clamp.dur2 or clamp.dur3):
+                self._demonstrations.add(clamp.hname())
+                clamp.dur1 = clamp.dur2 = clamp.dur3 = 0.0
+        for clamp in self.h.List("VClamp"):
+            if clamp.dur[0] < _HOLDING and any(clamp.dur[k] for k in range(3)):
+                self._demonstrations.add(clamp.hname())
+                clamp.dur[0] = clamp.dur[1] = clamp.dur[2] = 0.0
 
     def _as_its_author_left_it(self) -> None:
         self.h.CVode().active(self.adapts)

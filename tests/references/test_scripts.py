@@ -132,6 +132,8 @@ def test_a_hoc_cell_starts_is_held_and_changes_as_its_file_says(script, tmp_path
     assert np.abs(voltage + 72).max() < 1e-3 and said == "NEURON ran the reference at 6.3 C."
     voltage, said = answer(f"{IDLE}\nclamp.dur = 1000\nclamp.amp = -0.1")
     assert voltage[0] < -67 and np.ptp(voltage) < 0.01 and "holding current was on" in said
+    voltage, said = answer("clamp.del = -2000\nclamp.dur = 2000\nclamp.amp = -0.1")
+    assert voltage.min() > -66 and "own" not in said
     for start, length in ((300, 100), (0, 2000)):
         voltage, said = answer(f"clamp.del = {start}\nclamp.dur = {length}\nclamp.amp = 0.5")
         assert voltage.max() < -64 and "switched off (IClamp[0])" in said
