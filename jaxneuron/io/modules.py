@@ -66,9 +66,9 @@ def encoded(value: object) -> object:
         if function is value:
             return {"function": name}
     raise InputError(
-        f"A module that holds {value!r:.60} cannot be saved. A file holds real numbers, text, "
-        "tuples, lists, dictionaries and the functions of jax.nn. Call any other function from "
-        "the module's own __call__."
+        f"A module that holds {value!r:.60} cannot be saved, since a file holds no code: only "
+        "real numbers, text, tuples, lists, dictionaries and the functions of jax.nn. Call any "
+        "other function from the module's own __call__."
     )
 
 

@@ -150,7 +150,7 @@ def test_fit_frees_a_network_s_weights():
     truth, bias = with_network().with_parameters(spike_threshold=-45.0), "own.mlp.layers.1.bias"
     wrong = truth.with_parameters({bias: truth.parameters()[bias] + 0.3})
     options = {"freeze": "*", "free": [bias], "effort": jn.Effort(screened=8, starts=2, rounds=2)}
-    fitted = jn.fit(wrong, recording_of(truth), test=recording_of(truth), **options).model
+    fitted = jn.fit(wrong, recording_of(truth), **options).model
     assert fitted.parameters()[bias] == approx(truth.parameters()[bias], abs=0.02)
 
 
