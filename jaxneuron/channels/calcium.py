@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import AbstractCurrent, Gate, IonParameter, Signals, State
+from ..core.ions import FARADAY, MV_PER_KELVIN, ZERO_CELSIUS
 from ..core.numerics import bounded_exp, linoid, sigmoid
 from .base import AbstractGatedChannel, conductance
 
-_GAS_CONSTANT_OVER_FARADAY = 0.08617333262  # mV per kelvin
-_FARADAY = 96.48533  # pA for each mM um^3/ms
+_FARADAY = FARADAY / 1000  # pA for each mM um^3/ms
 
 
 def ghk(
@@ -30,7 +30,7 @@ def ghk(
         valence: Its charge.
         celsius: The temperature.
     """
-    u = valence * v / (_GAS_CONSTANT_OVER_FARADAY * (celsius + 273.15))
+    u = valence * v / (MV_PER_KELVIN * (celsius + ZERO_CELSIUS))
     return valence * _FARADAY * (outside * linoid(u) - inside * linoid(-u))
 
 
@@ -123,7 +123,6 @@ class TCalcium(AbstractGatedChannel):
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         inside = jnp.maximum(signals["calcium"], 1e-12)
         outside = signals.get("calcium_outside", self.outside)
-        reversal = self.reversal + signals.get(
-            "calcium_reversal", 13.32 * jnp.log(outside / inside)
-        )
+        own = 13.32 * jnp.log(outside / inside)
+        reversal = self.reversal + signals.get("calcium_reversal", own)
         return self.conductance(state, v, signals) * (reversal - v)

@@ -33,7 +33,8 @@ class Mechanism(AbstractCurrent):
         values: Its parameters, under their names and in their units in the file.
         inward: Each of its currents in pA, beside the pool that it fills, if any.
         signals: The concentrations and reversal potentials that it publishes.
-        starts_at_rest: Whether its stated start is the steady state of all its variables.
+        starts_at_rest: Whether its stated start is the steady state of all its variables. Only
+            files of version 1 set this, where later ones have `systems`.
         first_signals: Those of the `signals` that its `INITIAL` block leaves at another value.
         systems: The equations that its `LINEAR` blocks and `STEADYSTATE` statements solve.
         ions: How it uses each ion, beside the names of the ion's constants that it holds.

@@ -15,6 +15,7 @@ from .errors import InputError
 
 FARADAY, GAS_CONSTANT = 96485.33212, 8.314462618
 ZERO_CELSIUS = 273.15
+MV_PER_KELVIN = 1000 * GAS_CONSTANT / FARADAY
 _SIGNALS = {"ca": "calcium", "na": "sodium", "k": "potassium"}
 _VALENCES = {"ca": 2.0, "na": 1.0, "k": 1.0}
 # NEURON's defaults: the concentrations inside and outside in mM, and the reversal potential in mV.
@@ -41,8 +42,7 @@ def nernst(inside: Scalar, outside: Scalar, valence: float = 1, celsius: Scalar 
         >>> round(float(jn.channels.nernst(140.0, 4.0)))
         -95
     """
-    thermal = 1000 * GAS_CONSTANT / FARADAY * (celsius + ZERO_CELSIUS)
-    return thermal / valence * jnp.log(outside / inside)
+    return MV_PER_KELVIN * (celsius + ZERO_CELSIUS) / valence * jnp.log(outside / inside)
 
 
 class IonConstant(NamedTuple):

@@ -215,7 +215,7 @@ def is_comparable(sweep: Sweep) -> bool:
 
 
 def _doubts(
-    sweeps: Mapping[int, Sweep], coarse: Mapping[int, Coarse]
+    sweeps: Mapping[int, Sweep], coarse: Mapping[int, Coarse], resistances: Mapping[int, float]
 ) -> Iterator[tuple[str, int | None]]:
     """Yield what is odd but possible, each with the sweep that it is about, if it is about one."""
     for number, sweep in sweeps.items():
@@ -231,8 +231,7 @@ def _doubts(
         fit = passive_fit(every)
         if fit.tau and fit.explained < _UNEXPLAINED:
             yield "The current explains almost none of the voltage.", None
-    found = _resistances({n: coarse[n] for n, sweep in sweeps.items() if is_comparable(sweep)})
-    positive = sorted(resistance for resistance in found.values() if resistance > 0)
+    positive = sorted(size for n, size in resistances.items() if n in sweeps and size > 0)
     if positive and positive[-1] > _BETWEEN_SWEEPS * positive[0]:
         low, high = positive[0], positive[-1]
         yield (
@@ -253,8 +252,8 @@ def physical_sweeps(
         return dict(sweeps)
     coarse = {number: coarse_of(sweep) for number, sweep in recorded.items()}
     faults = {n: fault for n, sweep in recorded.items() if (fault := _fault_in(sweep, coarse[n]))}
-    comparable = {n: coarse[n] for n, sweep in recorded.items() if is_comparable(sweep)}
-    faults = {n: _AGAINST for n, size in _resistances(comparable).items() if size < 0} | faults
+    resistances = _resistances({n: coarse[n] for n, s in recorded.items() if is_comparable(s)})
+    faults = {n: _AGAINST for n, size in resistances.items() if size < 0} | faults
     judged = [
         number
         for number, means in coarse.items()
@@ -275,6 +274,7 @@ def physical_sweeps(
         )
     for number, fault in faults.items():
         warnings.add(f"Passed over. {fault.cause}", number)
-    for text, number in _doubts({n: s for n, s in recorded.items() if n not in faults}, coarse):
+    sound = {number: sweep for number, sweep in recorded.items() if number not in faults}
+    for text, number in _doubts(sound, coarse, resistances):
         warnings.add(text, number)
     return {number: sweep for number, sweep in sweeps.items() if number not in faults}

@@ -1,6 +1,6 @@
 """The levels of a current that is made of steps, even where it was recorded with noise.
 
-All of this is read from the current, so nothing that the cell does can move a step.
+Edges and levels are read from the current alone, so nothing that the cell does can move a step.
 """
 
 import itertools

@@ -99,8 +99,10 @@ def match_own_run(cell: NeuronCell) -> None:
             f"{_described(own_runs[stimulus])}, but its init() and advance() in steps of "
             f"{cell.dt:.3g} ms give {_described(ours)}. {advice}"
         )
+    if cell.fires_at_rest:
+        return
     (idle,) = cell.respond([Sweep(DT, np.zeros(round(SETTLING / DT)))])
-    if not cell.fires_at_rest and len(_spikes(idle)):
+    if len(_spikes(idle)):
         raise InputError(
             f"Without input it gives {_described(idle)}, and would in every sweep. Switch off the "
             "stimulus of its own that does this, such as a NetStim, fstim or a played vector."

@@ -45,16 +45,14 @@ def _range(signals: list[np.ndarray]) -> list[float] | None:
 
 def _played(sweep: Sweep) -> np.ndarray:
     """Return the values that the current took, without an amplifier's noise."""
-    if not noise_of(sweep.current, sweep.dt):
+    if not (noise := noise_of(sweep.current, sweep.dt)):
         return sweep.current
     values = running_median(sweep.current, sweep.dt, _SMOOTHED_OVER)
     levels = [plateau.level for plateau in plateaus(sweep)]
     # Beyond the levels of its steps, only a brief pulse counts.
-    margin = _OVER_NOISE * noise_of(sweep.current, sweep.dt)
-    is_pulse = (values > max(levels, default=-np.inf) + margin) | (
-        values < min(levels, default=np.inf) - margin
-    )
-    return np.append(levels, values[is_pulse])
+    low = min(levels, default=np.inf) - _OVER_NOISE * noise
+    high = max(levels, default=-np.inf) + _OVER_NOISE * noise
+    return np.append(levels, values[(values < low) | (values > high)])
 
 
 def coverage(stimuli: Sequence[Sequence[Answer]]) -> Coverage:

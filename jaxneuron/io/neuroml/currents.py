@@ -9,10 +9,11 @@ from ...channels.formula import OHMIC, FormulaChannel, FormulaPool
 from ...core.algebra import add, multiply
 from ...core.errors import InputError
 from ...core.formulas import Formula, names_in
+from ...core.ions import ZERO_CELSIUS
 from .document import Element
 from .expressions import parse
 from .instances import Instance, Library
-from .units import ZERO_CELSIUS, quantity
+from .units import quantity
 
 NANO, PICO, MILLI = 1e-9, 1e-12, 1e-3
 _POOLS = {"ca": "calcium", "ca2": "calcium2"}

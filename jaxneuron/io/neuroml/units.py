@@ -4,8 +4,8 @@ import math
 import re
 
 from ...core.errors import InputError
+from ...core.ions import ZERO_CELSIUS
 
-ZERO_CELSIUS = 273.15
 _PREFIXES = {
     "": 1.0,
     "M": 1e6,

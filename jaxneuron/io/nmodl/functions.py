@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ...core.algebra import add, applied, divide, multiply, subtract
 from ...core.errors import InputError
 from ...core.formulas import Formula
-from ...core.ions import FARADAY, GAS_CONSTANT, ZERO_CELSIUS
+from ...core.ions import FARADAY, MV_PER_KELVIN, ZERO_CELSIUS
 from .source import Unsupported
 
 _RENAMED = {"fabs": "abs", "pow": "^", "fmin": "min", "fmax": "max"}
@@ -24,7 +24,7 @@ def built_in(name: str, arguments: Sequence[Formula]) -> Formula:
         case "log10", [x]:
             return divide(applied("log", x), applied("log", 10.0))
         case "nrn_ghk", [v, inside, outside, valence]:
-            thermal = multiply(1000 * GAS_CONSTANT / FARADAY, add("celsius", ZERO_CELSIUS))
+            thermal = multiply(MV_PER_KELVIN, add("celsius", ZERO_CELSIUS))
             z = divide(multiply(valence, v), thermal)
             outward = multiply(inside, applied("linoid", multiply(-1.0, z)))
             flux = subtract(outward, multiply(outside, applied("linoid", z)))
