@@ -1,49 +1,71 @@
-"""What each stage of a fit adds, on the files of `calibration.py`; and a fit of ten times the data.
+"""What each stage and special case of a fit adds, on draws of noise that nothing else uses."""
 
-python benchmarks/ablation.py DATA [--long]
-"""
-
-import resource
-import sys
+import contextlib
+import dataclasses
+import statistics
 import time
-from pathlib import Path
+from unittest import mock
 
-import jax
 import numpy as np
+from fresh_noise import recorded
+from results import save
 
 import jaxneuron as jn
+from jaxneuron.calibrate import search
+from jaxneuron.calibrate.gif import designs
+from jaxneuron.calibrate.methods import base, choose, searching, shaping
+from jaxneuron.calibrate.objectives import anchored
+from jaxneuron.scoring.accuracy import Accuracy
+from jaxneuron.stepping.choose import own_step
 
-jax.config.update("jax_num_cpu_devices", 2)
-STAGES = {
-    "screening": jn.Effort(rounds=0, polish=0),
-    "and gradients": jn.Effort(polish=0),
-    "and polish": jn.Effort(),
+patch, ranges = mock.patch.object, searching.Searching._ranges
+
+
+def effort(**changes):
+    return patch(searching, "widened", lambda own, *_: dataclasses.replace(own, **changes))
+
+
+VARIANTS = {
+    "all": contextlib.nullcontext(),
+    "no renew": patch(search.Search, "_renew", lambda _: None),
+    "no polish": effort(polish=0),
+    "no descent": effort(rounds=1, steps=1),
+    "no explore": patch(search.Search, "explore", lambda _: []),
+    "no wilson starts": patch(searching, "wilson_starts", lambda *_: []),
+    "no widen": patch(searching.Searching, "_ranges", lambda *given: (ranges(*given)[1],) * 2),
+    "no two periods": patch(anchored, "has_two_periods", lambda *_: False),
+    "one tolerance": patch(shaping, "_TOLERANCES", (1.0, 1.0)),
+    "no threshold shift": patch(shaping, "_THRESHOLD_SHIFTS", np.zeros(5)),
+    "two starts": patch(shaping, "_STARTS", 2),
+    "no one-step descent": patch(
+        designs, "RECALLING", designs.RECALLING._replace(regression_steps=0)
+    ),
 }
+OF_MAPS = ["one tolerance", "no threshold shift", "two starts"]
 CASES = [
-    ("izhikevich", "simulated/wang_buzsaki_{}.npz", ("train", "test"), 2.0),
-    ("izhikevich", "simulated/pospischil_rs_{}.npz", ("train", "test"), 2.0),
-    ("rulkov", "simulated/wang_buzsaki_{}.npz", ("train", "test"), 2.0),
-    ("adex", "recordings/raphe/DRN158_gaba_{}.abf", ("training", "test"), 4.0),
+    ("izhikevich", "wang-buzsaki", ["no renew", "no polish", "no descent"]),
+    ("rulkov", "pospischil:rs", ["no renew", "no polish", "no two periods"]),
+    ("adex:extended", "hodgkin-huxley", ["no widen"]),
+    ("wilson", "wang-buzsaki", ["no explore", "no wilson starts", "no renew", "no widen"]),
+    ("learned-map", "hodgkin-huxley", OF_MAPS),
+    ("learned-map", "pospischil:rs", OF_MAPS),
+    ("gif:learned", "wang-buzsaki", ["no one-step descent"]),
 ]
 
-if "--long" in sys.argv:
-    for sweeps in (4, 40):
-        noise = jn.OUNoise(20.0, 160.0, seed=np.arange(sweeps))
-        recording = jn.as_recording(jn.simulate(jn.model("wang-buzsaki"), noise, 2000.0), noise)
-        began = time.perf_counter()
-        jn.fit(jn.model("izhikevich"), recording)
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        print(
-            f"{2 * sweeps} s of data: {time.perf_counter() - began:.0f} s, {memory:.1f} GB",
-            flush=True,
-        )
-else:
-    print(f"| fit | {' | '.join(STAGES)} |\n|---|---|---|---|")
-    for model, stem, parts, window in CASES:
-        train, test = (jn.read(Path(sys.argv[1], stem.format(part))) for part in parts)
-        fits = [
-            jn.fit(jn.model(model), train, test=test, effort=effort, window=window)
-            for effort in STAGES.values()
-        ]
-        scores = " | ".join(f"{fit.scores['coincidence']:.2f}" for fit in fits)
-        print(f"| {model}, {Path(stem.format(parts[0])).stem} | {scores} |", flush=True)
+
+def measure(name, cell, seed):
+    training = list(recorded(cell, 2000.0, 5000 + 10 * seed))
+    test = list(recorded(cell, 5000.0, 6000 + 10 * seed))
+    settings, began = base.Settings(2.0, seed, None, None, None, [], [], {}), time.perf_counter()
+    method = choose.method_for(jn.model(name), settings, training)
+    model = method.fit(training, [], lambda *_: None).model
+    seconds = time.perf_counter() - began
+    return Accuracy.at_step(model, test, own_step(model), 2.0).coincidence, seconds
+
+
+for name, cell, variants in CASES:
+    for variant in ["all", *variants]:
+        with VARIANTS[variant]:
+            runs = [measure(name, cell, seed) for seed in range(3)]
+        score, seconds = map(statistics.median, zip(*runs, strict=True))
+        save("ablation", f"{name} to {cell}, {variant}", coincidence=score, seconds=seconds)
