@@ -56,7 +56,8 @@ plugins:
           options:
             show_source: false
             show_root_heading: true
-            heading_level: 2
+            heading_level: 3
+            members: false
             merge_init_into_class: true
             separate_signature: true
             line_length: 88

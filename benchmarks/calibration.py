@@ -6,6 +6,7 @@ DATA holds simulated/<cell>_train.npz and _test.npz, and for --real recordings/.
 """
 
 import argparse
+import dataclasses
 import json
 import statistics
 import subprocess
@@ -17,10 +18,28 @@ from environments import python_with
 from results import save
 
 import jaxneuron as jn
+from jaxneuron.cli.devices import configure_jax
+from jaxneuron.neurons.calibration import Calibration
+from jaxneuron.scoring.cost import cost
+from jaxneuron.system.workers import cores
 
-MODELS = ("learned-map", "gif:learned", "adex", "izhikevich", "wilson", "rulkov", "gif:classic")
+MODELS = (
+    "auto",
+    "learned-map",
+    "gif:learned",
+    "adex",
+    "izhikevich",
+    "wilson",
+    "rulkov",
+    "gif:classic",
+)
 CELLS = ("wang_buzsaki", "hodgkin_huxley", "pospischil_rs", "hay")
 REAL = ("DRN158_gaba", "DRN162_5ht", "DRN160_5ht", "DRN156_5ht")
+REFERENCES = {
+    "wang_buzsaki": ("wang-buzsaki", 0.1),
+    "hodgkin_huxley": ("hodgkin-huxley", 0.2),
+    "pospischil_rs": ("pospischil:rs", 0.2),
+}
 PEER = ("numpy<1.24", "brian2==2.5.4", "cython<3", "setuptools<70", "brian2modelfitting")
 
 
@@ -45,6 +64,14 @@ def median(runs, key="coincidence"):
     return statistics.median(run[key] for run in runs)
 
 
+def cheaper(cell, runs):
+    """How many times as cheap the models are as their reference at a step that suits it."""
+    name, dt = REFERENCES[cell]
+    theirs = cost(dataclasses.replace(jn.model(name), calibration=Calibration(dt)), 500.0)
+    ours = statistics.median(run["cost"]["model"]["us_per_cell_second"] for run in runs)
+    return theirs.us_per_cell_second / ours
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda text: Path(text).resolve())
@@ -54,11 +81,16 @@ def main():
     parser.add_argument("--peer", action="store_true", help="also run brian2modelfitting")
     parser.add_argument("--real", nargs="*", default=REAL, help="the real cells to fit")
     options = parser.parse_args()
+    configure_jax(cores())
     for cell in options.cells:
         files = [options.data / "simulated" / f"{cell}_{part}.npz" for part in ("train", "test")]
         for model in options.models:
             runs = [ours(model, *files, seed) for seed in options.seeds]
-            save("noise", f"`{model}`", **{cell: median(runs)})
+            if model != "auto":
+                save("noise", f"`{model}`", **{cell: median(runs)})
+            elif cell in REFERENCES:
+                figures = {"coincidence": median(runs), "cheaper": cheaper(cell, runs)}
+                save("auto", REFERENCES[cell][0], model=runs[0]["model"], **figures)
         if options.peer:
             runs = [peer(*files, seed) for seed in options.seeds]
             save("noise", "Izhikevich by brian2modelfitting", **{cell: median(runs)})

@@ -1,6 +1,7 @@
 """Networks of detailed cells, and the same networks of their stored fits, untuned.
 
 python benchmarks/copies.py [MODEL ...]
+python benchmarks/copies.py --wilson SEED ...     new fits of Wilson's model, in the first network
 """
 
 import sys
@@ -17,8 +18,6 @@ FITS = Path(__file__).resolve().parents[1] / "fits"
 DURATION, SETTLING, SEEDS = 3000.0, 500.0, 3
 # In pA: the spread of the cells' drive around 100 pA in Wang and Buzsaki's network.
 SPREADS = (0.0, 1.0, 2.0, 3.0, 5.0)
-# In ms. A graded synapse is updated once a step, and longer steps pull the cells into line.
-LONGEST_FOR_A_RHYTHM = 0.5
 
 
 def balanced(cell, seed):
@@ -60,13 +59,18 @@ def measure(cell, dt):
     return *np.mean(rows, axis=0), min(seconds)
 
 
-def gamma(cell, dt, spread):
-    """The rate and coherence of 100 interneurons with graded synapses onto each other."""
+def interneurons(cell, spread):
+    """100 interneurons with graded synapses onto each other."""
     rng = np.random.default_rng(0)
     drive, start = jn.Step(100 + spread * rng.standard_normal(100)), rng.uniform(-70, -55, 100)
     cells = net.Population(cell, 100, drive, {"voltage": start})
     gaba = net.Projection("i", "i", synapses.WangBuzsakiSynapse(), net.all_to_all(), 1 / 99)
-    spikes = net.Network({"i": cells}, {"gaba": gaba}).simulate(1500.0, dt=dt).spikes["i"]
+    return net.Network({"i": cells}, {"gaba": gaba})
+
+
+def gamma(cell, dt, spread):
+    """The interneurons' rate and coherence."""
+    spikes = interneurons(cell, spread).simulate(1500.0, dt=dt).spikes["i"]
     return spikes.mean_rate(SETTLING), spikes.coherence(start=SETTLING)
 
 
@@ -82,22 +86,34 @@ def ipsp(cell):
     return run.voltage["post"].min() - run.voltage["post"][0, 0]
 
 
+def step_of(network):
+    return round(float(network.simulate(1.0).end.dt), 4)
+
+
 def main(names):
     cells = [("wang-buzsaki", jn.model("wang-buzsaki"), dt) for dt in (0.025, 0.15)]
-    for name in names:
-        cell = jn.load(FITS / f"{name}-to-wang-buzsaki/model.json")
-        dt = cell.period if cell.calibration.dt is None else cell.calibration.dt
-        cells.append((name, cell, round(float(dt), 4)))
-        if dt > LONGEST_FOR_A_RHYTHM:
-            cells.append((name, cell, LONGEST_FOR_A_RHYTHM))
+    cells += [(name, jn.load(FITS / f"{name}-to-wang-buzsaki/model.json"), None) for name in names]
     for name, cell, dt in cells:
+        row = f"{name} at {dt}" if dt else name
         rates, coherences = zip(*(gamma(cell, dt, spread) for spread in SPREADS), strict=True)
-        row, about = f"{name} at {dt}", {"cells": name, "step": dt}
         each = {f"at_{x:g}": value for x, value in zip(SPREADS, coherences, strict=True)}
-        save("gamma", row, **about, ipsp=-ipsp(cell), rate=rates[0], **each)
-        rate, cv, fano, seconds = measure(cell, dt)
-        save("balanced", row, **about, rate=rate, cv=cv, fano=fano, seconds=seconds)
+        step = dt or step_of(interneurons(cell, 0.0))
+        save("gamma", row, cells=name, step=step, ipsp=-ipsp(cell), rate=rates[0], **each)
+        figures = dict(zip(("rate", "cv", "fano", "seconds"), measure(cell, dt), strict=True))
+        save("balanced", row, cells=name, step=dt or step_of(balanced(cell, 0)), **figures)
+
+
+def wilson(seeds):
+    for seed in seeds:
+        result = jn.fit(jn.model("wilson"), jn.model("wang-buzsaki"), seed=seed)
+        kinds = {kind: row["coincidence"] for kind, row in result.scores["kinds"].items()}
+        rate, coherence = gamma(result.model, None, 0.0)
+        figures = {"noise": kinds["noise"], "strong": kinds["strong synapses"]}
+        save("wilson_seeds", str(seed), **figures, rate=rate, coherence=coherence)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["auto", "izhikevich", "rulkov", "wilson"])
+    if sys.argv[1:2] == ["--wilson"]:
+        wilson(map(int, sys.argv[2:]))
+    else:
+        main(sys.argv[1:] or ["auto", "izhikevich", "rulkov", "wilson"])

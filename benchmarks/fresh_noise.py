@@ -9,8 +9,11 @@ import argparse
 import statistics
 
 import numpy as np
+from results import save
 
 import jaxneuron as jn
+from jaxneuron.calibrate.candidates import finished
+from jaxneuron.calibrate.methods import Settings
 
 # The mean and spread of each sweep's current, in pA.
 NOISES = {
@@ -27,25 +30,26 @@ def recorded(cell, duration, first_seed):
     return jn.as_recording(trace, noise)
 
 
+def fitted(name, training, seed):
+    """The model that `fit` returns, without the time that its report takes."""
+    return finished(Settings(seed=seed).fit(jn.model(name), training).model, training, [], 2.0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=["izhikevich", "rulkov", "wilson"])
     parser.add_argument("--cells", nargs="+", default=list(NOISES))
     parser.add_argument("--draws", type=int, default=3)
     options = parser.parse_args()
-    print("| fit | median | each draw | step, ms |\n|---|---|---|---|")
     for name in options.models:
         for cell in options.cells:
             runs = []
             for draw in range(options.draws):
                 training = recorded(cell, 2000.0, 1000 + 10 * draw)
                 test = recorded(cell, 5000.0, 2000 + 10 * draw)
-                runs.append(jn.fit(jn.model(name), training, test=test, seed=draw).scores)
-            scores = [run["coincidence"] for run in runs]
-            each = " ".join(f"{score:.2f}" for score in scores)
-            steps = " ".join(f"{run['cost']['model']['dt_ms']:.2g}" for run in runs)
-            median = statistics.median(scores)
-            print(f"| {name}, {cell} | {median:.2f} | {each} | {steps} |", flush=True)
+                runs.append(jn.score(fitted(name, list(training), draw), test))
+            median = statistics.median(run["coincidence"] for run in runs)
+            save("fresh_noise", f"`{name}`", **{cell.replace(":", "-"): median})
 
 
 if __name__ == "__main__":

@@ -9,18 +9,17 @@ from pathlib import Path
 import numpy as np
 
 import jaxneuron as jn
-from jaxneuron.calibrate.methods.base import Settings
-from jaxneuron.calibrate.methods.choose import method_for
+from jaxneuron.calibrate.methods import Settings
+from jaxneuron.calibrate.space import Choices
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from known_gif import TRUTH, known_gif
 
 if __name__ == "__main__":
     count, seconds = map(int, [*sys.argv[1:], *("40", "60")[len(sys.argv) - 1 :]])
-    settings = Settings(2.0, 0, None, None, None, [], ["prediction_rate"], {})
-    method = method_for(jn.model("gif"), settings)
+    settings = Settings(choices=Choices(freeze=["prediction_rate"]))
     fits = [
-        method.fit(known_gif(100 + k, seconds).sweeps, [], lambda *_: None).parameters
+        settings.fit(jn.model("gif"), known_gif(100 + k, seconds).sweeps).parameters
         for k in range(count)
     ]
     print("| parameter | truth | mean | spread | determined | held |\n|---|---|---|---|---|---|")

@@ -7,7 +7,7 @@ import platform
 import re
 from pathlib import Path
 
-from jaxneuron.core.files import write_text
+from jaxneuron.system.files import write_text
 
 FOLDER = Path(__file__).resolve().with_name("results")
 

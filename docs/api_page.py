@@ -10,7 +10,7 @@ import griffe
 
 MODULES = (
     "jaxneuron",
-    *(f"jaxneuron.{x}" for x in ("channels", "synapses", "analysis", "network")),
+    *(f"jaxneuron.{x}" for x in ("calibrate", "channels", "synapses", "analysis", "network")),
 )
 
 

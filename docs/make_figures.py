@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 import jaxneuron as jn
-from jaxneuron.calibrate.objectives.choose import task_for
 from jaxneuron.calibrate.space import Space
 from jaxneuron.cli import main
 from jaxneuron.report.style import INPUT, MODEL, REFERENCE, label, legend, panels
@@ -69,7 +68,7 @@ def landscape():
     recording, factors, _, scores = _gains_on_noise()
     gain = float(FITTED.gain)
     space = Space.of(FITTED, {"gain": jn.Range(gain * factors[0], gain * factors[-1], log=True)})
-    objective = task_for(None, FITTED, list(recording), 2.0, {}).objective
+    objective = jn.calibrate.Anchored().loss(space, list(recording), 2.0)
     losses = objective.values(space, np.linspace(0, 1, len(factors))[:, None], 1.0)
     figure, axes = panels(1, 2, size=(8, 2.6))
     for panel, values, name in zip(

@@ -28,6 +28,31 @@ ACCURACY = {
         "Pospischil rs": "{pospischil_rs:.2f}",
         "Hay": "{hay:.2f}",
     },
+    "auto": {
+        "Reference": "`{row}`",
+        "Chosen": "`{model}`",
+        "Coincidence": "{coincidence:.2f}",
+        "Times as cheap": "{cheaper:.1f}",
+    },
+    "fresh_noise": {
+        "Model": "{row}",
+        "Wang-Buzsaki": "{wang-buzsaki:.2f}",
+        "Hodgkin-Huxley": "{hodgkin-huxley:.2f}",
+        "Pospischil rs": "{pospischil-rs:.2f}",
+    },
+    "ablation": {
+        "Model": "`{model}`",
+        "Reference": "`{reference}`",
+        "Without": "{without}",
+        "Coincidence": "{coincidence:.2f}",
+    },
+    "wilson_seeds": {
+        "Seed": "{row}",
+        "Noise": "{noise:.2f}",
+        "Strong synapses": "{strong:.2f}",
+        "Rate, Hz": "{rate:.0f}",
+        "Coherence": "{coherence:.2f}",
+    },
     "stored_fits": {
         "Reference": "`{reference}`",
         "Model": "`{model}`",

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 import jaxneuron as jn
+from jaxneuron.recordings.stimulus import LIMIT_KINDS
 
 PAIRS = [
     *(
@@ -29,8 +30,7 @@ if __name__ == "__main__":
         print(result, flush=True)
         folder = Path(__file__).parent / f"{cheap}-to-{detailed}"
         jn.save(result.model, folder / "model.json")
-        scores = {
-            kind: round(row["coincidence"], 3) for kind, row in result.scores["kinds"].items()
-        }
+        kinds = result.scores["kinds"].items()
+        scores = {k: round(row["coincidence"], 3) for k, row in kinds if k not in LIMIT_KINDS}
         (folder / "coincidence.json").write_text(json.dumps(scores, indent=2) + "\n")
         (folder / "verdict.txt").write_text("\n".join(result.scores["verdict"]) + "\n")

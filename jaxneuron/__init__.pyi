@@ -1,11 +1,12 @@
 from . import analysis as analysis
+from . import calibrate as calibrate
 from . import channels as channels
 from . import network as network
 from . import synapses as synapses
-from .calibrate.effort import Effort as Effort
 from .calibrate.fit import fit as fit
 from .calibrate.kinetics import fit_channel as fit_channel
-from .calibrate.losses import loss_function as loss_function
+from .calibrate.methods import Effort as Effort
+from .calibrate.own_loop import loss_function as loss_function
 from .calibrate.result import FitResult as FitResult
 from .core.component import parameter as parameter
 from .core.errors import InputError as InputError

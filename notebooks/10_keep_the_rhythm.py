@@ -36,12 +36,12 @@ interneurons(detailed, 0.05, spread=0.0).plot()
 # graded synapse is shown whenever the copy fires.
 
 # %%
-result = jn.fit(jn.model("learned-map"), detailed, reference_name="Wang-Buzsaki")
+result = jn.fit(jn.model("learned-map"), detailed)
 result
 
 # %% [markdown]
 # ## Compare the networks
-# Put the copy in the detailed cell's place, and tune nothing. The network takes steps of 0.5 ms,
+# Put the copy in the detailed cell's place, and tune nothing. By itself the network takes 0.5 ms,
 # even if the copy's own are longer: the synapse is updated once a step, and steps of 1 ms pull the
 # cells into line. Coherence is 1 if all cells fire within the same millisecond, and near 0 if they
 # fire independently. The first half of each run, in which the rhythm forms, is left out.
@@ -50,11 +50,11 @@ result
 copy, spreads = result.model, [0.0, 1.0, 2.0, 3.0, 5.0]
 figure, (left, right) = plt.subplots(1, 2, figsize=(7, 3), layout="constrained")
 rates, coherences = {}, {}
-for name, cell, dt in (("detailed", detailed, 0.05), ("copy", copy, 0.5)):
+for name, cell, dt in (("detailed", detailed, 0.05), ("copy", copy, None)):
     runs = [interneurons(cell, dt, spread) for spread in spreads]
     rates[name] = np.array([spikes.mean_rate(500.0) for spikes in runs])
     coherences[name] = np.array([spikes.coherence(start=500.0) for spikes in runs])
-    left.plot(spreads, rates[name], "o-", label=f"{name}, in steps of {dt:g} ms")
+    left.plot(spreads, rates[name], "o-", label=name)
     right.plot(spreads, coherences[name], "o-")
 left.set(xlabel="spread of the drive (pA)", ylabel="mean rate (Hz)", ylim=(0, 45))
 right.set(xlabel="spread of the drive (pA)", ylabel="coherence", ylim=(0, 1.05))

@@ -45,11 +45,3 @@ def data():
 def _free_compiled_code():
     yield
     jax.clear_caches()
-
-
-@pytest.fixture(scope="module")
-def quick_compiler():
-    """For modules of many short runs, where optimising the code costs more than it saves."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)

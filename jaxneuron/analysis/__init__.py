@@ -3,7 +3,14 @@
 from .bifurcation_diagram import bifurcations
 from .clamp import gate_curves, voltage_clamp
 from .classes import classify, firing_class
-from .excitability import fi_curve, rebound, refractory_curve, resting_state, rheobase
+from .excitability import (
+    fi_curve,
+    rebound,
+    refractory_curve,
+    resting_state,
+    rheobase,
+    typical_response,
+)
 from .phase import phase_response
 from .plane import phase_plane
 from .regimes import rulkov_regions
@@ -21,5 +28,6 @@ __all__ = [
     "resting_state",
     "rheobase",
     "rulkov_regions",
+    "typical_response",
     "voltage_clamp",
 ]

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..core.precision import double_precision
+from ..core.compiler import double_precision
 from ..neurons.base import AbstractNeuron, single
 from ..solve.simulate import simulate
-from .dynamics import System
+from .dynamics import FlatSystem
 from .excitability import current_scale, gliding
 from .figure import AbstractDrawable
 from .probes import BATCH
@@ -91,7 +91,7 @@ class _FixedPoint(NamedTuple):
 
 
 class _Branch:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: FlatSystem) -> None:
         @jax.jit
         def solve(v: Array, guess: Array, current: Array) -> tuple[Array, Array, Array, Array]:
             x, current, converged = system.fixed_point_at(v, guess, current)
@@ -126,7 +126,7 @@ class _Branch:
         return points
 
     def changes(self, indicator: Callable[[_FixedPoint], float]) -> list[_FixedPoint]:
-        """The points at which `indicator` changes, by bisection along the branch."""
+        """Return the points at which `indicator` changes, by bisection along the branch."""
         found = []
         for a, b in itertools.pairwise(self.points):
             if indicator(a) != indicator(b):
@@ -145,7 +145,7 @@ class _Cycles(NamedTuple):
 
 
 def _cycles(model: AbstractNeuron, currents: np.ndarray, firing: float) -> _Cycles:
-    """What the cell does at each current, after a spell at `firing` pA."""
+    """Return what the cell does at each current, after a spell at `firing` pA."""
     stimulus, duration = gliding(firing, currents), _SETTLE + 2 * _STRETCH
     trace = simulate(model, stimulus, duration, dt=_DT, sample_every=_SAMPLE_EVERY, throw=False)
     settled = np.asarray(trace.voltage)[:, -2 * round(_STRETCH / _SAMPLE_EVERY) :]
@@ -182,7 +182,7 @@ def bifurcations(model: AbstractNeuron) -> Bifurcations:
     """
     model = single(model).without_noise()
     with double_precision():
-        system = System(model)
+        system = FlatSystem(model)
         branch = _Branch(system)
         folds = [float(p.current) for p in branch.changes(lambda p: p.determinant_sign)]
         hopfs = [float(p.current) for p in branch.changes(lambda p: p.unstable_pairs) if p.is_hopf]

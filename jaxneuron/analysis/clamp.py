@@ -45,7 +45,7 @@ _TRACE_OF_CALCIUM = 1e-3
 
 
 def as_membrane(subject: Clampable) -> Membrane:
-    """A membrane holding the channels of a cell, or just one channel."""
+    """Return a membrane holding the channels of a cell, or just one channel."""
     if isinstance(subject, Membrane):
         return subject
     if isinstance(subject, AbstractCurrent):
@@ -67,10 +67,10 @@ def _is_gated(part: AbstractCurrent) -> bool:
 def clamp_currents(
     membrane: Membrane, command: Float[Array, " samples"], dt: Scalar
 ) -> tuple[ByChannel, ByChannel]:
-    """Each channel's outward current and conductance while the voltage follows `command`."""
+    """Return each channel's outward current and conductance as the voltage follows `command`."""
     channels = membrane.channels
 
-    def laws(state: State) -> AllKinetics:
+    def kinetics_at(state: State) -> AllKinetics:
         return all_kinetics(channels, state, state["v"], membrane.signals(state))
 
     def step(state: State, v: Array) -> tuple[State, tuple[ByChannel, ByChannel]]:
@@ -82,8 +82,8 @@ def clamp_currents(
             for name, channel in channels.items()
             if _is_gated(channel)
         }
-        middle = advanced(laws(state), state, dt / 2)
-        return as_floats(advanced(laws(middle), state, dt)), (currents, conductances)
+        middle = advanced(kinetics_at(state), state, dt / 2)
+        return as_floats(advanced(kinetics_at(middle), state, dt)), (currents, conductances)
 
     _, recorded = jax.lax.scan(step, as_floats(membrane.clamped(command[0])), command)
     return recorded
@@ -166,13 +166,13 @@ def _gates(membrane: Membrane, v: Scalar, prefix: str = "") -> dict[str, Gate]:
         if isinstance(part, Compartment):
             gates |= _gates(part.membrane, v, f"{prefix}{name}.")
         elif _is_gated(part):
-            laws = part.kinetics(state[name], v, membrane.signals(state))
-            for own, law in laws.items():
-                if isinstance(law, Gate):
-                    gates[f"{prefix}{name}.{own}"] = law
-                elif isinstance(law, Scheme):
-                    slowest = jnp.abs(jnp.linalg.eigvals(law.matrix).real).min()
-                    for k, steady in enumerate(jnp.append(law.steady, 1 - law.steady.sum())):
+            kinetics = part.kinetics(state[name], v, membrane.signals(state))
+            for own, rule in kinetics.items():
+                if isinstance(rule, Gate):
+                    gates[f"{prefix}{name}.{own}"] = rule
+                elif isinstance(rule, Scheme):
+                    slowest = jnp.abs(jnp.linalg.eigvals(rule.matrix).real).min()
+                    for k, steady in enumerate(jnp.append(rule.steady, 1 - rule.steady.sum())):
                         gates[f"{prefix}{name}.{own}.{k}"] = Gate(steady, slowest)
     return gates
 

@@ -40,13 +40,13 @@ _LEVELS = np.linspace(1.5, 5.5, 17)
 
 
 def _opening_burst(gaps: np.ndarray) -> int:
-    """How many gaps belong to a first burst: a run of short ones that ends abruptly."""
+    """Return how many gaps belong to a first burst: a run of short ones that ends abruptly."""
     abrupt = np.flatnonzero(gaps[1:] > _ABRUPT * np.maximum.accumulate(gaps)[:-1])
     return int(abrupt[0]) + 1 if len(abrupt) else 0
 
 
 def _grouped(gaps: np.ndarray, opening: int, settled: bool) -> str:
-    """The class of a train whose first `opening` gaps form a burst."""
+    """Return the class of a train whose first `opening` gaps form a burst."""
     pauses = gaps > min(
         _OVER_BURST * gaps[:opening].max() + _OF_FIRST_PAUSE * gaps[opening],
         _NEAR_FIRST_PAUSE * gaps[opening],
@@ -64,7 +64,7 @@ def _grouped(gaps: np.ndarray, opening: int, settled: bool) -> str:
 
 
 def classify(spikes: ArrayLike, start: float, stop: float) -> tuple[str, str | None]:
-    """The firing class and the onset of a response to a step from `start` to `stop` ms.
+    """Return the firing class and the onset of a response to a step from `start` to `stop` ms.
 
     Classes: silent, transient (stops within the first third), regular (adapting), fast (not
     adapting), intrinsic bursting 1 and 2, continuous bursting, stuttering, irregular. Onsets:
@@ -111,7 +111,7 @@ class FiringClass(AbstractDrawable):
 
 
 def firing_class(model: AbstractNeuron, current: float | None = None) -> FiringClass:
-    """The class under a 1 s step of `current` pA.
+    """Return the class under a 1 s step of `current` pA.
 
     By default steps from 1.5 to 5.5 times the onset of firing are tried. An intrinsic burst shows
     only in part of that range, so the weakest step that gives one decides; else the commonest

@@ -25,8 +25,8 @@ def flattened(state: State) -> Float[Array, " n"]:
     return flat
 
 
-class System:
-    """`field(x, current)` over a flat state; for a map, the change per ms of one iteration.
+class FlatSystem:
+    """A cell as `field(x, current)` over a flat state; for a map, its change per ms.
 
     Use it inside `double_precision()`: folds cannot be located in float32.
     """
@@ -55,7 +55,7 @@ class System:
     def fixed_point_at(
         self, v: Scalar, guess: Array, current: Scalar
     ) -> tuple[Array, Array, Array]:
-        """The fixed point whose voltage variable is `v`: its state, current and success.
+        """Return the fixed point whose voltage variable is `v`: its state, current and success.
 
         Walking along the voltage turns a fold into an ordinary point.
         """

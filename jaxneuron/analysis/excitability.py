@@ -86,20 +86,21 @@ def rheobase(model: AbstractNeuron, spikes: int = 1, length: float = 1000.0) -> 
 
 
 def current_scale(model: AbstractNeuron) -> float:
-    """A current that matters to this cell."""
+    """Return a current that matters to this cell."""
     return scale_of(probe_of(model))
 
 
 def typical_response(
-    model: AbstractNeuron, stimulus: AbstractStimulus | None, duration: float
+    model: AbstractNeuron, stimulus: AbstractStimulus | None = None, duration: float = 500.0
 ) -> Trace:
+    """Simulate `model` for `duration` ms under `stimulus`, by default a step that fires it."""
     if stimulus is None:
         stimulus = Step(_SURELY_FIRES * current_scale(model), 0.1 * duration, 0.9 * duration)
     return simulate(model, stimulus, duration, dt=FINE_STEP if model.is_stochastic else None)
 
 
 def steady_rate(spikes: SpikeTimes, start: float, stop: float) -> float:
-    """The rate in Hz from `start` to `stop`, from the intervals where firing is regular."""
+    """Return the rate in Hz from `start` to `stop`, from the intervals where firing is regular."""
     inside = spikes[(spikes >= start) & (spikes <= stop)]
     gaps = np.diff(inside)
     if len(gaps) and np.ptp(gaps) < _REGULAR * gaps.mean() and stop - inside[-1] < 2 * gaps.max():
@@ -152,7 +153,7 @@ def fi_curve(model: AbstractNeuron, currents: ArrayLike | None = None) -> FICurv
 
 
 def gliding(firing: float, currents: Numbers) -> AbstractStimulus:
-    """From `firing` pA to each current. A jump could knock the cell off its cycle."""
+    """Glide from `firing` pA to each current, since a jump could knock the cell off its cycle."""
     glide = Ramp(currents, _GLIDE_FROM, _GLIDE_UNTIL, initial=firing)
     return Step(firing, 0.0, _GLIDE_FROM) + glide + Step(currents, _GLIDE_UNTIL)
 
@@ -237,7 +238,7 @@ class Rebound(AbstractDrawable):
 
 
 def rebound_spikes(probe: Probe, levels: Numbers, duration: float = REBOUND_END) -> np.ndarray:
-    """How many more spikes follow the release from each step than follow no step."""
+    """Return how many more spikes follow the release from each step than follow no step."""
     release = ONSET + _HYPERPOLARISED
     trains = probe([Pulse(np.append(levels, 0.0), ONSET, release)], duration)
     *counts, unprovoked = (np.sum((train > release) & (train < REBOUND_END)) for train in trains)

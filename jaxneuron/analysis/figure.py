@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 class AbstractDrawable(abc.ABC):
     @abc.abstractmethod
     def panels(self) -> "list[Panel]":
-        """A function that draws each panel of its figure, the main one first."""
+        """Return a function that draws each panel of its figure, the main one first."""
 
     def plot(self, axes: "Axes | None" = None) -> "Figure | SubFigure":
         """Draw this result, on `axes` if given, and return the figure."""

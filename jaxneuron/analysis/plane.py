@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..core.compiler import double_precision
 from ..core.errors import InputError, unknown
-from ..core.precision import double_precision
 from ..neurons.base import AbstractNeuron
 from ..solve.simulate import simulate
 from ..stepping.ode import FINE_STEP
 from ..stimuli.formulas import Step
-from .dynamics import System
+from .dynamics import FlatSystem
 from .excitability import current_scale
 from .figure import AbstractDrawable
 
@@ -71,7 +71,7 @@ def phase_plane(
     """
     current = 1.5 * current_scale(model) if current is None else current
     with double_precision():
-        system = System(model)
+        system = FlatSystem(model)
         trace = simulate(system.model, Step(current), _PATH_MS, dt=FINE_STEP, record_states=True)
         assert trace.states is not None
         states = {name: trace.states[name] for name in system.restore(system.rest)}

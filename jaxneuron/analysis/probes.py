@@ -30,7 +30,7 @@ class NeverFiresError(InputError):
 
 
 class Pulse(NamedTuple):
-    """In pA and ms. An array holds a value for each trial."""
+    """A square pulse, in pA and ms. An array holds a value for each trial."""
 
     amplitude: float | Float[np.ndarray, " trials"]
     start: float | Float[np.ndarray, " trials"]
@@ -77,7 +77,8 @@ def probe_of(model: AbstractNeuron, holding: float = 0.0) -> Probe:
 
 
 def least_step(probe: Probe, spikes: int = 1, length: float = LENGTH) -> float | None:
-    """The least step of `length` ms that gives this many spikes, whatever the scale of current."""
+    """Return the least step of `length` ms that gives this many spikes, whatever the scale of
+    current."""
     levels, low = np.geomspace(_WEAKEST, _STRONGEST, BATCH), 0.0
     for _ in range(_ROUNDS):
         trains = probe([Pulse(levels, ONSET, ONSET + length)], max(END, ONSET + length))
@@ -91,7 +92,8 @@ def least_step(probe: Probe, spikes: int = 1, length: float = LENGTH) -> float |
 
 
 def scale_of(probe: Probe) -> float:
-    """A current that matters to a cell: that for repetitive firing, or else for one spike."""
+    """Return a current that matters to a cell: that for repetitive firing, or else for one
+    spike."""
     repetitive, first = least_step(probe, _REPETITIVE), least_step(probe)
     if first is None:
         raise NeverFiresError(

@@ -26,7 +26,7 @@ _PAUSE = 3
 
 @dataclasses.dataclass(frozen=True)
 class RulkovRegions(AbstractDrawable):
-    """`regime[alpha, sigma]`: 0 silent, 1 tonic, 2 bursting."""
+    """A map's behaviour as `regime[alpha, sigma]`: 0 silent, 1 tonic, 2 bursting."""
 
     alpha: np.ndarray
     sigma: np.ndarray

@@ -9,9 +9,9 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ..core.errors import InputError
-from ..core.files import PathLike, read_text, write_text
 from ..core.types import Document
 from ..scoring.verdict import is_timed
+from ..system.files import PathLike, read_text, write_text
 from .result import FORMAT
 
 VERSION = 1
@@ -40,7 +40,7 @@ def stored_scores(folder: Path) -> Document | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Member:
+class CohortCell:
     """One cell: fitted if it has `scores`, failed if it has an `error`, and else still to do."""
 
     cell: str
@@ -51,7 +51,7 @@ class Member:
     """Whether the `scores` are those of an earlier run, which this one has not renewed."""
 
     @classmethod
-    def before_fit(cls, cell: str, source: str, directory: PathLike) -> "Member":
+    def before_fit(cls, cell: str, source: str, directory: PathLike) -> "CohortCell":
         scores = stored_scores(Path(directory, cell))
         return cls(cell, source, scores, is_stale=scores is not None)
 
@@ -96,7 +96,7 @@ def _from_text(text: str) -> str:
     return text[1:] if _as_text(text[1:]) == text else text
 
 
-def earlier_members(directory: PathLike, named: Collection[str]) -> list[Member]:
+def earlier_members(directory: PathLike, named: Collection[str]) -> list[CohortCell]:
     """Return the cells of an earlier `cells.csv` that have results, other than those `named`."""
     rows: list[dict[str, str]] = []
     with contextlib.suppress(InputError, csv.Error):
@@ -104,14 +104,16 @@ def earlier_members(directory: PathLike, named: Collection[str]) -> list[Member]
             csv.DictReader(io.StringIO(read_text(Path(directory, "cells.csv"), _MOST_BYTES)))
         )
     members = [
-        Member.before_fit(_from_text(row["cell"]), _from_text(row.get("source") or ""), directory)
+        CohortCell.before_fit(
+            _from_text(row["cell"]), _from_text(row.get("source") or ""), directory
+        )
         for row in rows
         if row.get("cell")
     ]
     return [member for member in members if member.scores and member.cell not in named]
 
 
-def save_cohort(members: Sequence[Member], directory: PathLike) -> list[str]:
+def save_cohort(members: Sequence[CohortCell], directory: PathLike) -> list[str]:
     """Write `cells.csv` and `report.html`, and return what could not be written.
 
     The page is written only once a cell has been fitted. Another program may hold either file open,

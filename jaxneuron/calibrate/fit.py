@@ -2,43 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import optax
 
 from ..core.checks import checked_seed, positive
 from ..core.errors import InputError, unknown
-from ..core.precompiling import precompiling
 from ..core.search import Range
 from ..core.types import Progress, within
 from ..neurons import catalogue
 from ..neurons.base import AbstractNeuron, single, uncalibrated
 from ..recordings.recording import Recording, Sweep
 from ..references.answering import AbstractReference
-from ..references.base import AnyProtocol
+from ..references.base import AbstractTarget, AnyProtocol
 from ..references.choose import as_target
-from ..scoring.characterise import SideBySide
-from ..scoring.cost import cost
+from ..references.excitability import Excitability
+from ..scoring.choice import Frontier, FrontierPoint, Option, Preference, reference_options
+from ..scoring.cost import SideBySide, cost
 from ..scoring.features import StepResponses
-from ..scoring.frontier import Frontier, Option, Point, reference_options
-from ..scoring.ranking import Preference
 from ..scoring.scores import judge
-from .auto import AUTO, GOOD_ENOUGH, suited_to
-from .candidates import Candidates
-from .effort import Effort
-from .finishing import with_verdict
-from .methods.base import AbstractMethod, Settings
-from .methods.choose import method_for
-from .objectives.choose import Loss
+from .candidates import AUTO, GOOD_ENOUGH, Candidates, suited_to, with_verdict
+from .methods import Effort, Loss, Method, Settings
 from .result import Findings, FitResult
-from .space import scales_of
+from .space import Choices, scales_of
 
 Candidate: TypeAlias = AbstractNeuron | Literal["auto"]
 Models: TypeAlias = Candidate | Sequence[Candidate] | Mapping[str, Candidate]
 
 
-@precompiling()
 def fit(
     model: Models,
     to: AbstractNeuron | Recording | AbstractReference,
@@ -49,6 +43,7 @@ def fit(
     free: Iterable[str] = (),
     freeze: Iterable[str] = (),
     bounds: Mapping[str, Range | tuple[float, float]] | None = None,
+    method: str | Method | None = None,
     loss: Loss | None = None,
     optimiser: optax.GradientTransformation | None = None,
     protocol: AnyProtocol | None = None,
@@ -73,6 +68,8 @@ def fit(
         free: Parameters to fit besides the model's defaults. Names may hold `*`.
         freeze: Default parameters to leave alone. `freeze="*"` fits only `free` and `bounds`.
         bounds: `(low, high)` or a `Range` by parameter; this also frees it.
+        method: A list of stages from `jn.calibrate`, or the name of a built-in list. The default is
+            the model's `fitting_method`.
         loss: `"anchored"` (spike timing), `"voltage"`, `"features"`, or `loss(model, sweeps)`
             returning a number to minimise. The default is `"features"` for a real cell's steps,
             and else `"voltage"` for physiological conductance cells and `"anchored"` for others.
@@ -84,8 +81,8 @@ def fit(
         progress: Called with the stage and the fraction done.
         reference_name: What the report calls the reference.
         prefer: How to choose among several models. `"cost"` takes the one with the fewest
-            operations within 0.02 of the best coincidence on validation data, and is the default
-            with `"auto"`. `"accuracy"` takes the best, and is the default otherwise.
+            operations that is shown to be within 0.02 of the best on validation data, and is the
+            default with `"auto"`. `"accuracy"` takes the best, and is the default otherwise.
         at_least: Take the cheapest of several models whose validation coincidence reaches this.
 
     Returns:
@@ -98,8 +95,8 @@ def fit(
         >>> round(float(result.model.g_leak))
         8
     """
-    free, freeze = ([names] if isinstance(names, str) else list(names) for names in (free, freeze))
-    settings = Settings(window, seed, loss, optimiser, effort, free, freeze, bounds or {})
+    choices = Choices.of(free, freeze, bounds)
+    settings = Settings(window, seed, choices, method, loss, optimiser, effort)
     models, settings, is_auto, prefer = checked_request(model, settings, prefer, at_least)
     window, seed, is_ranked = settings.window, settings.seed, is_auto or len(models) > 1
     report, target = progress or (lambda stage, fraction: None), as_target(to)
@@ -108,41 +105,48 @@ def fit(
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
     target.progress = within(report, 0.0, 0.1, "reference: ")
-    SideBySide.precompile(None if is_ranked else next(iter(models.values())), target)
     data = target.divide(given, protocol, seed, is_ranked)
-    methods = {name: method_for(cell, settings, data.training) for name, cell in models.items()}
-    for method in methods.values():
-        method.check(data.training)
-    candidates = Candidates(data.training, data.validation, data.whole, window, models.keys())
+    for cell in models.values():
+        settings.stages(cell, data.training)
+    scales = scales_of(data.training)
+    typical = scales.firing_current + scales.current
+    surveyed = _surveying(target, data.test, window, typical)
+    candidates = Candidates(data, settings, models.keys())
     first, dearer = suited_to(data.training, at_least is not None) if is_auto else ((), ())
-    candidates.fit(_methods(first, settings, data.training) | methods, within(report, 0.1, 0.7))
-    dearer = [name for name in dearer if name not in methods and not candidates.interrupted]
+    candidates.fit(
+        _catalogued(first) | models, is_ranked, within(report, 0.1, 0.6 if is_ranked else 0.9)
+    )
+    dearer = [name for name in dearer if name not in models and not candidates.interrupted]
     if dearer and (prefer == "accuracy" or not candidates.reaches(at_least or GOOD_ENOUGH)):
-        candidates.fit(_methods(dearer, settings, data.training), within(report, 0.7, 0.8))
+        candidates.fit(_catalogued(dearer), is_ranked, within(report, 0.6, 0.7))
     if not candidates.fitted:
         raise next(iter(candidates.errors.values()))
 
-    report("ranking", 0.8)
-    choice = candidates.choose(target, prefer, at_least) if is_ranked else None
-    name = next(iter(candidates.fitted)) if choice is None else choice.name
-    candidates.refit(name, within(report, 0.8, 0.9, "on all data: "))
+    name, choice = next(iter(candidates.fitted)), None
+    if is_ranked:
+        report("ranking", 0.7)
+        # Only the operations of one of our own models can be counted.
+        is_counted = prefer == "cost" and target.model is not None
+        coarse = reference_options(target, data.validation, window) if is_counted else []
+        favourite = next(iter(first), None)
+        choice = candidates.choose(coarse, prefer, at_least, favourite, within(report, 0.7, 0.9))
+        name = choice.name
     best, cells = candidates.fitted[name], {n: one.model for n, one in candidates.fitted.items()}
 
     report("scoring", 0.9)
     target.progress = within(report, 0.9, 1.0, "reference: ")
     comparison, predicted = judge(best.model, data.test, window)
-    reference_name, scales = reference_name or target.name, scales_of(data.training)
-    typical = scales.firing_current + scales.current
-    coarse = reference_options(target, data.test, window)
+    reference_name, (excitability, coarse) = reference_name or target.name, surveyed()
     held_out = {n: Option.of(cell, data.test, window) for n, cell in cells.items()}
     steps = StepResponses.of(best.model, [*(data.whole or data.training), *data.test])
-    # The timings come last, when nothing is being compiled beside them.
-    sides = SideBySide.of(best.model, target, typical)
+    sides = SideBySide.of(best.model, target, excitability, typical)
     costs = {n: sides.model_cost if n == name else cost(c, typical) for n, c in cells.items()}
-    points = {n: Point.of(n, option, costs[n]) for n, option in held_out.items()}
+    points = {n: FrontierPoint.of(n, option, costs[n]) for n, option in held_out.items()}
     others = [point for n, point in points.items() if n != name]
     if (own_cost := sides.reference_cost) is not None:
-        others += [Point.of(reference_name, row, own_cost, is_reference=True) for row in coarse]
+        others += [
+            FrontierPoint.of(reference_name, row, own_cost, is_reference=True) for row in coarse
+        ]
     warnings = [
         *candidates.warnings,
         *(choice.warnings if choice else ()),
@@ -163,17 +167,40 @@ def fit(
         parameters=best.parameters,
         ranking=choice.ranking(costs) if choice else [],
         conditions=target.conditions,
+        synapses=data.synapses,
         notes=[*target.notes, *best.notes],
         warnings=[*warnings, *data.warnings],
     )
     report("done", 1.0)
     scores = findings.as_json()
-    return FitResult(
-        with_verdict(best.model, scores), scores, data.test, predicted, steps.subthreshold()
-    )
+    model = with_verdict(best.model, scores)
+    return FitResult(model, scores, data.test, predicted, best.history, steps.subthreshold())
 
 
-class Request(NamedTuple):
+def _surveying(
+    target: AbstractTarget, test: Sequence[Sweep], window: float, typical: float
+) -> Callable[[], tuple[Excitability, list[Option]]]:
+    """Start on what the report says of the reference, and return the call that waits for it.
+
+    A search leaves a core idle while it compiles, so one of our own models is surveyed in another
+    thread meanwhile. Several processes must run their programs in one order, and so cannot do that.
+    """
+    is_float64 = jax.dtypes.canonicalize_dtype(float) == "float64"
+
+    def survey() -> tuple[Excitability, list[Option]]:
+        # Each thread has a precision of its own.
+        with jax.enable_x64(is_float64):
+            return target.excitability(typical), reference_options(target, test, window)
+
+    if target.model is None or jax.process_count() > 1:
+        return survey
+    thread = ThreadPoolExecutor(1)
+    future = thread.submit(survey)
+    thread.shutdown(wait=False)
+    return future.result
+
+
+class _CheckedRequest(NamedTuple):
     models: dict[str, AbstractNeuron]
     settings: Settings
     is_auto: bool
@@ -182,20 +209,22 @@ class Request(NamedTuple):
 
 def checked_request(
     model: Models, settings: Settings, prefer: Preference | None, at_least: float | None
-) -> Request:
+) -> _CheckedRequest:
     """Refuse whatever is wrong with a fit's arguments on any data, before work is spent on it."""
     window, seed = positive("window", settings.window), checked_seed(settings.seed)
     settings, (models, is_auto) = settings._replace(window=window, seed=seed), _named(model)
     prefer = _preference(prefer, at_least, is_auto, is_auto or len(models) > 1)
-    if is_auto and (settings.free or settings.freeze or settings.bounds):
-        raise InputError("auto tries several models, so name one to free, freeze or bound.")
+    if is_auto and (any(settings.choices) or settings.method is not None):
+        raise InputError(
+            "auto tries several models, so name one to free, freeze or bound, or to give a method."
+        )
     for cell in models.values():
-        method_for(cell, settings).check_settings()
-    return Request(models, settings, is_auto, prefer)
+        settings.check(cell)
+    return _CheckedRequest(models, settings, is_auto, prefer)
 
 
 def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:
-    """The models by name, and whether `auto` is asked for."""
+    """Return the models by name, and whether `auto` is asked for."""
     if not isinstance(models, Mapping):
         is_one = isinstance(models, str) or not isinstance(models, Sequence)
         cells = [models] if is_one else list(models)  # pyright: ignore[reportArgumentType]
@@ -228,7 +257,5 @@ def _preference(
     return "cost"
 
 
-def _methods(
-    names: Iterable[str], settings: Settings, training: Sequence[Sweep]
-) -> dict[str, AbstractMethod]:
-    return {name: method_for(catalogue.model(name), settings, training) for name in names}
+def _catalogued(names: Iterable[str]) -> dict[str, AbstractNeuron]:
+    return {name: catalogue.model(name) for name in names}

@@ -3,30 +3,74 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, Float
 
-from ..analysis.clamp import Clampable
-from ..core.component import Slot, slots
+from ..analysis.clamp import Clampable, as_membrane, clamp_currents
+from ..core.component import Scalar, Slot, slots
 from ..core.errors import InputError
 from ..core.search import Range, around
 from ..core.types import Document
 from ..neurons.base import INTERFACE
-from ..recordings.recording import Recording
-from .effort import Effort
-from .estimates import estimates
-from .objectives.clamp import ClampObjective
+from ..recordings.recording import Recording, Sweep
+from ..references.inputs import stacked
+from .methods import Effort, descent
+from .objective import AbstractObjective, AbstractResidualLoss, Residuals
 from .search import Search
-from .space import Space, chosen_ranges
+from .space import AbstractSpace, Choices, Points, Space
 
 # Default bounds: this many mV around a voltage, and these factors around a positive value or
 # any other. Channels of one family differ by about so much.
 _VOLTAGE_REACH, _POSITIVE_FACTOR, _OTHER_FACTOR = 40.0, 8.0, 3.5
 # An error beyond this fraction of the current's spread starts to count as an outlier.
 _TOLERATED_FRACTION = 0.3
+# A change of the command by more than this many mV in one sample charges the membrane.
+_JUMP = 1.0
+
+
+class _ClampLoss(AbstractResidualLoss):
+    dts: Float[np.ndarray, " sweeps"]
+    commands: Float[np.ndarray, "sweeps samples"]
+    measured: Float[np.ndarray, "sweeps samples"]
+    weights: Float[np.ndarray, "sweeps samples"]
+    tolerance: Scalar
+
+    def residuals(self, space: AbstractSpace, points: Points, progress: Scalar) -> Residuals:
+        def current(point: Array, command: Array, dt: Scalar) -> Array:
+            currents, _ = clamp_currents(as_membrane(space.model_at(point)), command, dt)
+            return jnp.asarray(sum(currents.values()))
+
+        over_starts = jax.vmap(current, (0, None, None), out_axes=-1)
+        predicted = jax.vmap(over_starts, (None, 0, 0))(
+            points, jnp.asarray(self.commands), jnp.asarray(self.dts)
+        )
+        errors = (predicted - self.measured[..., None]) / self.tolerance
+        return Residuals.of(errors, jnp.asarray(self.weights / self.weights.sum()))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Clamp(AbstractObjective):
+    """The error of the current, in units of `tolerance` pA, from `blank` ms after each jump."""
+
+    blank: float
+    tolerance: float
+
+    def loss(self, space: AbstractSpace, sweeps: Sequence[Sweep], window: float) -> _ClampLoss:
+        rows = []
+        for sweep in sweeps:
+            assert sweep.voltage is not None
+            jumps = sweep.time[1:][np.abs(np.diff(sweep.voltage)) > _JUMP]
+            so_far, settled = (
+                np.searchsorted(jumps, sweep.time - lag, "right") for lag in (0, self.blank)
+            )
+            rows.append((sweep.dt, sweep.voltage, sweep.current, so_far == settled))
+        dts, commands, measured, weights = jax.tree.map(stacked, *rows)
+        return _ClampLoss(dts, commands, measured, weights, np.asarray(self.tolerance))  # pyright: ignore[reportArgumentType]
 
 
 def _default_range(slot: Slot) -> Range:
@@ -90,21 +134,16 @@ def fit_channel(
         and slot.name not in (*INTERFACE, "capacitance", "spike_threshold", "v_start")
         and not slot.name.endswith(("reversal", "power", "initial"))
     }
-    space = Space.of(model, chosen_ranges(model, defaults, free, freeze, bounds))
+    choices, rng = Choices.of(free, freeze, bounds), np.random.default_rng(seed)
+    space = Space.of(model, choices.ranges(model, defaults))
     spread = float(np.concatenate([sweep.current for sweep in training]).std())
-    objective = ClampObjective.of(training, blank, _TOLERATED_FRACTION * spread or 1.0)
-    effort = effort or Effort(screened=256, starts=16, rounds=3, steps=12)
-    search = Search(objective, space, effort, optimiser, seed, lambda stage, fraction: None)
-    search.screen()
-    search.descend()
-    errors, weights = ClampObjective.of(held, blank, 1.0).residuals(
-        space, jnp.asarray(search.best)[None], 1.0
-    )
-    found = estimates(space, search.best, search.spread(), search.covariance())
+    objective = _Clamp(blank, _TOLERATED_FRACTION * spread or 1.0)
+    search = Search(model, training, [], 0.0, rng, choices, space, space.present()[None])  # pyright: ignore[reportArgumentType]
+    search.run(descent(objective, effort or Effort(256, 16, rounds=3, steps=12), optimiser))
+    best = jnp.asarray(search.best)[None]
+    errors, weights, _ = _Clamp(blank, 1.0).loss(space, held, 0.0).residuals(space, best, 1.0)
     scores = {
         "current_error_pA": float(jnp.sqrt(jnp.sum(weights * errors.ravel() ** 2))),
-        "parameters": {name: dataclasses.asdict(row) for name, row in found.items()},
+        "parameters": {name: dataclasses.asdict(row) for name, row in search.estimates().items()},
     }
-    return ChannelFit(
-        model.with_parameters({name: row.value for name, row in found.items()}), scores
-    )
+    return ChannelFit(search.best_model, scores)

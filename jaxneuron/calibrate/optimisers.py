@@ -1,12 +1,19 @@
-"""Levenberg-Marquardt as an Optax transformation."""
+"""The optimisers: Levenberg-Marquardt and Adam through Optax, and CMA-ES where slopes fail."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
+from cmaes import CMA
 from jaxtyping import Array, Float
 
+from ..core.component import Scalar
+from ..core.errors import InputError
 from ..core.numerics import select
+from .space import Point, PointRows
 
 # The loss jumps wherever a spike comes or goes, so a step up to this much worse is accepted.
 _SLIGHTLY_WORSE = 1.01
@@ -18,6 +25,8 @@ _RIDGE = 1e-5
 _LONGEST_MOVE = 0.15
 # Reweighted least squares overstates a robust loss's curvature, so steps go this much further.
 _OVERSHOOT = 1.5
+# Adam's learning rate rises over this fraction of the steps, while it learns its scales.
+_WARM_UP = 0.05
 
 
 class _Accepted(NamedTuple):
@@ -32,21 +41,27 @@ class _State(NamedTuple):
     damping: Float[Array, ""]
 
 
-def _damped_step(at: _Accepted, damping: Float[Array, ""]) -> Float[Array, " parameters"]:
+def _damped_step(at: _Accepted, damping: Scalar, in_box: bool) -> Float[Array, " parameters"]:
     """Return the Gauss-Newton step along the axes on which no bound blocks it."""
-    blocked = jnp.where(at.gradient > 0, at.point <= 0, at.point >= 1)
+    blocked = in_box & jnp.where(at.gradient > 0, at.point <= 0, at.point >= 1)
     movable = jnp.where(blocked, 0.0, 1.0)
     curvature = at.curvature * jnp.outer(movable, movable)
     ridge = damping + _RIDGE * jnp.diag(curvature)
     step = -jnp.linalg.solve(curvature + jnp.diag(ridge), at.gradient * movable)
-    return step / jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_MOVE)
+    return step / jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_MOVE) if in_box else step
 
 
-def levenberg_marquardt(damping: float = 3.0) -> optax.GradientTransformationExtraArgs:
-    """Damped Gauss-Newton steps in the unit box. `update` needs `value` and `curvature`.
+def levenberg_marquardt(
+    damping: float = 3.0, in_box: bool = True
+) -> optax.GradientTransformationExtraArgs:
+    """Return damped Gauss-Newton steps as an Optax optimiser.
 
     A spiking model's parameters trade off strongly against each other, so this needs tens of
-    steps where Adam needs hundreds.
+    steps where Adam needs hundreds. Its `update` takes the loss as `value`, and a `curvature`.
+
+    Args:
+        damping: What is first added to the curvature along each axis.
+        in_box: Whether the parameters lie in the unit box, whose walls a step then heeds.
     """
 
     def init(point: Array) -> _State:
@@ -57,6 +72,10 @@ def levenberg_marquardt(damping: float = 3.0) -> optax.GradientTransformationExt
     def update(
         gradient: Array, state: _State, params: Array, **extra: Array
     ) -> tuple[Array, _State]:
+        if extra["curvature"] is None:
+            raise InputError(
+                "Levenberg-Marquardt needs residuals, which this loss lacks. Use Adam."
+            )
         trial = _Accepted(params, extra["value"], gradient, extra["curvature"])
         improved = trial.value < state.kept.value
         kept = select(trial.value < _SLIGHTLY_WORSE * state.kept.value, trial, state.kept)
@@ -64,7 +83,64 @@ def levenberg_marquardt(damping: float = 3.0) -> optax.GradientTransformationExt
             improved, state.damping / _DAMPING_FACTOR, state.damping * _DAMPING_FACTOR
         )
         damping = jnp.clip(damping, _LEAST_DAMPING, _MOST_DAMPING)
-        step = _OVERSHOOT * _damped_step(kept, damping)
+        step = _OVERSHOOT * _damped_step(kept, damping, in_box)
         return kept.point + step - params, _State(kept, damping)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+LEVENBERG_MARQUARDT = levenberg_marquardt()
+"""One object, so that every search reuses the compiled step."""
+
+
+@functools.cache
+def annealed_adam(learning_rate: float) -> optax.GradientTransformationExtraArgs:
+    """Return Adam with a cosine schedule, which follows `progress` whatever the number of steps."""
+
+    def scaled(moves: Array, state: tuple, params: Array, **extra: Array) -> tuple[Array, tuple]:
+        done = extra["progress"]
+        return moves * jnp.minimum(done / _WARM_UP, (1 + jnp.cos(jnp.pi * done)) / 2), state
+
+    schedule = optax.GradientTransformationExtraArgs(lambda _: (), scaled)  # pyright: ignore[reportArgumentType]
+    # A stretch in which the model nearly fires has a huge gradient, which is cut to a usual length.
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(learning_rate), schedule)
+
+
+def _reflected(points: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Return the points mirrored into the box, whose walls the search then need not know of."""
+    return 1 - np.abs(points % 2 - 1)
+
+
+class Evolution:
+    """One search by CMA-ES in the unit box, which advances a generation at a time."""
+
+    def __init__(
+        self,
+        mean: Point,
+        covariance: Float[np.ndarray, "parameters parameters"],
+        population: int,
+        rng: np.random.Generator,
+    ) -> None:
+        variance = np.diag(covariance).mean()
+        self._cma = CMA(
+            np.array(mean, float),
+            np.sqrt(variance),
+            seed=int(rng.integers(2**31)),
+            population_size=population,
+            cov=covariance / variance,
+        )
+        self.best, self.least_loss = mean, np.inf
+
+    @property
+    def mean(self) -> Point:
+        """The centre of the search, which is less the work of luck than its `best` point is."""
+        return _reflected(self._cma.mean)
+
+    def advance(self, losses: Callable[[PointRows], Float[np.ndarray, " points"]]) -> None:
+        """Draw a generation, and move towards its members of lowest loss."""
+        drawn = np.array([self._cma.ask() for _ in range(self._cma.population_size)])
+        values = losses(points := _reflected(drawn))
+        if values.min() < self.least_loss:
+            self.best, self.least_loss = points[np.argmin(values)], values.min()
+        # A model that diverges must still have a rank.
+        self._cma.tell(list(zip(drawn, np.nan_to_num(values), strict=True)))

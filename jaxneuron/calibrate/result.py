@@ -6,19 +6,19 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ..core.files import PathLike
 from ..core.types import Document
-from ..io.results import save_results
+from ..io.model_file import save_results
 from ..neurons.base import AbstractNeuron
 from ..recordings.plateaus import SquareStep
 from ..recordings.recording import Sweep
-from ..scoring.characterise import SideBySide
+from ..scoring.choice import Frontier, Rank
+from ..scoring.cost import SideBySide
 from ..scoring.features import StepResponses
-from ..scoring.frontier import Frontier
-from ..scoring.ranking import Rank
 from ..scoring.scores import Comparison
 from ..scoring.verdict import headline, is_timed, uses, verdict
-from .estimates import Estimate
+from ..system.files import PathLike
+from .search import Record
+from .space import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,6 +43,7 @@ class Findings:
     parameters: dict[str, Estimate]
     ranking: list[Rank]
     conditions: Sequence[str]
+    synapses: Sequence[str]
     notes: list[str]
     warnings: list[str]
 
@@ -72,6 +73,7 @@ class Findings:
                 (sides.reference.rebounds, sides.model.rebounds),
                 self.steps.features(),
                 self.fitted_kinds,
+                self.synapses,
             ),
         }
 
@@ -85,12 +87,14 @@ class FitResult:
         scores: Everything in `scores.json`. `scores["coincidence"]` is the headline figure.
         held_out: The sweeps that the scores come from.
         predicted: The model's response to them.
+        history: The `stage` and the lowest `loss` after each step or generation of the model's fit.
     """
 
     model: AbstractNeuron
     scores: Document
     held_out: list[Sweep]
     predicted: list[Sweep]
+    history: Sequence[Record] = ()
     _subthreshold: Sequence[tuple[SquareStep, SquareStep]] = ()
 
     def save(self, directory: PathLike) -> None:

@@ -1,267 +1,314 @@
-"""The search: screen many points, descend from the best in one batch, keep what runs best."""
+"""The state that a method's stages work on, and the compiled code that evaluates their points."""
 
-import copy
-from typing import NamedTuple
+import abc
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float, PyTree
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
 
-from ..core.errors import SimulationError
-from ..core.numerics import Tree, as_array
-from ..core.precompiling import precompile
-from ..core.types import Progress
-from ..solve.batching import mesh_of
-from .effort import Effort
-from .evaluation import (
-    AT_ONCE,
-    Candidates,
-    Descent,
-    Point,
-    descent_step,
-    fresh_states,
-    in_batches,
-    judgements,
-    values_of,
-)
-from .evolution import Evolution
-from .objectives.base import AbstractCriterion, AbstractObjective, Points, Slope
-from .space import Space
+from ..core.compiler import on_cpu
+from ..core.component import Scalar
+from ..core.numerics import Tree, as_array, private_copy
+from ..core.types import Progress, within
+from ..neurons.base import AbstractNeuron
+from ..recordings.recording import Sweep
+from ..solve.batching import map_blocks, mesh_of, tuned_jit
+from .objective import AbstractLoss, AbstractObjective, Losses, Slope
+from .space import AbstractSpace, Choices, Estimate, Point, PointRows, Points, Space, estimates
 
-# The fractions of a search that are reported as done.
-_BEFORE_DESCENT, _AFTER_DESCENT = 0.1, 0.8
-# So few go on to the validation data that choosing among them cannot overfit it.
-_FINALISTS = 16
-# A descent has stalled if its best value stays above this fraction of what it was.
-_STALLED = 0.995
 # Starts within this fraction of the best value are about as good.
 _AS_GOOD = 0.03
 # Less than this fraction of a parameter's own curvature is lost in the rounding of float32.
 _UNSEEN = 1e-6
-# The polish starts well inside the valley that the curvature shows; the ridge keeps a flat
-# direction within the box.
-_POLISH_VARIANCE, _POLISH_RIDGE = 1 / 50, 3
-# Exploring begins with this share of the starts' variance, and at least this spread on every axis.
-_EXPLORING_VARIANCE, _LEAST_SPREAD = 0.3, 0.02
-# Many of its searches end in a poor valley, and soon show it. So each stage takes up this many of
-# the best, for this fraction of the polish's generations.
-_EXPLORING_STAGES = ((6, 0.2), (2, 0.5))
+# Without slopes to carry, a CPU's cache holds the state of this many points.
+_VALUES_BLOCK = 64
+_NO_INTERVALS = (
+    "A search without slopes gives no intervals, and other parameters may fit as closely."
+)
+
+
+def _worst_if_nan(values: Losses) -> Losses:
+    return jnp.where(jnp.isfinite(values), values, jnp.inf)
+
+
+@tuned_jit
+def _values(
+    loss: AbstractLoss, space: AbstractSpace, points: Points, progress: Scalar, mesh: Mesh | None
+) -> Losses:
+    def block(points: Points, shared: tuple[AbstractLoss, AbstractSpace, Scalar]) -> Losses:
+        loss, space, progress = shared
+        return loss.values(space, points, progress)
+
+    size = _VALUES_BLOCK if on_cpu() else None
+    return _worst_if_nan(map_blocks(block, points, (loss, space, progress), mesh, size))
+
+
+class DescentStep(NamedTuple):
+    points: Points
+    optimiser_state: PyTree
+    slope: Slope
+    """At the points before the step."""
+
+
+@tuned_jit
+def descent_step(
+    loss: AbstractLoss,
+    space: AbstractSpace,
+    optimiser: optax.GradientTransformationExtraArgs,
+    points: Points,
+    state: PyTree,
+    progress: Scalar,
+    mesh: Mesh | None,
+) -> DescentStep:
+    """Take one Optax step from every point."""
+
+    def block(points: Points, shared: tuple[AbstractLoss, AbstractSpace, Scalar]) -> Slope:
+        loss, space, progress = shared
+        return loss.slopes(space, points, progress)
+
+    def value_at(point: Array) -> Array:
+        return _worst_if_nan(loss.values(space, point[None], progress)).squeeze()
+
+    def update(point: Array, state: PyTree, slope: Slope) -> tuple[Array, PyTree]:
+        known = {"value": slope.value, "grad": slope.gradient, "curvature": slope.curvature}
+        move, state = optimiser.update(
+            slope.gradient, state, point, **known, value_fn=value_at, progress=progress
+        )
+        moved = point + jnp.nan_to_num(move)  # pyright: ignore[reportArgumentType]
+        return jnp.clip(moved, 0.0, 1.0) if space.is_bounded else moved, state
+
+    size = loss.block if on_cpu() else None
+    slope = map_blocks(block, points, (loss, space, progress), mesh, size)
+    slope = slope._replace(value=_worst_if_nan(slope.value))
+    return DescentStep(*jax.vmap(update)(points, state, slope), slope)
+
+
+@eqx.filter_jit
+def _first_states(optimiser: optax.GradientTransformationExtraArgs, points: Points) -> PyTree:
+    return jax.vmap(optimiser.init)(points)
 
 
 def _on_device(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
+    # JAX remembers an array's precision by its identity, so each is copied.
+    return jax.tree.map(lambda x: jax.device_put(np.array(x)) if eqx.is_array(x) else x, tree)
 
 
-def latin_hypercube(count: int, axes: int, rng: np.random.Generator) -> Candidates:
-    """One point in each of `count` equal parts of every axis. SciPy's is slow to import."""
-    parts = rng.permuted(np.tile(np.arange(count)[:, None], axes), axis=0)
-    return (parts + rng.random(parts.shape)) / count
+class Evaluator:
+    """One loss over one space, on every device and at the precision that suits the loss."""
 
+    def __init__(self, loss: AbstractLoss, space: AbstractSpace) -> None:
+        self.loss, self.mesh = loss, mesh_of(jax.devices())
+        with self._precision():
+            self._loss, self._space = _on_device((loss, private_copy(space)))
 
-class _Round(NamedTuple):
-    points: Candidates
-    values: Float[np.ndarray, " points"]
+    def _precision(self) -> contextlib.AbstractContextManager:
+        return jax.enable_x64(False) if self.loss.suits_float32 else contextlib.nullcontext()
 
+    def values(self, points: PointRows, progress: float = 1.0) -> Float[np.ndarray, " points"]:
+        size = self.loss.batch
+        padded = np.resize(points, (len(points) + -len(points) % size, points.shape[1]))
+        # An accelerator takes all of them at once.
+        batches = np.split(padded, len(padded) // size if on_cpu() else 1)
+        with self._precision():
+            at = as_array(progress)
+            found = [_values(self._loss, self._space, as_array(x), at, self.mesh) for x in batches]
+        return np.concatenate(found, dtype=float)[: len(points)]
 
-class Search:
-    """One search, whose findings so far can be read at any time."""
+    def groups(self, count: int) -> list[np.ndarray]:
+        """Return the numbers of so many points, in equal groups that descend together."""
+        size = min(count, self.loss.block * jax.device_count()) if on_cpu() else count
+        return list(np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size))
 
-    def __init__(
+    def descent(
         self,
-        objective: AbstractObjective,
-        space: Space,
-        effort: Effort,
-        optimiser: optax.GradientTransformation | None,
-        seed: int,
-        report: Progress,
-    ) -> None:
-        self.objective, self.space = _on_device((objective, space))
-        self.optimiser = optax.with_extra_args_support(optimiser or objective.default_optimiser())
-        self.effort, self.report, self.rng = effort, report, np.random.default_rng(seed)
-        self.mesh = mesh_of(jax.devices())
-        self.points = space.present()[None]
-        self.values = np.array([np.inf])
-        self.curvature: Float[np.ndarray, "parameters parameters"] | None = None
-        self.rounds: list[_Round] = []
+        optimiser: optax.GradientTransformationExtraArgs,
+        points: PointRows,
+        schedule: Sequence[float],
+        rng: np.random.Generator,
+    ) -> Iterator[tuple[PointRows, Slope]]:
+        """Yield the points and their slopes before each step, at each `progress` in turn."""
+        state = None
+        for progress in schedule:
+            with self._precision():
+                points = np.asarray(as_array(points))
+                if state is None:
+                    state = jax.device_get(_first_states(optimiser, jnp.asarray(points)))
+                loss, at = self.loss.minibatch(rng) or self._loss, as_array(progress)
+                step = descent_step(loss, self._space, optimiser, points, state, at, self.mesh)  # pyright: ignore[reportArgumentType]
+                moved, state, slope = jax.device_get(step)
+            yield points, slope
+            points = moved
+
+
+class Record(NamedTuple):
+    """The lowest loss after one step or generation of a stage."""
+
+    stage: str
+    loss: float
+
+
+class Descended(NamedTuple):
+    """What a search keeps of its latest descent, for the intervals of the parameters."""
+
+    evaluator: Evaluator
+    optimiser: optax.GradientTransformationExtraArgs
+    points: PointRows
+    values: Float[np.ndarray, " points"]
+    curvature: Float[np.ndarray, "parameters parameters"] | None
+    """At the best point."""
+
+
+class Fitted(NamedTuple):
+    model: AbstractNeuron
+    parameters: dict[str, Estimate]
+    history: Sequence[Record] = ()
+    notes: Sequence[str] = ()
+    interrupted: bool = False
+
+
+@dataclasses.dataclass
+class Search:
+    """One model's fit so far. A stage reads it and changes it. It never holds test data.
+
+    Attributes:
+        model: The model as it was given.
+        training: The sweeps to fit.
+        validation: Sweeps by which to choose among a few finalists. There may be none.
+        window: The coincidence window in ms.
+        rng: The source of every random number, so that one seed gives one result.
+        choices: The parameters that the user has freed, frozen and bounded.
+        space: Maps a point to a model.
+        points: The candidates, a row each, with the best first.
+        visited: The points at which earlier rounds ended, which `Select` also weighs.
+        history: The lowest loss after each step or generation.
+        notes: Sentences for the report.
+        report: Called with what the stage is doing, and the fraction of that which is done.
+        overdrive: The sweeps that drive the cell into depolarisation block, which only a model
+            that can learn it should look at.
+        descended: The latest descent, from which the parameters get their intervals.
+        is_started: Whether any point has been evaluated, so that an interrupted fit has a result.
+    """
+
+    model: AbstractNeuron
+    training: Sequence[Sweep]
+    validation: Sequence[Sweep]
+    window: float
+    rng: np.random.Generator
+    choices: Choices
+    space: AbstractSpace
+    points: PointRows
+    visited: list[PointRows] = dataclasses.field(default_factory=list)
+    history: list[Record] = dataclasses.field(default_factory=list)
+    notes: Sequence[str] = ()
+    report: Progress = lambda stage, fraction: None
+    overdrive: Sequence[Sweep] = ()
+    descended: Descended | None = None
+    is_started: bool = False
+    _evaluators: dict[AbstractObjective, Evaluator] = dataclasses.field(default_factory=dict)
 
     @property
     def best(self) -> Point:
-        return self.points[np.argmin(self.values)].astype(float)
+        return self.points[0].astype(float)
 
-    def _values_at(self, points: Candidates, progress: float) -> Float[np.ndarray, " points"]:
-        return np.asarray(
-            values_of(self.objective, self.space, as_array(points), as_array(progress), self.mesh)
-        )
+    @property
+    def best_model(self) -> AbstractNeuron:
+        """The model at the best point."""
+        return self.space.model_of(self.best)
 
-    def _losses(self, points: Candidates) -> Float[np.ndarray, " points"]:
-        """The objective as it is at the end of a descent, at any number of points."""
-        return in_batches(lambda batch: self._values_at(batch, 1.0), points)
+    def move_to(self, space: AbstractSpace, points: PointRows) -> None:
+        """Go on in another space, from these points."""
+        self.space, self.points, self.visited = space, points, []
+        self.descended, self._evaluators = None, {}
 
-    def precompile(self, space: Space, criterion: AbstractCriterion | None) -> None:
-        """Have the descent and the selection compiled for the `space` that the search ends in."""
-        later = copy.copy(self)
-        later.widen(space)
-        if criterion is not None:
-            precompile(lambda: later._judge(_on_device(criterion), later.points))
-        precompile(later._slope_at_best)
+    def settle_on(self, model: AbstractNeuron) -> None:
+        """End with a model that lies outside the space."""
+        self.move_to(Space.of(model, {}), np.zeros((1, 0)))
+        self.is_started = True
 
-    def screen(self) -> None:
-        self.report("screening", 0.0)
-        count = max(self.effort.screened, self.effort.starts)
-        points = latin_hypercube(count, len(self.space.axes), self.rng)
-        points[0] = self.points[0]
-        values = self._values_at(points, 0.0)
-        if not np.isfinite(values).any():
-            raise SimulationError("The model diverged at every starting point. Narrow its bounds.")
-        best = np.argsort(values, kind="stable")[: self.effort.starts]
-        self.points, self.values = points[best], values[best]
+    def keep(self, points: PointRows, values: Float[np.ndarray, " points"], count: int) -> None:
+        """Make the `count` points with the lowest `values` the candidates."""
+        self.points = points[np.argsort(values, kind="stable")[:count]]
+        self.is_started |= bool(np.isfinite(values).any())
 
-    def widen(self, space: Space) -> None:
-        """Go on in a space with more axes, along which every point so far is the model as given."""
-        known, present = [space.names.index(name) for name in self.space.names], space.present()
+    def evaluator(self, objective: AbstractObjective) -> Evaluator:
+        """Return the objective on the training data. Its `values(points)` gives their losses."""
+        if objective not in self._evaluators:
+            loss = objective.loss(self.space, self.training, self.window)
+            self._evaluators[objective] = Evaluator(loss, self.space)
+        return self._evaluators[objective]
 
-        def lifted(points: Candidates) -> Candidates:
-            result = np.tile(present, (len(points), 1))
-            result[:, known] = points
-            return result
+    def run(self, stages: Sequence["AbstractStage"]) -> None:
+        """Run the stages. After Ctrl-C, those that finish a model still run before it is raised."""
+        report = self.report
+        try:
+            for number, stage in enumerate(stages):
+                self.report = within(report, number / len(stages), (number + 1) / len(stages))
+                stage.run(self)
+        except KeyboardInterrupt:
+            self.report = lambda stage, fraction: None
+            for stage in stages[number:]:  # pyright: ignore[reportPossiblyUnbound]
+                if stage.finishes and self.is_started:
+                    stage.run(self)
+            raise
+        finally:
+            self.report = report
 
-        self.rounds = [_Round(lifted(points), values) for points, values in self.rounds]
-        self.points, self.space, self.curvature = lifted(self.points), _on_device(space), None
-
-    def explore(self) -> list[Point]:
-        """Where a gradient-free search, which steps over small ridges, leads the best starts."""
-        covariance = _EXPLORING_VARIANCE * np.cov(self.points.T, ddof=0)
-        covariance = covariance + _LEAST_SPREAD**2 * np.eye(len(self.space.axes))
-        searches = [Evolution(point, covariance, AT_ONCE, self.rng) for point in self.points]
-        values = self.values
-        for count, fraction in _EXPLORING_STAGES:
-            searches = [searches[k] for k in np.argsort(values, kind="stable")[:count]]
-            for search in searches:
-                for _ in range(round(fraction * self.effort.polish)):
-                    self.report("exploring", _BEFORE_DESCENT)
-                    search.advance(self._losses)
-            values = self._losses(np.array([search.mean for search in searches]))
-        return [search.mean for search in searches]
-
-    def add_starts(self, points: Candidates) -> None:
-        """Put the best of these in the place of the worst starts, up to half of them."""
-        values = self._losses(points)
-        best = np.argsort(values, kind="stable")[: max(len(self.points) // 2, 1)]
-        kept = np.argsort(self.values, kind="stable")[: len(self.points) - len(best)]
-        self.points = np.concatenate([self.points[kept], points[best]])
-        self.values = np.append(self.values[kept], values[best])
-
-    def descend(self, rounds: int | None = None) -> None:
-        rounds = self.effort.rounds if rounds is None else rounds
-        for number in range(rounds):
-            if number:
-                self._renew()
-            self._descend_round(number, rounds)
-            self.rounds.append(_Round(self.points, self.values))
-            if self.objective.is_stationary and number >= self.effort.patience:
-                earlier = self.rounds[-1 - self.effort.patience].values.min()
-                if self.values.min() > _STALLED * earlier:
-                    break
-
-    def _fresh_state(self, points: Points) -> PyTree:
-        return jax.device_get(fresh_states(self.optimiser, points))
-
-    def _step(self, points: Points, state: PyTree, progress: float) -> Descent:
-        return jax.device_get(
-            descent_step(
-                self.objective,
-                self.space,
-                self.optimiser,
-                points,
-                state,
-                as_array(progress),
-                self.mesh,
-            )
-        )
-
-    def _descend_round(self, number: int, rounds: int) -> None:
-        steps, points = self.effort.steps, as_array(self.points)
-        state, values = self._fresh_state(points), np.full(len(points), np.inf)
-        for step in range(steps):
-            done = (number * steps + step) / (rounds * steps)
-            self.report("descending", _BEFORE_DESCENT + (_AFTER_DESCENT - _BEFORE_DESCENT) * done)
-            moved, state, slope = self._step(points, state, (number + 1) / rounds)
-            better = slope.value < values
-            values = np.where(better, slope.value, values)
-            self.points, self.values = np.where(better[:, None], points, self.points), values
-            if better[np.argmin(values)] and slope.curvature is not None:
-                self.curvature = np.asarray(slope.curvature[np.argmin(values)], float)
-            points = moved
-
-    def _renew(self) -> None:
-        """Replace the worse half by the better half, moved along differences within it."""
-        order = np.argsort(self.values, kind="stable")
-        kept = self.points[order[: (len(order) + 1) // 2]]
-        count = len(order) - len(kept)
-        parents = kept[(self.rng.random(count) ** 2 * len(kept)).astype(int)]
-        a, b = kept[self.rng.integers(len(kept), size=(2, count))]
-        # Redrawing a few parameters lets a start try a mechanism that its parent had switched off.
-        redrawn = self.rng.random(parents.shape) < 1.0 / parents.shape[1]
-        children = np.where(redrawn, self.rng.random(parents.shape), parents + 0.5 * (a - b))
-        self.points = np.concatenate([kept, np.clip(children, 0, 1)])
-        self.values = np.append(self.values[order[: len(kept)]], np.full(count, np.inf))
-
-    def _judge(
-        self, criterion: AbstractCriterion, points: Candidates
-    ) -> Float[np.ndarray, " points"]:
-        return in_batches(
-            lambda batch: judgements(criterion, self.space, as_array(batch), self.mesh), points
-        )
-
-    def select(self, training: AbstractCriterion, validation: AbstractCriterion | None) -> None:
-        """Keep the point that the criterion likes best, after any polish."""
-        self.report("selecting", _AFTER_DESCENT)
-        training = _on_device(training)
-        candidates = np.concatenate([self.points, *(past.points for past in self.rounds)])
-        scores = self._judge(training, candidates)
-        finalists = candidates[np.argsort(-scores, kind="stable")[:_FINALISTS]]
-        self.points, self.values = finalists[:1], np.zeros(1)
-        if self.effort.polish and self.curvature is not None:
-            # Rounding can leave a flat direction with a curvature below zero.
-            stiffness, axes = np.linalg.eigh(self.curvature)
-            variances = _POLISH_VARIANCE / (np.maximum(stiffness, 0) + _POLISH_RIDGE)
-            polish = Evolution(self.best, axes * variances @ axes.T, AT_ONCE, self.rng)
-            for _ in range(self.effort.polish):
-                polish.advance(lambda points: -self._judge(training, points))
-            polished = polish.mean[None]
-            gain = self._judge(training, polished).item() - scores.max()
-            # A gain that chance could give does not carry over to new input.
-            if validation is not None or gain > training.chance_gain():
-                finalists = np.concatenate([polished, finalists])
-        if validation is not None:
-            scores = self._judge(validation.shaped_like(training), finalists)
-            finalists = finalists[np.argsort(-scores, kind="stable")]
-        self.points = finalists[:1]
-
-    def _slope_at_best(self) -> Slope:
-        # A whole batch, so that the descent's compiled step serves.
-        points = as_array(np.tile(self.best, (self.effort.starts, 1)))
-        return self._step(points, self._fresh_state(points), 1.0).slope
-
-    def covariance(self) -> Float[np.ndarray, "parameters parameters"] | None:
-        """How the best point would vary over other data, by the sandwich estimate."""
-        if self.curvature is None:
+    def _covariance(self) -> Float[np.ndarray, "parameters parameters"] | None:
+        """Return how the best point would vary over other data, by the sandwich estimate."""
+        if self.descended is None or self.descended.curvature is None:
             return None
-        slope = self._slope_at_best()
-        if slope.curvature is None or slope.scatter is None:
-            return None
-        curvature, scatter = (np.asarray(x[0], float) for x in (slope.curvature, slope.scatter))
+        evaluator, optimiser, points, _, _ = self.descended
+        # A whole group, so that the descent's compiled step serves.
+        copies = np.tile(self.best, (len(evaluator.groups(len(points))[0]), 1))
+        ((_, slope),) = evaluator.descent(optimiser, copies, [1.0], self.rng)
+        curvature, scatter = (np.asarray(x, float)[0] for x in (slope.curvature, slope.scatter))
         # A direction that the data do not see is left as wide as the box.
         ridge = np.diag(_UNSEEN * np.diag(curvature) + np.finfo(np.float32).tiny)
         inverse = np.linalg.inv(curvature + ridge)
         covariance = inverse @ (scatter + ridge @ ridge) @ inverse
         return covariance if np.isfinite(covariance).all() else None
 
-    def spread(self) -> Point:
-        """The fraction of each parameter's range covered by starts about as good as the best."""
-        if not self.rounds:
-            return np.zeros(len(self.space.axes))
-        points, values = (np.concatenate(field) for field in zip(*self.rounds, strict=True))
+    def _spread(self) -> Point:
+        """Return the fraction of each parameter's range that equally good starts cover."""
+        if self.descended is None:
+            return np.zeros(len(self.best))
+        _, _, points, values, _ = self.descended
         return np.ptp(points[values <= values.min() + _AS_GOOD * abs(values.min())], axis=0)
+
+    def estimates(self, has_converged: bool = True) -> dict[str, Estimate]:
+        if not isinstance(self.space, Space) or not self.space.axes:
+            return {}
+        covariance = self._covariance() if has_converged else None
+        return estimates(self.space, self.best, self._spread(), covariance)
+
+    def fitted(self, interrupted: bool = False) -> Fitted:
+        found, model = self.estimates(not interrupted), private_copy(self.best_model)
+        # A method may have put the synapses aside, since no sweep reaches them.
+        missing = {k: part for k, part in self.model.synapses.items() if k not in model.currents}
+        model = model.with_currents(**missing) if missing else model
+        notes = [*self.notes, *[_NO_INTERVALS] * bool(found and self.descended is None)]
+        return Fitted(model, found, self.history, notes, interrupted)
+
+
+class AbstractStage(abc.ABC):
+    """One step of a method. Subclass it and write `run`."""
+
+    finishes: ClassVar[bool] = False
+    """Whether it is quick and a model needs it, so that it runs even after Ctrl-C."""
+    fits_noise: ClassVar[bool] = False
+    """Whether it fits the model's noise. If no stage does, the model is fitted without any."""
+
+    def check(self, model: AbstractNeuron, choices: Choices, training: Sequence[Sweep]) -> None:  # noqa: B027
+        """Raise an `InputError` for what it cannot use, before any model has taken its time."""
+
+    @abc.abstractmethod
+    def run(self, search: Search) -> None:
+        """Change the search, usually by giving it better `points`."""

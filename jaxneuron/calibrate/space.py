@@ -1,9 +1,11 @@
-"""The fitted parameters, as a unit box."""
+"""The fitted parameters as a unit box: which they are, their bounds, and their estimates."""
 
+import abc
+import dataclasses
 import fnmatch
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,11 +15,12 @@ from jaxtyping import Array, Float
 
 from ..core.component import Component, Parameter, Slot, slots
 from ..core.errors import InputError, unknown
-from ..core.numerics import numpy_for
+from ..core.numerics import numpy_for, private_copy
 from ..core.search import Conversion, Range, Scales, around
-from ..neurons.base import USUAL_REST
+from ..neurons.base import USUAL_REST, AbstractNeuron
 from ..recordings.recording import Sweep
-from ..recordings.stimulus import smoothed
+from ..recordings.stimulus import LIMIT_KINDS, smoothed
+from ..scoring.tallies import INTERVAL
 
 # A parameter that is freed by name moves by these factors, if it must be positive or not.
 _POSITIVE_FACTOR, _OTHER_FACTOR = 4.0, 2.5
@@ -32,6 +35,14 @@ _LEAST_SPREAD = 0.25
 # In ms, for data that shows no two spikes in a sweep.
 _USUAL_INTERVAL = 5.0
 
+# Fractions of a parameter's range: this near an end is on it, and a spread this wide pins nothing.
+_ON_BOUND, _WIDE_SPREAD = 0.01, 0.25
+# Enough draws to place the ends of an interval within a few per cent of its width.
+_DRAWS = 2000
+
+Point: TypeAlias = Float[np.ndarray, " parameters"]
+PointRows: TypeAlias = Float[np.ndarray, "points parameters"]
+Points: TypeAlias = Float[Array, "points parameters"]
 Model = TypeVar("Model", bound=Component)
 
 
@@ -74,24 +85,57 @@ class Axis(NamedTuple):
     convert: Conversion | None
 
 
-class Space(eqx.Module):
-    """Maps a point of the unit box to a model."""
+class AbstractSpace(eqx.Module):
+    """Maps a point to a model."""
 
     model: Any
-    """A neuron or a channel."""
+    """A neuron or a channel, which gives whatever is not fitted."""
+    is_bounded: ClassVar[bool] = True
+    """Whether points lie in the unit box."""
+
+    @property
+    def names(self) -> list[str]:
+        return []
+
+    @abc.abstractmethod
+    def model_at(self, point: Float[Array | np.ndarray, " parameters"]) -> Any:
+        """Return the model at a point. `jit`, `vmap` and `grad` work through this."""
+
+    def model_of(self, point: Point) -> Any:
+        """Return the same outside any trace, with NumPy's arrays."""
+        return jax.tree.map(lambda x: np.array(x, float), _model_at(private_copy(self), point))
+
+
+@eqx.filter_jit
+def _model_at(space: AbstractSpace, point: Point) -> Any:
+    return space.model_at(jnp.asarray(point))
+
+
+class Space(AbstractSpace):
+    """The bounded transform: it maps a point of the unit box to a model. `space_for` makes one.
+
+    Attributes:
+        model: A neuron or a channel, which gives whatever is not fitted.
+        low: What is searched along each axis at 0, or its logarithm.
+        high: The same at 1.
+        axes: Each parameter's name, and how it follows from what is searched.
+    """
+
     low: Float[np.ndarray, " parameters"]
     high: Float[np.ndarray, " parameters"]
     axes: tuple[Axis, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Component, ranges: Mapping[str, Range]) -> "Space":
+        """Return the space of these parameters of `model`, in the order given."""
         ends = [np.log([r.low, r.high]) if r.log else [r.low, r.high] for r in ranges.values()]
         axes = tuple(Axis(name, r.log, r.convert) for name, r in ranges.items())
-        low, high = np.array(ends, float).T
+        low, high = np.reshape(np.array(ends, float), (-1, 2)).T
         return cls(model, low, high, axes)
 
     @property
     def names(self) -> list[str]:
+        """The parameter along each axis."""
         return [axis.name for axis in self.axes]
 
     def model_at(self, point: Float[Array | np.ndarray, " parameters"]) -> Any:
@@ -101,14 +145,21 @@ class Space(eqx.Module):
             model = with_numbers(model, {name: convert(model, value) if convert else value})
         return model
 
+    def model_of(self, point: Point) -> Any:
+        # The parameters that are not fitted keep their precision.
+        values = self.values_at(point[None])[0] if self.axes else []
+        return with_numbers(self.model, dict(zip(self.names, values, strict=True)))
+
     def values_at(
         self, points: Float[np.ndarray, "points parameters"]
     ) -> Float[np.ndarray, "points parameters"]:
-        """The fitted parameters, in their own units."""
-        return np.asarray(_values_at(self, points), float)
+        """Return the fitted parameters at each point, in their own units."""
+        # One size for most calls compiles once.
+        padded = np.resize(points, (len(points) + -len(points) % (2 * _DRAWS), points.shape[1]))
+        return np.asarray(_values_at(private_copy(self), padded), float)[: len(points)]
 
     def point_of(self, model: Component) -> Float[np.ndarray, " parameters"]:
-        """The point nearest another model of the same form."""
+        """Return the point nearest to a model of the same form."""
         grid, given = np.linspace(0, 1, _GRID_POINTS), numbers_of(model, self.names)
         point = []
         for name, values in zip(
@@ -119,7 +170,7 @@ class Space(eqx.Module):
         return np.array(point)
 
     def present(self) -> Float[np.ndarray, " parameters"]:
-        """The point nearest the model as given; mid-range along converted axes."""
+        """Return the point nearest the model as given, but mid-range along converted axes."""
         given = numbers_of(self.model, self.names)
         values = np.array(
             [np.log(max(given[name], 1e-30)) if log else given[name] for name, log, _ in self.axes]
@@ -141,7 +192,7 @@ def _values_at(space: Space, points: np.ndarray) -> Array:
 def _along_axes(
     space: Space, model: Component, grid: np.ndarray
 ) -> Float[Array, "parameters grid"]:
-    """Each parameter along its axis, with all others as they are in `model`."""
+    """Return each parameter along its axis, with all others as they are in `model`."""
     rows = []
     for index, (_, log, convert) in enumerate(space.axes):
         values = space.low[index] + grid * (space.high[index] - space.low[index])
@@ -150,19 +201,50 @@ def _along_axes(
     return jnp.stack(rows)
 
 
-def chosen_ranges(
-    model: Component,
-    defaults: Mapping[str, Range],
-    free: Iterable[str] = (),
-    freeze: Iterable[str] = (),
-    bounds: Mapping[str, Range | tuple[float, float]] | None = None,
+def default_ranges(model: AbstractNeuron, scales: Scales) -> dict[str, Range]:
+    # The cell's own ranges come last, since their conversions read its currents.
+    return model.space_of_currents(scales) | model.search_space(scales)
+
+
+class Choices(NamedTuple):
+    """The parameters that a user has freed, frozen and bounded. Names may hold `*`."""
+
+    free: Sequence[str] = ()
+    freeze: Sequence[str] = ()
+    bounds: Mapping[str, Range | tuple[float, float]] = {}
+
+    @classmethod
+    def of(
+        cls,
+        free: Iterable[str],
+        freeze: Iterable[str],
+        bounds: Mapping[str, Range | tuple[float, float]] | None,
+    ) -> "Choices":
+        free, freeze = ([x] if isinstance(x, str) else list(x) for x in (free, freeze))
+        return cls(free, freeze, bounds or {})
+
+    def frozen(self, names: Collection[str]) -> set[str]:
+        """Return those of the names that are frozen, and not freed again."""
+        kept, freed = (
+            {name for pattern in patterns for name in fnmatch.filter(names, pattern)}
+            for patterns in (self.freeze, [*self.free, *self.bounds])
+        )
+        return kept - freed
+
+    def ranges(self, model: Component, defaults: Mapping[str, Range]) -> dict[str, Range]:
+        """Return the default ranges, less what is frozen and with what is freed or bounded."""
+        return _chosen_ranges(model, defaults, self)
+
+
+def _chosen_ranges(
+    model: Component, defaults: Mapping[str, Range], choices: Choices
 ) -> dict[str, Range]:
-    """The default ranges less `freeze`, plus `free` and `bounds`. Names may hold `*`."""
+    free, freeze, bounds = choices
     known = {slot.name: slot for whole in slots(model) for slot in _single_numbers(whole)}
 
     def matching(patterns: Iterable[str]) -> list[str]:
         names = []
-        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        for pattern in patterns:
             if not (
                 found := fnmatch.filter(known, pattern) or fnmatch.filter(known, f"{pattern}@*")
             ):
@@ -181,11 +263,11 @@ def chosen_ranges(
         ranges[name] = defaults.get(name) or around(
             value, _POSITIVE_FACTOR if positive else _OTHER_FACTOR, positive
         )
-    for pattern, limits in (bounds or {}).items():
+    for pattern, limits in bounds.items():
         if not isinstance(limits, Range):
             low, high = limits
             limits = Range(low, high, log=low > 0 and high > _LOG_FROM * low)
-        for name in matching(pattern):
+        for name in matching([pattern]):
             if limits.convert is None:
                 with_numbers(model, {name: limits.low})  # refuses a bound of the wrong sign
             ranges[name] = limits
@@ -197,8 +279,24 @@ def chosen_ranges(
     return {name: ranges[name] for name in by_need}
 
 
+def _capacitance(sweeps: Sequence[Sweep]) -> float | None:
+    """Return the pF by which a change of the current bends the voltage, if it does.
+
+    No channel is quick enough to take part in that bend.
+    """
+    bends = changes = 0.0
+    for sweep in sweeps:
+        if sweep.voltage is not None:
+            is_clear = sweep.away_from_spikes(sweep.spike_times, sweep.time[1:-1])
+            change = np.diff(sweep.current[:-1])[is_clear]
+            bends += change @ np.diff(sweep.voltage, 2)[is_clear] / sweep.dt
+            changes += change @ change
+    return float(changes / bends) if bends > 0 else None
+
+
 def scales_of(sweeps: Sequence[Sweep]) -> Scales:
-    plain = [sweep for sweep in sweeps if sweep.conductance is None] or list(sweeps)
+    sweeps = [sweep for sweep in sweeps if sweep.kind not in LIMIT_KINDS]
+    plain = [sweep for sweep in sweeps if len(sweep.inputs) == 1] or list(sweeps)
     currents = np.concatenate([smoothed(s.current, s.dt, 1.0) for s in plain])
     before_spikes = [
         s.current[max(0, round((t - _BEFORE_SPIKE) / s.dt)) : round(t / s.dt) + 1].mean()
@@ -214,4 +312,49 @@ def scales_of(sweeps: Sequence[Sweep]) -> Scales:
         firing_current=max(float(np.median(before_spikes or [0.0])), 0.0),
         rest=float(np.median([v[0] for v in voltages])) if voltages else USUAL_REST,
         shortest_interval=float(intervals.min()) if len(intervals) else _USUAL_INTERVAL,
+        capacitance=_capacitance(plain),
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """The field names are the keys of `scores.json`."""
+
+    value: float
+    bounds: list[float]
+    """With the other parameters held."""
+    on_bound: bool
+    poorly_determined: bool
+    interval: list[float] | None = None
+    """`None` if the parameter is not determined."""
+
+
+def estimates(
+    space: Space,
+    point: Float[np.ndarray, " parameters"],
+    spread: Float[np.ndarray, " parameters"],
+    covariance: Float[np.ndarray, "parameters parameters"] | None = None,
+) -> dict[str, Estimate]:
+    """Estimate each parameter, given the `spread` of equally good starts and the `covariance`."""
+    count, axes = len(point), np.eye(len(point), dtype=bool)
+    draws = np.tile(point, (_DRAWS, 1))
+    if covariance is not None:
+        rng = np.random.default_rng(0)
+        draws = rng.multivariate_normal(point, covariance, _DRAWS, check_valid="ignore")
+    is_wide = np.ptp(np.quantile(draws, INTERVAL, axis=0), axis=0) > _WIDE_SPREAD
+    points = [[point], np.where(axes, 0.0, point), np.where(axes, 1.0, point), draws.clip(0, 1)]
+    (values,), lows, highs, drawn = np.split(
+        space.values_at(np.concatenate(points)), [1, 1 + count, 1 + 2 * count]
+    )
+    found = {}
+    for k, name in enumerate(space.names):
+        is_loose = bool(spread[k] > _WIDE_SPREAD or is_wide[k])
+        has_interval = covariance is not None and not is_loose and np.isfinite(drawn[:, k]).all()
+        found[name] = Estimate(
+            value=float(values[k]),
+            bounds=sorted([float(lows[k, k]), float(highs[k, k])]),
+            on_bound=bool(min(point[k], 1 - point[k]) < _ON_BOUND),
+            poorly_determined=is_loose,
+            interval=np.quantile(drawn[:, k], INTERVAL).tolist() if has_interval else None,
+        )
+    return found

@@ -6,16 +6,14 @@ from ..core.numerics import linoid
 from .adaptation import Rectifier, SpikeTriggered
 from .base import AbstractGatedChannel, Leak
 from .calcium import CalciumPool, LCalcium, TCalcium, ghk
-from .formula import FormulaChannel
-from .from_functions import from_rates, from_transitions
-from .h_current import HCurrent
+from .formula import FormulaChannel, from_rates, from_transitions
 from .hodgkin_huxley import HHPotassium, HHSodium, ReducedPotassium, ReducedSodium
 from .learned import LearnedCurrent
 from .mainen_sejnowski import MSCalciumPotassium, MSPotassium, MSSodium
 from .morris_lecar import MLCalcium, MLPotassium
 from .ncs import NCSKa, NCSKahp, NCSKm
 from .noisy import Noisy
-from .pospischil import MCurrent, TraubPotassium, TraubSodium
+from .pospischil import HCurrent, MCurrent, TraubPotassium, TraubSodium
 from .temperature import AtTemperature
 from .wang_buzsaki import WBPotassium, WBSodium
 from .wilson import WilsonAHP, WilsonCalcium, WilsonPotassium, WilsonSodium

@@ -8,9 +8,23 @@ import jax.numpy as jnp
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import AbstractCurrent, Decay, Gate, Signals, State
+from ..core.search import Range, Scales, around
 
 # A rectifier's corner is rounded over this many mV, so that it has a slope everywhere.
 _ROUNDED = 4.0
+# A fit may move a time constant by this factor, a threshold by this many mV a spike, and a
+# reversal potential or a knee this many mV from rest.
+_TAU_FACTOR, _MOST_SHIFT, _VOLTAGE_REACH = 8.0, 60.0, 40.0
+# The input's spread over this many mV is about a cell's own conductance. A fit may add from this
+# share of that conductance to this multiple.
+_USUAL_SWING, _LEAST_FRACTION, _MOST_FRACTION = 10.0, 1e-3, 30.0
+
+
+def _conductance_space(usual: float, scales: Scales) -> dict[str, Range]:
+    return {
+        "g": Range(_LEAST_FRACTION * usual, _MOST_FRACTION * usual, log=True),
+        "reversal": scales.near_rest(_VOLTAGE_REACH),
+    }
 
 
 class SpikeTriggered(AbstractCurrent):
@@ -49,6 +63,17 @@ class SpikeTriggered(AbstractCurrent):
     def threshold_shift(self, state: State, v: Scalar) -> Scalar | None:
         return None if self.threshold is None else self.threshold * state["trace"]
 
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        space = {"tau": around(float(self.tau), _TAU_FACTOR, positive=True)}
+        if self.amplitude is not None:
+            most = _MOST_FRACTION * scales.current
+            space["amplitude"] = Range(-most, most)
+        if self.g is not None:
+            space |= _conductance_space(scales.current / _USUAL_SWING, scales)
+        if self.threshold is not None:
+            space["threshold"] = Range(-_MOST_SHIFT, _MOST_SHIFT)
+        return space
+
 
 class Rectifier(AbstractCurrent):
     """A variable that follows, with `tau`, how many mV the cell is above `knee`.
@@ -82,3 +107,15 @@ class Rectifier(AbstractCurrent):
 
     def threshold_shift(self, state: State, v: Scalar) -> Scalar | None:
         return None if self.threshold is None else self.threshold * state["excess"]
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        space = {
+            "tau": around(float(self.tau), _TAU_FACTOR, positive=True),
+            "knee": scales.near_rest(_VOLTAGE_REACH),
+        }
+        if self.g is not None:
+            space |= _conductance_space(scales.current / _USUAL_SWING**2, scales)
+        if self.threshold is not None:
+            # Beyond 1 the threshold outruns the voltage, and only fast input can fire the cell.
+            space["threshold"] = Range(-0.5, 2.0)
+        return space

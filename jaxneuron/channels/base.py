@@ -41,14 +41,14 @@ class AbstractGatedChannel(AbstractCurrent):
 
     @abc.abstractmethod
     def gates(self, v: Scalar, signals: Signals) -> dict[str, Gate]:
-        """Each gate's steady state and speed at `v` mV."""
+        """Return each gate's steady state and speed at `v` mV."""
 
     @abc.abstractmethod
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        """The fraction of `g` that conducts, from the gates' values in `state`."""
+        """Return the fraction of `g` that conducts, from the gates' values in `state`."""
 
     def conductance(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        """The present conductance in nS."""
+        """Return the present conductance in nS."""
         return self.g * self.open_fraction(state, v, signals)
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from ..core.component import Scalar
 from ..core.currents import AllKinetics, Drift, Gate, Scheme, Signals, State
 from ..core.errors import InputError
-from ..core.formulas import Formula, computed, names_in
 from ..core.numerics import value_and_slope
+from ..formulas.formula import Formula, computed, names_in
 
 # Per ms. A variable that does not decay is treated as one that takes a quarter of an hour to.
 _SLOWEST_RATE = 1e-6
@@ -219,7 +219,7 @@ class Equations(NamedTuple):
         kept = jnp.array(flows[:-1])
         return Scheme(kept[:, :-1] - kept[:, -1:], kept[:, -1])
 
-    def laws(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
         read = self.reader(state, v, signals)
         gates: AllKinetics = {
             x.name: Drift(0.0) if x.derivative == 0.0 else self._gate(x, state, v, signals)

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
-from ..core.rates import exp_linear, exponential, logistic
 from .base import AbstractGatedChannel, conductance
+from .rates import exp_linear, exponential, logistic
 
 
 def _sodium_activation(v: Scalar) -> Gate:
@@ -70,7 +70,7 @@ class HHPotassium(AbstractGatedChannel):
 
 
 class ReducedPotassium(AbstractGatedChannel):
-    """`(w / a)^4`. Publishes the recovery variable `w` as the signal `"recovery"`.
+    """A channel that opens as `(w / a)^4`, and publishes `w` as the signal `"recovery"`.
 
     `a` here and `b` in `ReducedSodium` are the line `h = b - a n`, fitted along the full
     model's cycle at 1000 pA.

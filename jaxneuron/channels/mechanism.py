@@ -4,12 +4,12 @@ import re
 
 import equinox as eqx
 
-from ..core.algebra import Product, terms_of
 from ..core.component import Declaration, Parameter, Scalar, named_parameters
 from ..core.currents import AbstractCurrent, AllKinetics, IonParameter, Signals, State
-from ..core.formulas import Formula
 from ..core.ions import Ion
 from ..core.numerics import value_and_slope
+from ..formulas.algebra import Product, terms_of
+from ..formulas.formula import Formula
 from .equations import Equations, KineticScheme, System, Variable
 
 # The units in which mechanisms give their conductances and permeabilities.
@@ -95,7 +95,7 @@ class Mechanism(AbstractCurrent):
         return (equations.steady_state if self.starts_at_rest else equations.stated)(v, signals)
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
-        return self._equations.laws(state, v, signals)
+        return self._equations.kinetics(state, v, signals)
 
     def publish(self, state: State) -> dict[str, Scalar]:
         read = self._equations.reader(state, 0.0, {})
@@ -109,7 +109,8 @@ class Mechanism(AbstractCurrent):
         return self._equations.reader(state, v, signals)(dict(self.inward)[ion])
 
     def conductance(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        # In nS. For a current that is not ohmic, this is how much the current falls per mV.
+        """Return the nS. For a current that is not ohmic, this is how much it falls per mV."""
+
         def of(current: Formula) -> Scalar:
             def at(v: Scalar, formula: Formula = current) -> Scalar:
                 return self._equations.reader(state, v, signals)(formula) + 0 * v

@@ -95,7 +95,7 @@ class Noisy(AbstractCurrent):
         return self.channel.current(state, v, signals) * self._scatter(state, v, signals)
 
     def conductance(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        # In nS, for the recorder.
+        """Return the present conductance in nS, for the recorder."""
         warmer = self.channel._current_factor if isinstance(self.channel, AtTemperature) else 1.0
         return (
             warmer * self._gated.conductance(state, v, signals) * self._scatter(state, v, signals)
@@ -109,8 +109,8 @@ class Noisy(AbstractCurrent):
         self, state: State, v: Scalar, signals: Signals, key: PRNGKeyArray, dt: Scalar
     ) -> State:
         p, slopes = jax.value_and_grad(self._open_fraction)(state, v, signals)
-        laws = self.channel.kinetics(state, v, signals)
-        flux = sum(_flux(law, state[name], slopes[name]) for name, law in laws.items())
+        kinetics = self.channel.kinetics(state, v, signals)
+        flux = sum(_flux(rule, state[name], slopes[name]) for name, rule in kinetics.items())
         kept = jnp.exp(-dt * flux / jnp.maximum(2 * p * (1 - p), _TINY))
         fresh = sqrt_or_zero(1 - kept**2) * jax.random.normal(key, dtype=jnp.float32)
         return state | {_NOISE: kept * state[_NOISE] + fresh}
@@ -119,17 +119,17 @@ class Noisy(AbstractCurrent):
         return self.channel
 
 
-def _flux(law: object, x: Parameter, slope: Parameter) -> Scalar:
+def _flux(rule: object, x: Parameter, slope: Parameter) -> Scalar:
     """Return the fraction of channels per ms that one variable takes between open and shut.
 
     `slope` is that of the open fraction in the variable `x`.
     """
-    if isinstance(law, Gate):
-        return jnp.sum(jnp.abs(slope) * law.rate * (law.steady * (1 - x) + (1 - law.steady) * x))
-    if not isinstance(law, Scheme):
+    if isinstance(rule, Gate):
+        return jnp.sum(jnp.abs(slope) * rule.rate * (rule.steady * (1 - x) + (1 - rule.steady) * x))
+    if not isinstance(rule, Scheme):
         return 0.0
     # The state that the scheme leaves out is put back, to have the rate of every transition.
-    into_kept = jnp.column_stack([law.matrix + law.inflow[:, None], law.inflow])
+    into_kept = jnp.column_stack([rule.matrix + rule.inflow[:, None], rule.inflow])
     rates = jnp.vstack([into_kept, -into_kept.sum(axis=0)])
     weights = jnp.append(slope, 0.0)
     return jnp.sum(rates * jnp.append(x, 1 - x.sum()) * jnp.abs(weights[:, None] - weights))

@@ -41,7 +41,7 @@ class RelaySodium(AbstractGatedChannel):
 
 
 class RelayPersistentSodium(AbstractGatedChannel):
-    """One gate, as fast as the fast current's activation."""
+    """A sodium current with one gate, as fast as the fast current's activation."""
 
     g: Parameter = conductance(7.0)
     reversal: Parameter = parameter(45.0, "mV")

@@ -15,7 +15,7 @@ def q10_factor(q10: Scalar, celsius: Scalar, measured_at: Scalar) -> Scalar:
 
 
 class AtTemperature(AbstractCurrent):
-    """`channel` at `celsius`. Its own parameters keep their names.
+    """A `channel` at the temperature `celsius`. The channel's parameters keep their names.
 
     Attributes:
         measured_at: The temperature at which `channel` holds as it is.

@@ -7,8 +7,8 @@ from typing import ClassVar
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
 from ..core.numerics import linoid_fraction, quotient
-from ..core.rates import exp_linear, exponential, logistic
 from .base import AbstractGatedChannel, conductance
+from .rates import exp_linear, exponential, logistic
 
 
 class WBSodium(AbstractGatedChannel):

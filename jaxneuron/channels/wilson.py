@@ -10,7 +10,34 @@ from typing import ClassVar
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Gate, Signals, State
+from ..core.search import Range, Scales
 from .base import AbstractGatedChannel, conductance
+
+# A fit may change a parabola's width by this factor, move its vertex by this much (in 100 mV),
+# and its lowest value by this fraction of the quadratic coefficient.
+_WIDTH_FACTOR, _VERTEX_REACH, _FLOOR_REACH = 20.0, 0.5, 0.25
+
+
+def _parabola_space(channel: WilsonSodium | WilsonPotassium) -> dict[str, Range]:
+    """Bound the parabola by its vertex, since its coefficients nearly cancel at rest."""
+    quadratic = float(channel.quadratic)
+    if quadratic <= 0:
+        return {}
+    vertex = -float(channel.linear) / (2 * quadratic)
+    floor = float(channel.constant) / quadratic - vertex**2
+    return {
+        "quadratic": Range(quadratic / _WIDTH_FACTOR, quadratic * _WIDTH_FACTOR, log=True),
+        "linear": Range(
+            vertex - _VERTEX_REACH,
+            vertex + _VERTEX_REACH,
+            convert=lambda own, vertex: -2 * own.quadratic * vertex,
+        ),
+        "constant": Range(
+            floor - _FLOOR_REACH,
+            floor + _FLOOR_REACH,
+            convert=lambda own, floor: own.quadratic * floor + own.linear**2 / (4 * own.quadratic),
+        ),
+    }
 
 
 class WilsonSodium(AbstractGatedChannel):
@@ -34,6 +61,9 @@ class WilsonSodium(AbstractGatedChannel):
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         x = v / 100
         return self.constant + x * (self.linear + self.quadratic * x)
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        return _parabola_space(self)
 
 
 class WilsonPotassium(AbstractGatedChannel):
@@ -61,6 +91,9 @@ class WilsonPotassium(AbstractGatedChannel):
 
     def open_fraction(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return state["R"]
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        return _parabola_space(self)
 
 
 class WilsonCalcium(AbstractGatedChannel):

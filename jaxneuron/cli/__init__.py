@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from ..core.errors import JaxneuronError
-from ..core.workers import cores
+from ..system.workers import cores
 from .arguments import parser
 from .devices import configure_jax
 
@@ -19,14 +19,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         configure_jax(cores())
         # Ending by an exception removes scratch files and ends any workers.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    command = importlib.import_module(f"{__name__}.{options.command}")
+    module = options.command if options.command in ("fit", "simulate") else "commands"
+    run = getattr(importlib.import_module(f"{__name__}.{module}"), f"run_{options.command}")
     try:
-        from .overwriting import check_inputs_are_safe
-        from .unused import check_unused
+        from .checks import check_inputs_are_safe, check_unused
 
         check_inputs_are_safe(options)
         check_unused(options)
-        document, text = command.run(options)
+        document, text = run(options)
         print(
             json.dumps(document, allow_nan=False) if options.json else _printable(text), flush=True
         )

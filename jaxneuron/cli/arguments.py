@@ -36,7 +36,7 @@ def current(text: str) -> float:
 
 
 def sweep_numbers(text: str) -> list[int]:
-    """`3`, `0,2` or `4-9`."""
+    """Parse a list of sweeps, such as `3`, `0,2` or `4-9`."""
     spans = [[int(end) for end in part.split("-")] for part in text.split(",")]
     if any(span[-1] > 10**6 for span in spans):
         raise ValueError(text)
@@ -131,6 +131,16 @@ def parser() -> argparse.ArgumentParser:
     add("--free", nargs="+", default=[], metavar="NAME", help="also fit these parameters")
     add("--freeze", nargs="+", default=[], metavar="NAME", help="leave these as they are")
     add("--bound", nargs="+", type=bound, default=[], metavar="NAME=LOW:HIGH", help="set bounds")
+    add = (
+        commands.choices["fit"].add_argument_group("the protocol of a reference model").add_argument
+    )
+    span = {"type": number, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    add("--rates", **span, help="the Hz that fluctuating input adds (10 35)")
+    add("--strong-rates", **span, help="the Hz under strong synapses (45 125)")
+    for kind, reversal, decay in (("excitatory", 0, 3), ("inhibitory", -80, 8)):
+        add(f"--{kind}-reversal", type=number, metavar="MV", help=f"({reversal})")
+        add(f"--{kind}-rise", type=number, metavar="MS", help="(0)")
+        add(f"--{kind}-decay", type=number, metavar="MS", help=f"({decay})")
 
     add = command("simulate", "run a model under a step or a recorded current", 1, reads=True)
     add("--step", type=current, nargs="+", metavar="PA", help="a sweep each; 0.1nA works too")

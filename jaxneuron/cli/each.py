@@ -11,19 +11,18 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from ..calibrate.cohort import Member, earlier_members, save_cohort, stored_scores
+from ..calibrate.cohort import CohortCell, earlier_members, save_cohort, stored_scores
 from ..calibrate.fit import Candidate
 from ..calibrate.result import FitResult
-from ..core.digests import digest, file_digest, own_code
+from ..core.compiler import on_cpu
 from ..core.errors import InputError
-from ..core.files import write_text
-from ..core.fusion import on_cpu
 from ..core.types import Document, Progress
-from ..core.workers import Failed, Workers, attempted, cores
 from ..io.model_file import as_document
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording
 from ..references.script import ScriptReference
+from ..system.files import digest, file_digest, own_code, write_text
+from ..system.workers import Failed, Workers, attempted, cores
 from .devices import configure_jax
 from .output import Output, make_room, progress, table
 
@@ -35,7 +34,7 @@ class Loaded(NamedTuple):
     reference: AbstractNeuron | Recording | ScriptReference
 
 
-class Outcome(NamedTuple):
+class CellOutcome(NamedTuple):
     scores: Document
     was_kept: bool
 
@@ -103,18 +102,18 @@ def _is_up_to_date(folder: Path, fingerprint: str | None) -> bool:
     return False
 
 
-def fit_member(load: Load, fit: Fit, options: Namespace, member: Member) -> Outcome:
+def fit_member(load: Load, fit: Fit, options: Namespace, member: CohortCell) -> CellOutcome:
     """Fit one cell, unless its folder holds the results of that very fit."""
     folder, loaded = Path(options.out, member.cell), load([member.source], options)
     fingerprint = _fingerprint(loaded, options)
     if _is_up_to_date(folder, fingerprint) and (scores := stored_scores(folder)) is not None:
-        return Outcome(scores, was_kept=True)
+        return CellOutcome(scores, was_kept=True)
     result = fit(loaded, [member.source], options, lambda stage, fraction: None)
     make_room(folder, options)
     result.save(folder)
     if fingerprint is not None:
         write_text(folder / _STAMP, _stamp(folder, fingerprint))
-    return Outcome(result.scores, was_kept=False)
+    return CellOutcome(result.scores, was_kept=False)
 
 
 def _worker_count(jobs: int) -> int:
@@ -125,8 +124,8 @@ def _worker_count(jobs: int) -> int:
     return max(1, min(jobs, most))
 
 
-def _with_result(member: Member, result: Outcome | Failed) -> Member:
-    if isinstance(result, Outcome):
+def _with_result(member: CohortCell, result: CellOutcome | Failed) -> CohortCell:
+    if isinstance(result, CellOutcome):
         return dataclasses.replace(member, scores=result.scores, is_stale=False)
     return dataclasses.replace(member, error=result.cause)
 
@@ -138,7 +137,7 @@ def fit_each(load: Load, fit: Fit, options: Namespace) -> Output:
     paths = {Path(os.path.abspath(text)): text for text in options.each}
     paths.pop(Path(os.path.abspath(options.out)), None)
     pairs = zip(folder_names(list(paths)), paths.values(), strict=True)
-    members = [Member.before_fit(cell, source, options.out) for cell, source in pairs]
+    members = [CohortCell.before_fit(cell, source, options.out) for cell, source in pairs]
     others = earlier_members(options.out, {member.cell for member in members})
     # Without a table beside it, any report that is there is that of a single fit.
     moved = [] if Path(options.out, "cells.csv").exists() else make_room(options.out, options)
@@ -161,7 +160,7 @@ def fit_each(load: Load, fit: Fit, options: Namespace) -> Output:
             report(f"fitting {len(members)} cells", 0.0)
             for done, (number, result) in enumerate(results, 1):
                 members[number] = _with_result(members[number], result)
-                kept += isinstance(result, Outcome) and result.was_kept
+                kept += isinstance(result, CellOutcome) and result.was_kept
                 save()
                 report(f"fitted {done} of {len(members)} cells", done / len(members))
     except KeyboardInterrupt:

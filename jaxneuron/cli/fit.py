@@ -1,20 +1,21 @@
 """`jaxneuron fit`."""
 
 import dataclasses
-import importlib
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from ..calibrate.auto import AUTO
+from ..calibrate.candidates import AUTO
 from ..calibrate.fit import Candidate, checked_request, fit
-from ..calibrate.methods.base import Settings
+from ..calibrate.methods import Settings
 from ..calibrate.result import FitResult
+from ..calibrate.space import Choices
 from ..core.errors import InputError
-from ..core.precompiling import precompile
 from ..core.types import Progress
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Recording
+from ..references.protocol import Protocol
 from ..references.script import ScriptReference
 from .each import Loaded, fit_each
 from .opening import named_script, names_a_model, open_model, open_recording, reading_options
@@ -43,6 +44,21 @@ def _reference(
     return open_recording(texts, reading_options(options))
 
 
+def _protocol(options: Namespace) -> Protocol | None:
+    names = [field.name for field in dataclasses.fields(Protocol)]
+    given = {name: x for name in names if (x := getattr(options, name, None)) is not None}
+    if (
+        given
+        and options.each
+        and not any(names_a_model(x) or named_script(x) for x in options.each)
+    ):
+        raise InputError("A protocol applies to a reference model; a recording has its own.")
+    fields: dict[str, Any] = {
+        name: tuple(x) if isinstance(x, list) else x for name, x in given.items()
+    }
+    return Protocol(**fields) if given else None
+
+
 def load(references: Sequence[str], options: Namespace) -> Loaded:
     return Loaded(_models(options), _reference(references, options))
 
@@ -62,22 +78,23 @@ def fit_to(
         bounds=dict(options.bound),
         progress=report,
         loss=options.loss,
+        protocol=_protocol(options),
         prefer=options.prefer,
         at_least=options.at_least,
         reference_name=", ".join(Path(text).name for text in references),
     )
 
 
-def run(options: Namespace) -> Output:
+def run_fit(options: Namespace) -> Output:
     # Find any mistake in the options before the first long run.
-    choices = options.free, options.freeze, dict(options.bound)
-    settings = Settings(options.window, options.seed, options.loss, None, None, *choices)
+    choices = Choices(options.free, options.freeze, dict(options.bound))
+    settings = Settings(options.window, options.seed, choices, loss=options.loss)
+    _protocol(options)
     checked_request(_models(options), settings, options.prefer, options.at_least)
     reading_options(options)
     check_folder(options.out)
     if options.each:
         return fit_each(load, fit_to, options)
-    precompile(lambda: importlib.import_module("..report.fits", __package__))
     with progress() as report:
         report("reading", 0.0)
         result = fit_to(load(options.to, options), options.to, options, report)

@@ -14,7 +14,7 @@ from ..io.ncs import read_ncs
 from ..io.neuroml import read_neuroml
 from ..neurons.base import AbstractNeuron
 from ..neurons.catalogue import model
-from ..recordings.readers.options import Options
+from ..recordings.readers.raw import Options
 from ..recordings.readers.read import read_numbered
 from ..recordings.recording import Recording
 
@@ -22,7 +22,7 @@ NEUROML = (".nml", ".xml")
 
 
 def named_script(text: str) -> re.Match[str] | None:
-    """`FILE.py:FUNCTION`, or just the file, as its two parts."""
+    """Split `FILE.py:FUNCTION`, or just the file, into its two parts."""
     return re.fullmatch(r"(?is)(.*\.py)(?::(\w+))?", text)
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
-from ..core.files import PathLike
 from ..core.types import Document, Progress
-from ..io.results import keep_earlier
+from ..io.model_file import keep_earlier
 from ..recordings.recording import Recording
+from ..system.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +39,8 @@ def make_room(folder: PathLike, options: Namespace) -> list[str]:
 
 @contextlib.contextmanager
 def progress() -> Iterator[Progress]:
-    """A function of the stage and the fraction done, which draws a bar if stderr is a terminal."""
+    """Yield a function of the stage and the fraction done, which draws a bar if stderr is a
+    terminal."""
     if not sys.stderr.isatty():
         yield lambda stage, fraction: None
         return

@@ -78,7 +78,7 @@ def _under_recording(model: AbstractNeuron, played: Recording, options: Namespac
     return _Answer([sweep.spike_times for sweep in recording], recording, trials)
 
 
-def run(options: Namespace) -> Output:
+def run_simulate(options: Namespace) -> Output:
     model, warnings = open_model(options.model, options), []
     if options.current and options.step:
         raise InputError("Give either --step or --current, not both.")

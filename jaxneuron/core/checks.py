@@ -37,7 +37,7 @@ def without_unit(name: str, value: Value, unit: str) -> Value:
 
 
 def positive(name: str, value: SupportsFloat | None) -> float:
-    """`value` as a plain positive number, since it sets the shapes of arrays."""
+    """Return `value` as a plain positive number, since it sets the shapes of arrays."""
     value = without_unit(name, value, "")
     try:
         number = float(value)  # pyright: ignore[reportArgumentType]

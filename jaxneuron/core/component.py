@@ -111,7 +111,10 @@ class Component(eqx.Module):
     def with_parameters(
         self, values: Mapping[str, Parameter] | None = None, /, **named: Parameter
     ) -> Self:
-        """A copy with some parameters replaced, checked as on construction. Arrays make a batch."""
+        """Return a copy with some parameters replaced, checked as on construction.
+
+        Arrays make a batch.
+        """
         values = {**(values or {}), **named}
         every = list(slots(self, unset=True))
         known = {s.name: s for s in every if s.value is not None or "unit" in s.metadata}
@@ -174,7 +177,7 @@ def dynamic_fields(module: eqx.Module) -> list[dataclasses.Field]:
 def slots(
     tree: PyTree, name: str = "", metadata: Declaration | None = None, unset: bool = False
 ) -> Iterator[Slot]:
-    """The leaves of `tree` in JAX's order, each with its dotted name and declaration.
+    """Yield the leaves of `tree` in JAX's order, each with its dotted name and declaration.
 
     With `unset`, each `None` counts as a leaf too.
     """
@@ -205,7 +208,7 @@ def slots(
 
 
 def batch_shape(tree: PyTree) -> tuple[int, ...]:
-    """The shape that all batched parameters in `tree` broadcast to."""
+    """Return the shape that all batched parameters in `tree` broadcast to."""
     batched = [slot for slot in slots(tree) if slot.batch_shape]
     try:
         return np.broadcast_shapes(*(slot.batch_shape for slot in batched))

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .compiler import exact_products
 from .component import Component, Scalar
 from .ions import Ion
 from .numerics import linoid, linoid_fraction
-from .precision import exact_products
+from .search import Range, Scales
 
 State: TypeAlias = dict[str, PyTree[Float[Array, "..."]]]
 """Variables by name. Those of a current or a compartment are nested under its name."""
@@ -45,12 +46,12 @@ class Gate(NamedTuple):
 
     @classmethod
     def from_rates(cls, opening: Scalar, closing: Scalar) -> Gate:
-        """The gate `x' = opening (1 - x) - closing x`, with rates per ms."""
+        """Return the gate `x' = opening (1 - x) - closing x`, with rates per ms."""
         return cls(opening / (opening + closing), opening + closing, opening)
 
     @classmethod
     def from_tau(cls, steady: Scalar, tau: Scalar) -> Gate:
-        """The gate `tau x' = steady - x`, with `tau` in ms."""
+        """Return the gate `tau x' = steady - x`, with `tau` in ms."""
         return cls(steady, 1 / tau)
 
     @property
@@ -59,7 +60,7 @@ class Gate(NamedTuple):
         return 1 / self.rate
 
     def faster(self, factor: Scalar) -> Gate:
-        """The same gate with its rates multiplied, as by a temperature factor."""
+        """Return the gate with its rates multiplied, as by a temperature factor."""
         opening = None if self.opening is None else self.opening * factor
         return Gate(self.steady, self.rate * factor, opening)
 
@@ -169,28 +170,28 @@ def _is_kinetics(node: object) -> bool:
     return isinstance(node, Kinetics)
 
 
-def derivatives(laws: AllKinetics, state: State) -> State:
-    """The time derivative of each variable that `laws` covers."""
-    covered = {name: state[name] for name in laws}
-    return jax.tree.map(lambda law, x: law.derivative(x), laws, covered, is_leaf=_is_kinetics)
+def derivatives(kinetics: AllKinetics, state: State) -> State:
+    """Return the time derivative of each variable that `kinetics` covers."""
+    covered = {name: state[name] for name in kinetics}
+    return jax.tree.map(lambda rule, x: rule.derivative(x), kinetics, covered, is_leaf=_is_kinetics)
 
 
-def advanced(laws: AllKinetics, state: State, time: Scalar) -> State:
-    """`state` after `time` ms in which the laws do not change."""
-    covered = {name: state[name] for name in laws}
+def advanced(kinetics: AllKinetics, state: State, time: Scalar) -> State:
+    """Return `state` after `time` ms in which the kinetics do not change."""
+    covered = {name: state[name] for name in kinetics}
     return state | jax.tree.map(
-        lambda law, x: law.after(x, time), laws, covered, is_leaf=_is_kinetics
+        lambda rule, x: rule.after(x, time), kinetics, covered, is_leaf=_is_kinetics
     )
 
 
-def averaged(laws: AllKinetics, state: State, time: Scalar) -> State:
-    """The mean over the next `time` ms of each variable that `laws` covers."""
-    covered = {name: state[name] for name in laws}
-    return jax.tree.map(lambda law, x: law.mean(x, time), laws, covered, is_leaf=_is_kinetics)
+def averaged(kinetics: AllKinetics, state: State, time: Scalar) -> State:
+    """Return the mean over the next `time` ms of each variable that `kinetics` covers."""
+    covered = {name: state[name] for name in kinetics}
+    return jax.tree.map(lambda rule, x: rule.mean(x, time), kinetics, covered, is_leaf=_is_kinetics)
 
 
 def merged(state: State, changes: State) -> State:
-    """`state` with the variables in `changes` replaced, however deep they lie."""
+    """Return `state` with the variables in `changes` replaced, however deep they lie."""
     return state | {
         name: merged(state[name], value) if isinstance(value, dict) else value
         for name, value in changes.items()
@@ -198,7 +199,7 @@ def merged(state: State, changes: State) -> State:
 
 
 def by_dotted_name(state: State, prefix: str = "") -> dict[str, Array]:
-    """Every variable under a name like `"na.m"`, in JAX's order."""
+    """Return every variable under a name like `"na.m"`, in JAX's order."""
     flat = {}
     for name, value in sorted(state.items()):
         is_nested = isinstance(value, dict)
@@ -207,7 +208,7 @@ def by_dotted_name(state: State, prefix: str = "") -> dict[str, Array]:
 
 
 def by_element(state: State) -> dict[str, Array]:
-    """The same with each table spread out, under names like `"learned.filters.3"`."""
+    """Return variables by dotted name, with tables spread out as in `"learned.filters.3"`."""
     return {
         ".".join([name, *map(str, index)]): values[index]
         for name, values in by_dotted_name(state).items()
@@ -215,11 +216,11 @@ def by_element(state: State) -> dict[str, Array]:
     }
 
 
-def sped_up(laws: AllKinetics, factor: Scalar) -> AllKinetics:
-    def faster(law: Kinetics) -> Kinetics:
-        return Drift(law.slope * factor) if isinstance(law, Drift) else law.faster(factor)
+def sped_up(kinetics: AllKinetics, factor: Scalar) -> AllKinetics:
+    def faster(rule: Kinetics) -> Kinetics:
+        return Drift(rule.slope * factor) if isinstance(rule, Drift) else rule.faster(factor)
 
-    return jax.tree.map(faster, laws, is_leaf=_is_kinetics)
+    return jax.tree.map(faster, kinetics, is_leaf=_is_kinetics)
 
 
 class IonParameter(NamedTuple):
@@ -248,23 +249,23 @@ class AbstractCurrent(Component):
     """Whether `after_spike` is called when the cell that holds it fires."""
 
     def after_spike(self, state: State) -> State:
-        """Its variables just after a spike of its own cell."""
+        """Return the current's variables just after a spike of its own cell."""
         return state
 
     def threshold_shift(self, state: State, v: Scalar) -> Scalar | None:
-        """By how many mV it raises its cell's threshold; `None` if it never does."""
+        """Return the mV by which the current raises its cell's threshold, or `None`."""
         return None
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
-        """The state after a long time at `v` mV."""
+        """Return the state after a long time at `v` mV."""
         return {}
 
     def stated_state(self, v: Scalar, signals: Signals) -> State:
-        # The state in a cell that is started at `v`, where its authors give another than rest.
+        """Return the state in a cell that starts at `v`, as its authors give it."""
         return self.initial_state(v, signals)
 
     def kinetics(self, state: State, v: Scalar, signals: Signals) -> AllKinetics:
-        """A `Gate` or `Drift` for each state variable."""
+        """Return a `Gate` or `Drift` for each state variable."""
         return {}
 
     def publish(self, state: State) -> dict[str, Scalar]:
@@ -273,7 +274,11 @@ class AbstractCurrent(Component):
 
     @abc.abstractmethod
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
-        """The current in pA. Positive depolarises."""
+        """Return the current in pA. Positive depolarises."""
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        """Return bounds for those of its parameters that are curve fits, and not physiology."""
+        return {}
 
     def _published_at_start(self, state: State) -> dict[str, Scalar]:
         """Return what the other currents see while they take their `stated_state`."""

@@ -26,7 +26,7 @@ class SimulationError(JaxneuronError, RuntimeError):
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, suggesting the nearest."""
+    """Return the error for a name that is not among `known`, suggesting the nearest."""
     known = list(known)
     nearest = difflib.get_close_matches(name.lower(), known, n=3, cutoff=0.5)
     if nearest:

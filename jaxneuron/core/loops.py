@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .fusion import on_cpu
+from .compiler import exact_products, on_cpu
 from .numerics import select
-from .precision import exact_products
 from .types import Count, Flag
 
 Constants = TypeVar("Constants")
@@ -28,7 +27,8 @@ _MOST_WRITTEN_OUT = 40
 
 @jax.custom_batching.custom_vmap
 def any_cell(flag: Flag) -> Flag:
-    """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` still branches."""
+    """Return whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` still
+    branches."""
     return flag
 
 
@@ -96,7 +96,7 @@ def long_scan(
     unroll: int = 1,
     most_kept: int = _STEPS_KEPT_WHOLE,
 ) -> tuple[Carry, Output]:
-    """`scan` over `arange(length)` whose reverse pass keeps few carries.
+    """Scan over `arange(length)`, with a reverse pass that keeps few carries.
 
     Each call of `body` stores `cost` carries. Beyond `most_kept` of them, the number kept grows
     with the square root of `length`.

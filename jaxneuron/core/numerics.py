@@ -27,7 +27,7 @@ _BLIND_STRIDE = 0.4
 
 
 def bounded_exp(z: Scalar) -> Float[Array, ""]:
-    """`exp(z)`, held constant where it would overflow."""
+    """Return `exp(z)`, held constant where it would overflow."""
     return jnp.exp(jnp.clip(z, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
@@ -36,12 +36,12 @@ def sigmoid(z: Scalar) -> Float[Array, ""]:
 
 
 def sqrt_or_zero(z: Scalar) -> Float[Array, ""]:
-    """`sqrt(z)` where `z` is positive and 0 elsewhere, with a finite gradient there."""
+    """Return `sqrt(z)` where `z` is positive, and elsewhere 0 with a finite gradient."""
     return jnp.where(z > 0, jnp.sqrt(jnp.where(z > 0, z, 1.0)), 0.0)
 
 
 def linoid(z: Scalar, exp_z: Scalar | None = None) -> Float[Array, ""]:
-    """`z / (exp(z) - 1)`, finite in value and gradient at 0 and far from it.
+    """Return `z / (exp(z) - 1)`, finite in value and gradient at 0 and far from it.
 
     Pass `exp_z` if it is already known.
     """
@@ -49,7 +49,7 @@ def linoid(z: Scalar, exp_z: Scalar | None = None) -> Float[Array, ""]:
 
 
 def linoid_fraction(z: Scalar, exp_z: Scalar) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The numerator and denominator of `linoid`, for a caller that has its own division."""
+    """Return the numerator and denominator of `linoid`, for a caller that has its own division."""
     # The series reaches far enough that `exp(z) - 1` never cancels; expm1 is much slower.
     near = jnp.abs(z) < _SERIES_REACH
     square = z * z
@@ -63,7 +63,7 @@ def linoid_fraction(z: Scalar, exp_z: Scalar) -> tuple[Float[Array, ""], Float[A
 
 @jax.custom_jvp
 def quotient(a: Scalar, b: Scalar) -> Scalar:
-    """`a / b`, whose value and slope together take one division where JAX's own take three."""
+    """Return `a / b`. Its value and slope take one division, where JAX's own take three."""
     return a / b
 
 
@@ -88,7 +88,7 @@ class _Root(NamedTuple):
 def stable_root(
     function: Callable[[Array], Scalar], start: Scalar, stride: float
 ) -> Float[Array, ""]:
-    """Where `x' = function(x)` comes to rest from `start`, with implicit gradients.
+    """Return where `x' = function(x)` comes to rest from `start`, with implicit gradients.
 
     Newton steps of at most `stride` follow the flow, so they pass no stable root on the way.
     """
@@ -117,7 +117,7 @@ def stable_root(
 
 
 def select(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` over two trees of the same structure."""
+    """Apply `jnp.where` over two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
@@ -132,12 +132,12 @@ def private_copy(tree: Tree) -> Tree:
 
 
 def as_floats(tree: PyTree) -> PyTree:
-    """Every leaf as an array of JAX's current default precision."""
+    """Return every leaf as an array of JAX's current default precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree)
 
 
 def as_array(leaf: Parameter) -> Parameter:
-    """One strongly typed precision for every input, so that no new value recompiles."""
+    """Give an input one strongly typed precision, so that no new value recompiles."""
     if callable(leaf):
         return without_leaf(leaf)
     dtype = jax.dtypes.canonicalize_dtype(float)
@@ -158,11 +158,12 @@ def as_seeds(seeds: Parameter) -> Parameter:
 
 
 def as_count(number: int) -> Parameter:
-    """The same for a whole number."""
+    """Give a whole number one strong type, so that no new value recompiles."""
     return np.asarray(number, jnp.result_type(int))
 
 
 def crossing(before: Scalar, after: Scalar) -> Float[Array, ""]:
-    """The fraction of a step at which a quantity rises through zero; 0 if it starts above."""
+    """Return the fraction of a step at which a quantity rises through zero; 0 if it starts
+    above."""
     rises = (before < 0) & (after >= 0)
     return jnp.where(rises, before, 0.0) / jnp.where(rises, before - after, -1.0)

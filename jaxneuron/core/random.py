@@ -32,13 +32,16 @@ def _threefry(key: UInt32[Array, " 2"], high: Array | int, low: Array | int) -> 
 
 @jax.jit
 def folded(key: UInt32[Array, " 2"], label: Int[Array, ""] | int) -> UInt32[Array, " 2"]:
-    """`jax.random.fold_in` on a key's data."""
+    """Apply `jax.random.fold_in` to a key's data."""
     return jnp.stack(_threefry(key, 0, label))
 
 
 @jax.jit
 def uniform(key: UInt32[Array, " 2"], stream: Array | int, number: Array | int) -> Float[Array, ""]:
-    """A float32 between 0 and 1. In stream 0 it is that entry of `jax.random.uniform`'s array."""
+    """Return a float32 between 0 and 1.
+
+    In stream 0 it is that entry of `jax.random.uniform`'s array.
+    """
     high, low = _threefry(key, stream, number)
     mantissa = jnp.finfo(jnp.float32).nmant
     bits = (high ^ low) >> (32 - mantissa)
@@ -73,5 +76,5 @@ _WRITTEN_OUT = jax.extend.random.define_prng_impl(
 
 
 def key_of(data: UInt32[Array, " 2"]) -> PRNGKeyArray:
-    """A key that any function of `jax.random` takes, except `poisson`."""
+    """Return a key that any function of `jax.random` takes, except `poisson`."""
     return jax.random.wrap_key_data(data, impl=_WRITTEN_OUT)

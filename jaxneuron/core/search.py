@@ -15,6 +15,8 @@ Conversion: TypeAlias = Callable[[Any, Scalar], Scalar]
 
 # No cell's refractory time is longer than this, in ms, however sparsely it fired.
 _LONGEST_REFRACTORY = 30.0
+REST_LEEWAY = 25.0
+"""A fit may put rest this many mV from the reference's, to be right nearer to threshold."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Range:
             raise InputError(f"Logarithmic bounds must be positive, but start at {self.low}.")
 
     def of_current(self, name: str) -> Range:
-        # The same range, for a cell that holds the current whose parameter it is.
+        """Return this range of a current's parameter, for the cell that holds it as `name`."""
         if (convert := self.convert) is None:
             return self
         return dataclasses.replace(self, convert=lambda cell, x: convert(cell.currents[name], x))
@@ -56,19 +58,26 @@ class Scales:
         firing_current: The typical input shortly before a spike, in pA.
         rest: The resting potential in mV.
         shortest_interval: The shortest time between two spikes, in ms.
+        capacitance: The cell's in pF, if its voltage shows that.
     """
 
     current: float
     firing_current: float
     rest: float
     shortest_interval: float
+    capacitance: float | None = None
 
     def rheobase(self, convert: Conversion) -> Range:
-        """A range over the current, in pA, at which a model starts to fire."""
+        """Return a range over the current, in pA, at which a model starts to fire."""
         # From a cell that fires under any input seen to one that fires under none.
         return Range(-3 * self.current, self.firing_current + 4 * self.current, convert=convert)
 
+    def near_rest(self, reach: float = REST_LEEWAY, convert: Conversion | None = None) -> Range:
+        """Return the potentials within `reach` mV of the cell's rest."""
+        return Range(self.rest - reach, self.rest + reach, convert=convert)
+
     def refractory(self) -> Range:
+        """Return the refractory times that the shortest interval allows."""
         return Range(0.0, min(self.shortest_interval, _LONGEST_REFRACTORY))
 
 

@@ -108,7 +108,8 @@ def shared_signals(
 
 
 def steady_state(currents: Currents, v: Scalar, as_stated: bool = False) -> State:
-    """The state of every current after a long time at `v`, or as its authors start it there."""
+    """Return the state of every current after a long time at `v`, or as its authors start it
+    there."""
 
     def under(signals: Signals) -> State:
         state = {

@@ -1,24 +1,35 @@
-"""`model.json`: a model as readable, versioned text. Loading it imports and evaluates nothing."""
+"""`model.json`, which is readable, versioned and evaluates nothing, and the folder of a fit."""
 
 from __future__ import annotations
 
 import collections
 import dataclasses
+import itertools
 import json
 import math
+import shutil
+from collections.abc import Callable
+from pathlib import Path
 
+import jax
 import numpy as np
 
 from ..channels import mechanism  # noqa: F401  (defines its class)
 from ..core.component import Component, is_foreign
 from ..core.errors import InputError, unknown
-from ..core.files import PathLike, json_text, read_text, write_text
 from ..core.types import Document
 from ..neurons import catalogue, compartments  # noqa: F401  (define every built-in class)
 from ..neurons.base import AbstractNeuron, provenance_of
 from ..neurons.calibration import Calibration, Provenance
-from . import modules
-from .classes import class_named, stored_name, subclasses
+from ..system.files import PathLike, json_text, read_text, write_text, write_together
+from .classes import (
+    MODULE_KEY,
+    class_named,
+    decoded_module,
+    encoded_module,
+    stored_name,
+    subclasses,
+)
 
 # Version 2 stores a user's class with its module, and adds fields that have defaults.
 FORMAT, VERSION = "jaxneuron-model", 2
@@ -59,7 +70,7 @@ def check_plain(value: object) -> None:
 
 def _encode(value: object) -> object:
     if is_foreign(value):
-        return modules.encoded(value)
+        return encoded_module(value)
     if isinstance(value, Component | Provenance):
         fields = {name: _encode(part) for name, part in stored_fields(value).items()}
         return {"type": stored_name(type(value)), **fields}
@@ -84,12 +95,12 @@ def _as_tuples(value: object) -> object:
 
 
 def _decode(value: object, classes: list[type]) -> object:
-    if isinstance(value, list) and value and isinstance(value[0], dict) and modules.KEY in value[0]:
-        return tuple(map(modules.decoded, value))
+    if isinstance(value, list) and value and isinstance(value[0], dict) and MODULE_KEY in value[0]:
+        return tuple(map(decoded_module, value))
     if not isinstance(value, dict):
         return value
-    if modules.KEY in value:
-        return modules.decoded(value)
+    if MODULE_KEY in value:
+        return decoded_module(value)
     parts = {name: _decode(part, classes) for name, part in value.items()}
     if not isinstance(name := parts.get("type"), str):
         return parts
@@ -166,3 +177,38 @@ def from_text(text: str, path: PathLike) -> AbstractNeuron:
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path}: {error}") from None
     return model
+
+
+RESULT_FILES = ("model.json", "scores.json", "netlet.json", "report.html")
+_NO_REPORT = "<!doctype html><title>No report</title><p>The report could not be drawn.</p>\n"
+
+
+def save_results(
+    folder: PathLike,
+    model: AbstractNeuron,
+    scores: tuple[str, Document],
+    draw_report: Callable[[], str],
+) -> None:
+    """Write the model, the named file of scores and the report. Of several processes, one does."""
+    if jax.process_index() != 0:
+        return
+    name, document = scores
+    texts = {"model.json": model_text(model), name: json_text(document), "report.html": _NO_REPORT}
+    try:
+        texts["report.html"] = draw_report()
+    finally:
+        # The model is what took the time, so it is kept even if drawing fails.
+        write_together(folder, texts)
+
+
+def keep_earlier(folder: PathLike) -> Path | None:
+    """Copy any results in `folder` to a new folder such as `earlier/1`, and return that."""
+    files = [file for name in RESULT_FILES if (file := Path(folder, name)).is_file()]
+    if not files:
+        return None
+    places = (Path(folder, "earlier", str(number)) for number in itertools.count(1))
+    kept = next(place for place in places if not place.exists())
+    kept.mkdir(parents=True)
+    for file in files:
+        shutil.copy2(file, kept)
+    return kept

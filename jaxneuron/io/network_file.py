@@ -15,22 +15,29 @@ from pathlib import Path
 import equinox as eqx
 import numpy as np
 
-from ..core.archives import check_arrays, check_bytes, unpacked_sizes
 from ..core.clock import Clock
 from ..core.component import Component, is_foreign, is_traced
 from ..core.errors import InputError
-from ..core.files import PathLike, existing, writing
 from ..network import Activity, Network, Population, Projection, Spikes, SpikeSource, edges
-from ..network.engine.end import End, Learned
 from ..network.engine.graded import Transmitted
 from ..network.engine.learning import Memory, SpikeTimes
+from ..network.engine.request import End, Learned
 from ..neurons.calibration import Provenance
 from ..stepping.cell import Cell
-from . import modules
-from .classes import class_named, stored_name, subclasses
+from ..system.files import PathLike, check_arrays, check_bytes, existing, unpacked_sizes, writing
+from .classes import (
+    MODULE_KEY,
+    class_named,
+    decoded_module,
+    encoded_module,
+    stored_name,
+    subclasses,
+)
 from .model_file import check_format, check_plain, stored_fields
 
 FORMAT, VERSION = "jaxneuron-network", 2
+# Fields that version 1 stored under another name.
+_FORMER_FIELDS = {"_imagined": "_surrogate_count"}
 _MOST_BYTES = 2**40
 # The header lists no synapses, so that of the largest network takes a small part of this.
 _LARGEST_HEADER = 64 * 2**20
@@ -56,7 +63,7 @@ _DATES = "Dates"
 
 def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     if is_foreign(value):
-        return modules.encoded(value)
+        return encoded_module(value)
     if isinstance(value, (Component, *_RECORDS)):
         own = value._asdict() if isinstance(value, tuple) else stored_fields(value)  # pyright: ignore[reportAttributeAccessIssue]
         name = _DATES if isinstance(value, SpikeTimes) else stored_name(type(value))
@@ -85,8 +92,8 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: list[type]
         return tuple(_decode(part, arrays, classes) for part in value)
     if not isinstance(value, dict):
         return value
-    if modules.KEY in value:
-        return modules.decoded(value)
+    if MODULE_KEY in value:
+        return decoded_module(value)
     if "array" in value:
         return arrays[value["array"]]
     given = value["named" if "named" in value else "fields"]
@@ -94,11 +101,12 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: list[type]
     if "named" in value:
         return parts
     cls: type = SpikeTimes if value["type"] == _DATES else class_named(value["type"], classes)
+    parts = {_FORMER_FIELDS.get(name, name): part for name, part in parts.items()}
     return cls(**parts)  # pyright: ignore[reportArgumentType]
 
 
 def _parts_of(network: Network) -> dict[str, object]:
-    """What it is built from, with every synapse listed, since NumPy's draws may change."""
+    """Return what it is built from, with every synapse listed, since NumPy's draws may change."""
     populations, projections = {**network.populations, **dict(network.given)}, []
     for name, wiring in network.wirings:
         target, synapse = (
@@ -132,7 +140,7 @@ def _parts_of(network: Network) -> dict[str, object]:
 
 
 def _compact(activity: Activity, network: Network) -> Activity:
-    """Without the spikes' padding, or the weights that the network and the end already hold."""
+    """Drop the spikes' padding, and the weights that the network and the end already hold."""
     spikes = {
         name: dataclasses.replace(
             own, cells=np.asarray(own.cells)[..., :most], times=np.asarray(own.times)[..., :most]

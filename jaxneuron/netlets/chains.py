@@ -44,7 +44,7 @@ class Wave(NamedTuple):
 
 
 class Chains:
-    """`count` chains of `length` cells, each exciting four neighbours on either side."""
+    """So many chains of `length` cells, in which each excites four neighbours on either side."""
 
     def __init__(self, model: AbstractNeuron, length: int, count: int) -> None:
         pulse = rheobase(model, length=_KICK_LENGTH)
@@ -87,7 +87,7 @@ class Chains:
         return Network({"chain": cells}, {"wave": wave})
 
     def run(self, weights: Parameter, coupling: Coupling) -> list[Wave]:
-        """The wave in each chain, given a weight per chain."""
+        """Return the wave in each chain, given a weight per chain."""
         network = self._network(weights, coupling)
         duration = _MS_PER_CELL * self.length + _AFTER_FRONT_MS
         began = time.perf_counter()
@@ -111,7 +111,7 @@ class Chains:
         ]
 
     def weakest(self, low: float, high: float, coupling: Coupling) -> float | None:
-        """The least weight between `low` and `high` at which a wave gets through."""
+        """Return the least weight between `low` and `high` at which a wave gets through."""
         for _ in range(2):
             weights = np.geomspace(low, high, self.count)
             through = [wave.speed > 0 for wave in self.run(weights, coupling)]

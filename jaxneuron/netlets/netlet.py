@@ -4,26 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from ..analysis.excitability import current_scale
-from ..calibrate.evolution import Evolution
 from ..calibrate.fit import fit
+from ..calibrate.optimisers import Evolution
 from ..core.errors import InputError
 from ..core.types import Progress
 from ..neurons import catalogue
 from ..neurons.base import AbstractNeuron, single
 from ..recordings.recording import Recording, Sweep
 from ..references.model import ModelReference
-from ..references.protocol import DRIVING_FORCE, DT, Protocol, filtered
+from ..references.protocol import DT, Protocol, filtered
 from ..scoring.scores import compare
 from ..stepping.choose import period_of
 from ..synapses import DepressingConductance
 from .chains import DELAY_SPREAD_MS, RADIUS, Chains, Coupling, Wave
-from .result import FORMAT, VERSION, NetletResult
-from .scores import Failure, Prediction, verdict
+from .result import FORMAT, VERSION, Failure, NetletResult, WavePrediction, verdict
 
 # Coupling strengths, as multiples of the weakest that carries a wave in the reference.
 _FITTED, _HELD_OUT = (1.25, 4.5), (1.5, 2.0, 2.7, 3.5)
@@ -46,14 +44,17 @@ _SPEED_FLOOR, _COUNT_FLOOR = 0.02, 0.5
 _COUNT_WEIGHT, _FAILURE_WEIGHT, _DISTANCE_WEIGHT = 0.004, 0.2, 0.01
 # A cell is fitted to this many sweeps of volleys, and scored on this many more.
 _TRAINING_VOLLEYS, _TEST_VOLLEYS = 20, 4
+# In mV: about how far above rest the volleys reverse, so that 1 nS gives this many pA.
+_DRIVING_FORCE = 65.0
 
 
 def _is_preset(model: AbstractNeuron) -> bool:
-    return any(eqx.tree_equal(model, catalogue.model(name)) for name in catalogue.models())
+    return catalogue.name_of(model) in catalogue.models()
 
 
 def _volleys(weight: float, rng: np.random.Generator) -> Sweep:
-    """What a passing wave gives a cell: 4 to 8 inputs of 0.4 to 6 weights, 0.4 to 5 ms apart."""
+    """Return what a passing wave gives a cell: 4 to 8 inputs of 0.4 to 6 weights, 0.4 to 5 ms
+    apart."""
     events = np.zeros(round(1000 / DT))
     for start in range(round(10 / DT), len(events), round(200 / DT)):
         size, gap = np.exp(rng.uniform(np.log([0.4, 0.4]), np.log([6.0, 5.0])))
@@ -67,7 +68,8 @@ def _volleys(weight: float, rng: np.random.Generator) -> Sweep:
 def _calibrated(
     model: AbstractNeuron, to: AbstractNeuron, weakest: float, seed: int, report: Progress
 ) -> tuple[AbstractNeuron, float]:
-    """The cell fitted mostly to volleys, and tightly, since its latency sets a wave's speed."""
+    """Return the cell fitted mostly to volleys, and tightly, since its latency sets a wave's
+    speed."""
     rng, reference = np.random.default_rng([seed, 2]), ModelReference(to)
     stimuli = reference.stimuli(
         Protocol(("steps", "asynchronous synapses", "synchronous synapses")), seed
@@ -148,7 +150,7 @@ def netlet(
     if not 16 <= cells <= 10_000:
         raise InputError(f"A chain has 16 to 10,000 cells, not {cells}.")
     report("running the reference", 0.0)
-    unit, short = current_scale(single(to)) / DRIVING_FORCE, Chains(to, _SHORT, 16)
+    unit, short = current_scale(single(to)) / _DRIVING_FORCE, Chains(to, _SHORT, 16)
     weakest = short.weakest(0.05 * unit, 300 * unit, _REFERENCE)
     if weakest is None:
         raise InputError("No coupling strength makes the reference cells carry a wave.")
@@ -168,7 +170,7 @@ def netlet(
     theirs, ours = (Chains(cell, cells, len(weights)) for cell in (to, model))
     for _ in range(2):  # the second run is timed without its compilation
         waves = list(zip(theirs.run(weights, _REFERENCE), ours.run(weights, cheap), strict=True))
-    rows = [Prediction.of(weight, *pair) for weight, pair in zip(weights, waves, strict=True)]
+    rows = [WavePrediction.of(weight, *pair) for weight, pair in zip(weights, waves, strict=True)]
     failure = Failure(weakest, trials.weakest(0.05 * weakest, 10 * weakest, cheap))
     speed_up = theirs.seconds / ours.seconds
     scores = {

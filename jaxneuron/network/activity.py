@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from ..core.checks import positive, steps_within
 from ..core.errors import InputError, optional_import
-from ..core.files import PathLike
 from ..solve.trace import concrete
-from .engine.end import End
+from ..system.files import PathLike
+from .engine.request import End
 from .wiring import Values
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Spikes(eqx.Module):
     size: int = eqx.field(static=True)
     duration: float = eqx.field(static=True)
     began: float = eqx.field(static=True, default=0.0)
-    _imagined: Float[Array, " cells"] | None = None
+    _surrogate_count: Float[Array, " cells"] | None = None
 
     @property
     def counts(self) -> Float[Array, "*batch cells"]:
@@ -55,23 +55,23 @@ class Spikes(eqx.Module):
             return jnp.zeros(self.size).at[cells].add(1.0, mode="drop", wrap_negative_indices=False)
 
         counts = jnp.vectorize(counted, signature="(room)->(cells)")(self.cells)
-        return counts if self._imagined is None else counts + self._imagined
+        return counts if self._surrogate_count is None else counts + self._surrogate_count
 
     def events(self, start: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """The cells and times of the spikes from `start` ms on, without padding."""
+        """Return the cells and times of the spikes from `start` ms on, without padding."""
         count = int(concrete(self.count, "A measure of a network's spikes", "spikes.times"))
         times = concrete(self.times, "A measure of a network's spikes", "spikes.times")[:count]
         cells = np.asarray(self.cells)[:count]
         return cells[times >= start], times[times >= start]
 
     def trains(self) -> list[np.ndarray]:
-        """Each cell's spike times."""
+        """Return each cell's spike times."""
         cells, times = self.events()
         order = np.argsort(cells, kind="stable")
         return np.split(times[order], np.cumsum(np.bincount(cells, minlength=self.size))[:-1])
 
     def first_times(self) -> Float[np.ndarray, " cells"]:
-        """Each cell's first spike, or infinity."""
+        """Return each cell's first spike time, or infinity."""
         first = np.full(self.size, np.inf)
         np.minimum.at(first, *self.events())
         return first
@@ -106,7 +106,8 @@ class Spikes(eqx.Module):
         return float(shared / max(self.size * (self.size - 1), 1))
 
     def irregularity(self, start: float = 0.0) -> float:
-        """The intervals' coefficient of variation, averaged over cells with three or more."""
+        """Return the intervals' coefficient of variation, averaged over cells with three or
+        more."""
         intervals = [np.diff(train[train >= start]) for train in self.trains()]
         variations = [np.std(own, ddof=1) / np.mean(own) for own in intervals if len(own) >= 3]
         if not variations:
@@ -118,7 +119,8 @@ class Spikes(eqx.Module):
         return wave_speed(self.first_times())
 
     def snapshot(self, time: float, memory: float = 10.0) -> np.ndarray:
-        """A square lattice at `time` ms: 1 where a cell has just fired, fading over `memory` ms."""
+        """Return a square lattice at `time` ms: 1 where a cell has just fired, fading over
+        `memory` ms."""
         side = math.isqrt(self.size)
         if side * side != self.size:
             raise InputError(f"A snapshot needs a square number of cells, not {self.size}.")
@@ -147,7 +149,7 @@ class Spikes(eqx.Module):
 
 
 def wave_speed(first_times: np.ndarray) -> float:
-    """From the middle of the chain, clear of the kick at one end and the edge at the other."""
+    """Return the wave's speed in the middle of the chain, clear of the kick and the far edge."""
     cells = np.arange(len(first_times) // 4, len(first_times) * 9 // 10)
     if (
         len(cells) < 2
@@ -187,7 +189,7 @@ class Activity(eqx.Module):
         return rasters(self.spikes)
 
     def to_pandas(self) -> pandas.DataFrame:
-        """A row for each spike, in order of time: `population`, `cell` and `time_ms`."""
+        """Return a row for each spike, in order of time: `population`, `cell` and `time_ms`."""
         library, tables = optional_import("pandas", "pandas"), []
         for name, spikes in self.spikes.items():
             cells, times = spikes.events()
@@ -197,7 +199,7 @@ class Activity(eqx.Module):
         return library.concat(tables).sort_values("time_ms", kind="stable", ignore_index=True)
 
     def to_neo(self) -> neo.Block:
-        """One segment, with a train for each cell that is annotated `population` and `cell`."""
+        """Return one segment, whose trains are annotated with `population` and `cell`."""
         library = optional_import("neo", "neo")
         trains, segment, block = [], library.Segment(), library.Block()
         for name, spikes in self.spikes.items():

@@ -19,16 +19,15 @@ from ..core.errors import InputError, unknown
 from ..core.types import Progress
 from ..neurons.base import LONGEST_LATENCY
 from ..solve.batching import Devices, is_outermost
-from ..solve.failures import raise_failures
-from ..solve.limits import check_times, warn_of_long_step
+from ..solve.failures import check_times, raise_failures, warn_of_long_step
+from ..stepping.choose import fitted_step, period_of
+from ..stepping.ode import COARSE_STEP
 from ..stepping.surrogate import Surrogate, chosen_surrogate
 from ..synapses import AbstractGradedSynapse, AbstractSpikingSynapse
 from .activity import Activity
-from .engine.end import End
-from .engine.groups import default_step
-from .engine.request import Blueprint, Request
-from .opening import check_can_open
-from .options import as_seed, spike_rooms, watched_cells
+from .checks import as_seed, check_can_open, spike_rooms, watched_cells
+from .engine.bundles import shortest_delay
+from .engine.request import Blueprint, End, Request
 from .parts import (
     Chosen,
     PerSynapse,
@@ -45,6 +44,9 @@ from .run import messages, run
 from .wiring import Side, Values, Wiring, per_synapse, wire
 
 Group: TypeAlias = Population | Poisson | SpikeSource
+
+# In ms. A graded synapse is updated once a step, and longer steps pull coupled cells into line.
+_LONGEST_GRADED_STEP = 0.5
 
 
 class Network(eqx.Module):
@@ -163,11 +165,11 @@ class Network(eqx.Module):
         return wirings[projection]
 
     def edges(self, projection: str) -> tuple[np.ndarray, np.ndarray]:
-        """The source and target of each synapse, in the order of its weights."""
+        """Return the source and target of each synapse, in the order of its weights."""
         return self._wiring(projection).edges()
 
     def weights_and_delays(self, projection: str) -> tuple[np.ndarray, np.ndarray]:
-        """Those of each synapse, in the order of `edges`, even where a distribution was given."""
+        """Return each synapse's weight and delay in the order of `edges`, even if drawn."""
         wiring = self._wiring(projection)
         weights, shape = wiring.every_weight(self.weights[projection]), (wiring.count,)
         return np.broadcast_to(weights, shape), np.broadcast_to(wiring.every_delay(), shape)
@@ -214,6 +216,27 @@ class Network(eqx.Module):
             editions=self.editions,
         )
 
+    def _default_step(self, sample_every: float | None) -> float:
+        models = [population.model for population in self._blueprint.cells.values()]
+        periods = [period for model in models if (period := period_of(model)) is not None]
+        if is_traced(periods):
+            raise InputError("Pass dt when a network of maps is traced by jit or grad.")
+        # A fit shows that a cell bears its step, but a spike must also arrive in time.
+        fitted = [fitted_step(model) or COARSE_STEP for model in models if period_of(model) is None]
+        steps = [
+            step
+            if all(shortest_delay(w, step) for _, w in self.wirings)
+            else min(step, COARSE_STEP)
+            for step in fitted
+        ]
+        steps += [float(np.min(period)) for period in periods]
+        step = min(steps, default=COARSE_STEP)
+        if self.graded:
+            step /= steps_to_cover(step, _LONGEST_GRADED_STEP)
+        if sample_every is None or step == COARSE_STEP:
+            return step
+        return sample_every / steps_to_cover(sample_every, step)
+
     def simulate(
         self,
         duration: float,
@@ -235,7 +258,8 @@ class Network(eqx.Module):
 
         Args:
             duration: Rounded up to whole samples.
-            dt: By default 0.1 ms, or the period if all cells are maps.
+            dt: By default the longest that suits every cell and synapse. That is a map's period,
+                the step that a fit found, and else 0.1 ms; 0.5 ms at most with graded synapses.
             record_voltage: By population, a list or slice of cells.
             sample_every: For what is recorded; a multiple of `dt`, and by default `dt`.
             record_spikes: The populations whose spikes to keep; by default all.
@@ -262,8 +286,9 @@ class Network(eqx.Module):
             if dt not in (None, start.dt):
                 raise InputError(f"The earlier run had dt = {start.dt:g} ms, so this one must too.")
             dt = start.dt
-        dt = default_step(network.cells) if dt is None else positive("dt", dt)
-        interval = dt if sample_every is None else positive("sample_every", sample_every)
+        interval = None if sample_every is None else positive("sample_every", sample_every)
+        dt = self._default_step(interval) if dt is None else positive("dt", dt)
+        interval = interval or dt
         per_sample = whole_steps("sample_every", interval, dt)
         if seed is None:
             seed = self.seed if start is None else start.seed

@@ -47,7 +47,7 @@ def check_per_cell(parts: PyTree, size: int) -> None:
 
 
 def has_terminals(synapse: AbstractSpikingSynapse) -> bool:
-    """Whether it has short-term plasticity."""
+    """Return whether it has short-term plasticity."""
     return bool(synapse.initial_terminal())
 
 
@@ -87,7 +87,7 @@ class PoissonInput(AbstractStimulus):
 
 
 class Population(eqx.Module):
-    """`size` cells of one model. Any parameter may be an array with a value per cell.
+    """A group of `size` cells of one model. Any parameter may be an array with a value per cell.
 
     Attributes:
         model: Any neuron.

@@ -61,19 +61,19 @@ class AbstractPlasticity(Component):
 
     @abc.abstractmethod
     def initial_traces(self) -> State:
-        """Each trace's value at time 0."""
+        """Return each trace's value at time 0."""
 
     @abc.abstractmethod
     def decayed(self, traces: State, elapsed: Scalar) -> State:
-        """The traces after `elapsed` ms without a spike."""
+        """Return the traces after `elapsed` ms without a spike."""
 
     @abc.abstractmethod
     def on_pre(self, weight: Scalar, traces: State) -> tuple[Scalar, State]:
-        """The weight and traces after a presynaptic spike has arrived."""
+        """Return the weight and traces after a presynaptic spike has arrived."""
 
     @abc.abstractmethod
     def on_post(self, weight: Scalar, traces: State) -> tuple[Scalar, State]:
-        """The weight and traces after the target has fired."""
+        """Return the weight and traces after the target has fired."""
 
 
 class PairSTDP(AbstractPlasticity):

@@ -251,7 +251,7 @@ def by_distance(
     reach: float = math.inf,
     period: float | None = None,
 ) -> Rule:
-    """Each pair of different cells independently, with the `probability` of their distance.
+    """Join each pair of different cells independently, with the `probability` of their distance.
 
     Args:
         probability: From an array of distances to one of probabilities.

@@ -16,8 +16,7 @@ from .activity import Activity, Spikes
 from .engine.assembly import Assembly, assemble
 from .engine.loop import Local, Stretch, advance, at_rest, on_every_process
 from .engine.request import Blueprint, Request
-from .engine.resuming import first_memories, resumed
-from .engine.stopping import end_of, on_host
+from .engine.resuming import end_of, first_memories, on_host, resumed
 
 # A run with a progress report is cut into this many parts.
 _REPORTS = 20
@@ -28,7 +27,7 @@ def _whole(assembly: Assembly, local: Local) -> Local:
 
 
 def _stretch(assembly: Assembly, request: Request, progress: Progress | None) -> Stretch:
-    """The state after the run, with its samples from first to last."""
+    """Return the state after the run, with its samples from first to last."""
     engine, steps = assembly.engine, request.steps
     (local, common), memories = at_rest(engine), first_memories(assembly, request.start)
     if request.start is not None:
@@ -36,7 +35,7 @@ def _stretch(assembly: Assembly, request: Request, progress: Progress | None) ->
     unit = math.lcm(engine.per_epoch, engine.per_sample)
     per_part = math.ceil(steps / unit / _REPORTS) * unit if progress else steps
     now = advance(engine, local, common, memories, per_part)
-    samples, imagined = [on_host(now.samples)], now.imagined
+    samples, gradient_count = [on_host(now.samples)], now.gradient_count
     for done in range(per_part, steps + per_part, per_part):
         if progress:
             jax.block_until_ready(now.is_finite)
@@ -44,9 +43,11 @@ def _stretch(assembly: Assembly, request: Request, progress: Progress | None) ->
         if done < steps:
             now = advance(engine, now.local, now.common, now.memories, min(per_part, steps - done))
             samples.append([taken[1:] for taken in on_host(now.samples)])
-            imagined = jax.tree.map(jnp.add, imagined, now.imagined)
+            gradient_count = jax.tree.map(jnp.add, gradient_count, now.gradient_count)
     whole = [numpy_for(parts).concatenate(parts) for parts in zip(*samples, strict=True)]
-    return now._replace(local=_whole(assembly, now.local), samples=whole, imagined=imagined)
+    return now._replace(
+        local=_whole(assembly, now.local), samples=whole, gradient_count=gradient_count
+    )
 
 
 def _spikes(assembly: Assembly, request: Request, now: Stretch) -> dict[str, Spikes]:
@@ -59,9 +60,11 @@ def _spikes(assembly: Assembly, request: Request, now: Stretch) -> dict[str, Spi
                     (log.cells[own], log.times[own], log.totals[member.number])
                 )
                 duration, began = request.steps * dt, request.first_step * dt
-                imagined = now.imagined.get(member.group)
-                imagined = None if imagined is None else imagined[member.cells]
-                found[name] = Spikes(cells, times, count, member.size, duration, began, imagined)
+                gradient_count = now.gradient_count.get(member.group)
+                gradient_count = None if gradient_count is None else gradient_count[member.cells]
+                found[name] = Spikes(
+                    cells, times, count, member.size, duration, began, gradient_count
+                )
     return dict(sorted(found.items()))
 
 

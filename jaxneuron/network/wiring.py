@@ -39,7 +39,7 @@ class Side(NamedTuple):
         return indices if self.cells is None else self.cells[indices]
 
     def in_part(self, cells: np.ndarray) -> np.ndarray:
-        """The place of each of the population's `cells` among those meant, or -1."""
+        """Return the place of each of the population's `cells` among those meant, or -1."""
         if self.cells is None:
             return cells
         places = np.full(self.size, -1)
@@ -101,7 +101,7 @@ class Wiring:
         return Ends(source.number, target.number, is_within, rng)
 
     def _made(self, wanted: range | None) -> Iterator[tuple[int, Iterator[Edges]]]:
-        """Each section's number and pieces, leaving out those with no target in `wanted`."""
+        """Yield each section's number and pieces, unless it has no target in `wanted`."""
         count = self.target.number
         if not isinstance(self.rule, LocalRule):
             yield 0, _cut(self.rule)
@@ -117,7 +117,7 @@ class Wiring:
                     yield number, self.rule.pieces(self.ends(number), section)
 
     def pieces(self, wanted: range | None = None) -> Iterator[Piece]:
-        """All its synapses in order, or in any order at least those of the `wanted` targets."""
+        """Yield all the synapses in order, or in any order at least those onto `wanted`."""
         first = 0
         for section, made in self._made(wanted):
             for number, (sources, targets) in enumerate(made):
@@ -144,7 +144,7 @@ class Wiring:
         return np.concatenate(sources), np.concatenate(targets)
 
     def every_weight(self, weights: Values) -> Parameter:
-        """`weights`, drawn if need be."""
+        """Return `weights`, drawn if need be."""
         if not isinstance(weights, AbstractDistribution):
             return weights
         return np.concatenate([piece.weights(weights) for piece in self.pieces()])
@@ -179,7 +179,7 @@ def _from_matrix(matrix: Parameter, shape: tuple[int, int]) -> tuple[Edges, Para
 def wire(
     projection: Projection, source: Side, target: Side, site: str, entropy: tuple[int, int]
 ) -> tuple[Wiring, Values]:
-    """The checked synapses of a projection, and their weights."""
+    """Return the checked synapses of a projection, and their weights."""
     connect, entries = projection.connect, None
     given = projection.weight, projection.delay
     is_drawn = any(isinstance(values, AbstractDistribution) for values in given)
@@ -223,7 +223,7 @@ def _evaluated(name: str, function: Callable[..., Parameter], wiring: Wiring) ->
 
 
 def per_synapse(name: str, given: PerSynapse, wiring: Wiring) -> Values:
-    """The weights or delays, as `name` says, checked and in the order of the synapses."""
+    """Return the weights or delays, as `name` says, checked and in the order of the synapses."""
     if isinstance(given, AbstractDistribution):
         return given
     return _checked(name, _evaluated(name, given, wiring) if callable(given) else given, wiring)

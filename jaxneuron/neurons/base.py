@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..core.component import Component, Parameter, Scalar, batch_shape, parameter
+from ..core.component import Component, Parameter, Scalar, batch_shape, parameter, slots
 from ..core.currents import (
     AbstractCurrent,
     AllKinetics,
@@ -26,12 +26,11 @@ from ..core.currents import (
 )
 from ..core.errors import InputError, unknown
 from ..core.numerics import as_floats, value_and_slope
-from ..core.search import Range, Scales
+from ..core.search import Range, Scales, around
 from ..core.signals import shared_signals, steady_state
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Drive
-from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
-from ..synapses.jump import VoltageJump
+from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse, VoltageJump
 from .calibration import Calibration, Provenance, digest_of
 from .ions import check_ions, with_every_copy, with_shared_constants
 
@@ -54,6 +53,8 @@ USUAL_REST = -65.0
 LONGEST_LATENCY = 4.0
 # Less than this fraction of a step or an iteration is rounding.
 SLIVER = 1e-3
+# With nothing known of a parameter, a fit looks this many times above and below its value.
+_BLIND_FACTOR = 4.0
 
 
 class AbstractNeuron(Component):
@@ -131,14 +132,14 @@ class AbstractNeuron(Component):
 
     @abc.abstractmethod
     def start(self, current: Scalar) -> State:
-        """The model's own variables at rest under this input. One of them is `"v"`."""
+        """Return the model's own variables at rest under this input. One of them is `"v"`."""
 
     def stated_start(self) -> State | None:
-        """The state its authors start from, used when no holding current is given."""
+        """Return the state its authors start from, used when no holding current is given."""
         return None
 
     def own_voltage(self, state: State) -> Scalar:
-        """The voltage before the read-out."""
+        """Return the voltage before the read-out."""
         return state["v"]
 
     def search_space(self, scales: Scales) -> dict[str, Range]:
@@ -147,13 +148,38 @@ class AbstractNeuron(Component):
         Each built-in model has its own. For another, the bounds lie around the present values, so
         override this to do better.
         """
-        from ..calibrate.bounds import built_in_space
+        space = {
+            slot.name: around(float(slot.value), _BLIND_FACTOR, bool(slot.metadata.get("sign")))
+            for slot in slots(self)
+            if slot.name not in INTERFACE and "." not in slot.name and not slot.metadata.get("ndim")
+        }
+        return space | {
+            "time_scale": Range(0.1, 30.0, log=True),
+            "refractory": scales.refractory(),
+            "gain": Range(0.02 / scales.current, 200 / scales.current, log=True),
+            "offset": scales.rheobase(lambda model, current: -model.gain * current),
+            **read_out_space(scales),
+        }
 
-        return built_in_space(self, scales)
+    def space_of_currents(self, scales: Scales) -> dict[str, Range]:
+        """Return the parameters of its currents that a fit frees beside the cell's own."""
+        return {
+            f"{name}.{key}": limits.of_current(name)
+            for name, part in self.currents.items()
+            for key, limits in part.search_space(scales).items()
+        }
+
+    @property
+    def fitting_method(self) -> str | Sequence[Any]:
+        """How `fit` fits this model: a name in `jn.calibrate.METHODS`, or a list of stages.
+
+        A subclass may simply set this.
+        """
+        return "voltage" if self.physiological else "anchored"
 
     @property
     def is_stochastic(self) -> bool:
-        # Whether it draws random numbers, in `randomised`. A subclass may simply set this.
+        """Whether the model draws random numbers, in `randomised`. A subclass may set this."""
         return any(part._is_stochastic for part in self.currents.values())
 
     @property
@@ -188,21 +214,22 @@ class AbstractNeuron(Component):
         return False
 
     def with_currents(self, **currents: AbstractCurrent | None) -> Self:
-        """A copy with channels or synapses added, replaced, or removed by `None`."""
+        """Return a copy with channels or synapses added, replaced, or removed by `None`."""
         merged = {**self.currents, **currents}
         kept = {name: part for name, part in merged.items() if part is not None}
         return dataclasses.replace(self, currents=kept)
 
     def voltage(self, state: State) -> Scalar:
-        """The membrane potential in mV."""
+        """Return the membrane potential in mV."""
         return self.voltage_scale * self.own_voltage(state) + self.voltage_offset
 
     def recorded_voltage(self, state: State, drive: Drive) -> Scalar:
-        # What a trace shows, which may hold more than the cell's currents feel.
+        """Return what a trace shows, which may hold more than the cell's currents feel."""
         return self.voltage(state)
 
     def initial_state(self, holding: Scalar | None = None) -> State:
-        """The whole state at rest under `holding` pA, or the stated start if there is one."""
+        """Return the whole state at rest under `holding` pA, or the stated start if there is
+        one."""
         own = self.stated_start() if holding is None else None
         if own is None:
             own = self.start(self.gain * (0.0 if holding is None else holding) + self.offset)
@@ -211,7 +238,7 @@ class AbstractNeuron(Component):
         return as_floats(own | steady_state(self.inputs, self.voltage(own)))
 
     def signals(self, state: State) -> Signals:
-        """What the channels share, such as calcium."""
+        """Return what the channels share, such as calcium."""
         return shared_signals(self.channels, state, state["v"])
 
     def input_signals(self, state: State, drive: Drive) -> dict[str, Signals]:
@@ -227,38 +254,41 @@ class AbstractNeuron(Component):
         return {n: part.current(state[n], v, signals[n]) for n, part in self.inputs.items()}
 
     def received(self, state: State, drive: Drive) -> Scalar:
-        """The input to the model's own equations."""
+        """Return the input to the model's own equations."""
         injected = drive.current
         if not isinstance(drive.conductance, float) or drive.conductance:
             injected = injected - drive.conductance * self.voltage(state)
         return self.gain * sum(self.input_currents(state, drive).values(), injected) + self.offset
 
     def kinetics(self, state: State, drive: Drive) -> AllKinetics:
-        """The laws of every variable that belongs to a current."""
+        """Return the kinetics of every variable that belongs to a current."""
         v, signals = self.voltage(state), self.input_signals(state, drive)
-        laws = {}
+        kinetics = {}
         for name, part in self.inputs.items():
-            laws |= all_kinetics({name: part}, state, v, signals[name])
-        return laws
+            kinetics |= all_kinetics({name: part}, state, v, signals[name])
+        return kinetics
 
     def synaptic_part(self, tree: dict[str, PyTree]) -> dict[str, PyTree]:
-        # Of a state or its laws: what belongs to synapses, in any compartment.
+        """Return the part of a state, or of its kinetics, that belongs to synapses anywhere."""
         inner = {name: cell.synaptic_part(tree[name]) for name, cell in self.compartments.items()}
         own = {name: tree[name] for name in self.synapses}
         return {name: part for name, part in (own | inner).items() if part}
 
     def synaptic_means(self, state: State, drive: Drive, time: Scalar) -> State:
-        # The synapses' variables averaged over a step. A cell that feels these, and not their
-        # values at one moment, gets the whole charge of a synapse that is faster than the step.
+        """Return the synapses' variables averaged over a step.
+
+        A cell that feels these gets the whole charge of a synapse that is faster than the step.
+        """
         start, means = self.synaptic_part(state), {}
         # The second round gives a filter that follows another the mean of its input.
         for _ in range(2 if start else 0):
-            laws = self.synaptic_part(self.kinetics(merged(state, means), drive))
-            means = averaged(laws, start, time)
+            kinetics = self.synaptic_part(self.kinetics(merged(state, means), drive))
+            means = averaged(kinetics, start, time)
         return means
 
     def synapse(self, name: str) -> AbstractSpikingSynapse:
-        """The spike-driven synapse of this name; `"dendrite.ampa"` reaches into a compartment."""
+        """Return the spike-driven synapse of this name; `"dendrite.ampa"` reaches into a
+        compartment."""
         head, _, rest = name.partition(".")
         if rest and head in self.compartments:
             return self.compartments[head].synapse(rest)
@@ -270,7 +300,7 @@ class AbstractNeuron(Component):
     def receive(
         self, state: State, name: str, weight: Scalar, is_refractory: Flag | bool = False
     ) -> State:
-        """The state after spikes of this total weight reach the named synapse."""
+        """Return the state after spikes of this total weight reach the named synapse."""
         head, _, rest = name.partition(".")
         if rest:
             return state | {head: self.compartments[head].receive(state[head], rest, weight)}
@@ -282,7 +312,7 @@ class AbstractNeuron(Component):
         return state | {name: synapse.receive(state[name], weight, self.arrival_voltage(state))}
 
     def is_held(self, state: State, is_refractory: Flag | bool) -> Flag | bool:
-        # Whether a spike has its voltage in hand, so that no jump can move it.
+        """Return whether a spike holds the voltage, so that no jump can move it."""
         return False
 
     @property
@@ -294,10 +324,10 @@ class AbstractNeuron(Component):
 
     @abc.abstractmethod
     def threshold(self, state: State) -> Scalar:
-        """A quantity that rises through zero when the model fires."""
+        """Return a quantity that rises through zero when the model fires."""
 
     def reset(self, state: State) -> State:
-        """The variables that change at a spike, with their new values."""
+        """Return the variables that change at a spike, with their new values."""
         return {}
 
     @property
@@ -305,11 +335,11 @@ class AbstractNeuron(Component):
         return {name: part for name, part in self.currents.items() if part.follows_spikes}
 
     def triggered(self, state: State) -> State:
-        # The currents' variables that change at a spike, with their new values.
+        """Return the currents' variables that change at a spike, with their new values."""
         return {name: part.after_spike(state[name]) for name, part in self.spike_followers.items()}
 
     def threshold_shift(self, state: State) -> Scalar | None:
-        # What the currents add to the threshold, in the model's own voltage, if any of them does.
+        """Return what the currents add to the threshold, in the model's own voltage, if any do."""
         inputs, shifts = self.inputs, []
         for name, part in self.currents.items():
             v = self.voltage(state) if name in inputs else state["v"]
@@ -322,11 +352,11 @@ class AbstractNeuron(Component):
         return self.threshold(state) if shift is None else self.threshold(state) - shift
 
     def forced_spike(self, state: State) -> State:
-        """The state just after a spike that a fit imposes."""
+        """Return the state just after a spike that a fit imposes."""
         return state | self.reset(state) | self.triggered(state)
 
     def without_noise(self) -> Self:
-        """The model that gives its single best prediction. Scores and analyses use this."""
+        """Return the model that gives its single best prediction. Scores and analyses use this."""
         noisy = {name: part for name, part in self.currents.items() if part._is_stochastic}
         return (
             self.with_currents(**{n: c._without_noise() for n, c in noisy.items()})
@@ -335,7 +365,7 @@ class AbstractNeuron(Component):
         )
 
     def randomised(self, state: State, key: PRNGKeyArray, dt: Scalar) -> State:
-        """The variables that chance changes in the next `dt` ms, with their new values.
+        """Return the variables that chance changes in the next `dt` ms, with their new values.
 
         If the class sets `is_stochastic`, this is called before each step with a fresh `key`.
         """
@@ -351,9 +381,10 @@ class AbstractNeuron(Component):
 
     def plot(self, stimulus: AbstractStimulus | None = None, duration: float = 500.0) -> Figure:
         """Draw the response to `stimulus`, by default a step at 1.5 times rheobase."""
-        from ..analysis.excitability import typical_response
+        # Like a user's subclass, a cell reaches the simulator only through the public names.
+        import jaxneuron as jn
 
-        return typical_response(self, stimulus, duration).plot()
+        return jn.analysis.typical_response(self, stimulus, duration).plot()
 
     def _repr_html_(self) -> str:
         from ..report.pages import parameter_table
@@ -391,7 +422,29 @@ def mean_spike_of(model: AbstractNeuron) -> Parameter | None:
 
 
 def free_fraction(refractory_left: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
-    """The share of a step that lies after the refractory time, and the time then left of that."""
+    """Return the share of a step that lies after the refractory time, and the time then left of
+    that."""
     ends = refractory_left < step
     fraction = jnp.where(ends, 1 - refractory_left * (1 / step), 0.0)
     return fraction, jnp.where(ends, 0.0, refractory_left - step)
+
+
+def latency_space() -> dict[str, Range]:
+    """Bound the latency by `refractory`, so that a spike is over before the cell moves on."""
+
+    def latency(model: AbstractNeuron, fraction: Scalar) -> Scalar:
+        return fraction * jnp.minimum(model.refractory, LONGEST_LATENCY)
+
+    return {"latency": Range(0.0, 1.0, convert=latency)}
+
+
+def read_out_space(scales: Scales) -> dict[str, Range]:
+    """Bound the voltage read-out. Its offset is searched as the resting potential that it gives."""
+
+    def offset(model: AbstractNeuron, rest: Scalar) -> Scalar:
+        return rest - model.voltage_scale * model.own_voltage(model.start(model.offset))
+
+    return {
+        "voltage_scale": Range(0.01, 30.0, log=True),
+        "voltage_offset": scales.near_rest(convert=offset),
+    }

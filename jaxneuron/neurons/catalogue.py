@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
+
 from ..core.errors import unknown
 from . import presets
 from .base import AbstractNeuron
@@ -148,3 +150,11 @@ def model(name: str) -> AbstractNeuron:
     if key not in _CATALOGUE:
         raise unknown("model", name, dict.fromkeys([*reversed(families), *_CATALOGUE]))
     return _CATALOGUE[key][1]()
+
+
+def name_of(cell: AbstractNeuron) -> str:
+    """Return the name under which `model` gives this very cell, or else that of its class."""
+    for name, (_, build) in _CATALOGUE.items():
+        if eqx.tree_equal(build(), cell):
+            return name
+    return type(cell).__name__

@@ -15,16 +15,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.compiler import fusion_barrier
 from ..core.component import Scalar
 from ..core.currents import AbstractCurrent, State, merged
-from ..core.fusion import fusion_barrier
 from ..core.numerics import as_floats, value_and_slope
 from ..core.signals import steady_state
 from ..core.types import Count, Flag
 from .base import AbstractNeuron
 
 Segments: TypeAlias = Float[Array, "*segments"]
-Rate: TypeAlias = Callable[[State], Scalar]
+VoltageRate: TypeAlias = Callable[[State], Scalar]
 """From a cell's state, the change of its voltage per ms."""
 
 # The search for rest takes up to this many steps, of at most this many mV.
@@ -104,7 +104,9 @@ def with_steady_gates(cell: AbstractNeuron, voltages: State) -> State:
     return voltages | own_steady_gates(cell, voltages["v"]) | inner
 
 
-def linearised(cell: AbstractNeuron, state: State, rate: Rate, at_rest: bool = False) -> Branch:
+def linearised(
+    cell: AbstractNeuron, state: State, rate: VoltageRate, at_rest: bool = False
+) -> Branch:
     """Return the equations of the cell's voltage and of all that is attached to it.
 
     With `at_rest`, `state` need hold only voltages, and the gates are taken to follow them.

@@ -34,7 +34,7 @@ class AbstractODENeuron(AbstractNeuron):
 
     @abc.abstractmethod
     def equations(self, state: State, current: Scalar) -> State:
-        """The time derivative of each of the model's own variables."""
+        """Return the time derivative of each of the model's own variables."""
 
     @property
     def shapes_own_spike(self) -> bool:
@@ -44,7 +44,7 @@ class AbstractODENeuron(AbstractNeuron):
         return is_refractory if self.resets and self.holds_voltage else False
 
     def own_derivative(self, state: State, drive: Drive, mobility: Scalar | None = None) -> State:
-        """`equations` in real time. `mobility` scales the voltage's: 0 while it is held."""
+        """Return `equations` in real time. `mobility` scales the voltage's: 0 while it is held."""
         rates = self.equations(state, self.received(state, drive))
         rates = {name: rate * (1 / self.time_scale) for name, rate in rates.items()}
         if mobility is not None and self.holds_voltage:
@@ -52,7 +52,7 @@ class AbstractODENeuron(AbstractNeuron):
         return rates
 
     def derivative(self, state: State, drive: Drive, mobility: Scalar | None = None) -> State:
-        """The time derivative of the whole state, per ms."""
+        """Return the time derivative of the whole state, per ms."""
         own = self.own_derivative(state, drive, mobility)
         return as_floats(own | derivatives(self.kinetics(state, drive), state))
 

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..channels.learned import LearnedCurrent
 from ..core.component import Parameter, Scalar, is_traced, parameter
 from ..core.currents import State, total_current
 from ..core.errors import InputError
 from ..core.numerics import stable_root, value_and_slope
+from ..core.search import Range, Scales
 from ..core.signals import shared_signals, steady_state
 from ..core.types import Flag
 from ..stimuli.base import Drive
@@ -25,6 +27,13 @@ HAZARD_AT_THRESHOLD = 1e-3
 MV_PER_MEGOHM_PICOAMPERE = 1e-3
 # The search for rest starts this far below threshold, and takes strides of this size (mV).
 _BELOW_THRESHOLD, _STRIDE = 40.0, 4.0
+# A fit may put any potential this many mV from the cell's rest. The leak's reversal stands in for
+# currents that the model lacks, so it can lie far off.
+_VOLTAGE_REACH = 100.0
+# In MOhm: more than any patch or sharp electrode leaves uncompensated.
+_MOST_RESISTANCE = 200.0
+# A threshold moved by this many mV is always passed, or never.
+_OUT_OF_REACH = 1e9
 
 
 class GIF(AbstractMapNeuron):
@@ -85,7 +94,7 @@ class GIF(AbstractMapNeuron):
 
     @property
     def response(self) -> Scalar:
-        # The mV by which 1 pA moves the voltage in one iteration.
+        """The mV by which 1 pA moves the voltage in one iteration."""
         return -jnp.expm1(-self.dt * self.g_leak / self.capacitance) / self.g_leak
 
     def start(self, current: Scalar) -> State:
@@ -109,7 +118,7 @@ class GIF(AbstractMapNeuron):
         return {"v": self.v_reset}
 
     def log_hazard(self, state: State) -> Scalar:
-        # Of firing in this iteration.
+        """Return the logarithm of the hazard of firing in this iteration."""
         return self.past_threshold(state) / self.delta_v + self._log_hazard_at_threshold
 
     @property
@@ -132,7 +141,8 @@ class GIF(AbstractMapNeuron):
         )
 
     def _lowered(self, noise: Scalar, past_threshold: Scalar) -> Scalar:
-        """The `noise` of the next iteration: the threshold falls by the rate that has added up."""
+        """Return the `noise` of the next iteration: the threshold falls by the rate that has
+        added up."""
         missing = jnp.exp(noise / self.softness)
         missing -= jnp.exp(jnp.minimum(past_threshold, noise) / self.softness)
         kept = jnp.exp(-self.period / self.prediction_memory)
@@ -151,7 +161,7 @@ class GIF(AbstractMapNeuron):
     def update(
         self, state: State, current: Scalar, outside: Scalar = 0.0, conductance: Scalar = 0.0
     ) -> tuple[State, Flag]:
-        # `outside` is the injected and synaptic part of `current`, and has this `conductance`.
+        """Iterate. `outside` is the injected and synaptic part of `current`, with `conductance`."""
         v, left = state["v"], state[REFRACTORY_LEFT]
         is_held = left > SLIVER * self.period
         past_threshold, noise = self.past_threshold(state), state["noise"]
@@ -187,3 +197,37 @@ class GIF(AbstractMapNeuron):
         times = jnp.linspace(0.0, 1.0, len(self.spike_shape)) * self.refractory
         shape = jnp.interp(elapsed, times, jnp.asarray(self.spike_shape))
         return jnp.where(left > SLIVER * self.period, shape, v)
+
+    def settled_at(self, voltage: Scalar) -> State:
+        """Return the whole state after a long time at `voltage` mV."""
+        own = {"v": voltage, "noise": 0 * voltage, REFRACTORY_LEFT: 0 * voltage}
+        return own | steady_state(self.currents, voltage)
+
+    def forced_iteration(self, state: State, drive: Drive, spike: Scalar) -> tuple[State, Scalar]:
+        """Iterate, firing only if `spike` is not negative. Also return the log hazard."""
+        noise = jnp.where(spike >= 0, -_OUT_OF_REACH, _OUT_OF_REACH)
+        after, _ = self.iterate(state | {"noise": noise}, drive)
+        return after, self.log_hazard(state)
+
+    @property
+    def fitting_method(self) -> str:
+        if any(isinstance(part, LearnedCurrent) for part in self.currents.values()):
+            return "learned gif"
+        return "classic gif" if self.is_stochastic else "anchored"
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        space = {
+            "capacitance": Range(scales.current / 300, 300 * scales.current, log=True),
+            "g_leak": Range(scales.current / 3000, 10 * scales.current, log=True),
+            **dict.fromkeys(["v_rest", "v_threshold", "v_reset"], scales.near_rest(_VOLTAGE_REACH)),
+        }
+        if self.delta_v is not None:
+            space["delta_v"] = Range(0.02, 30.0, log=True)
+        if self.electrode is not None:
+            space["electrode"] = Range(-_MOST_RESISTANCE, _MOST_RESISTANCE)
+        return space | self.space_of_currents(scales)
+
+    def space_of_currents(self, scales: Scales) -> dict[str, Range]:
+        # A few fixed time constants span any decay, and leave the likelihood a single peak.
+        every = super().space_of_currents(scales)
+        return {name: limits for name, limits in every.items() if not name.endswith(".tau")}

@@ -9,7 +9,25 @@ import jax.numpy as jnp
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import stable_root
+from ..core.search import Range, Scales
+from .base import latency_space
 from .differential import AbstractODENeuron
+
+
+def _passive_space(scales: Scales) -> dict[str, Range]:
+    return {
+        "g_leak": Range(scales.current / 300, 3 * scales.current, log=True),
+        "capacitance": Range(0.3, 200.0, log=True, convert=lambda model, tau: tau * model.g_leak),
+        "v_rest": scales.near_rest(),
+    }
+
+
+def _above_rest(low: float, high: float) -> Range:
+    return Range(low, high, convert=lambda model, height: model.v_rest + height)
+
+
+def _below_threshold() -> Range:
+    return Range(0.5, 150.0, log=True, convert=lambda model, depth: model.v_threshold - depth)
 
 
 class LIF(AbstractODENeuron):
@@ -47,6 +65,14 @@ class LIF(AbstractODENeuron):
     def start(self, current: Scalar) -> State:
         v = self.v_rest + current / self.g_leak
         return {"v": jnp.where(v < self.v_threshold, v, self.v_reset)}
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        return _passive_space(scales) | {
+            "v_threshold": _above_rest(0.5, 60.0),
+            "v_reset": _below_threshold(),
+            "refractory": scales.refractory(),
+            **latency_space(),
+        }
 
 
 class AdEx(AbstractODENeuron):
@@ -108,6 +134,19 @@ class AdEx(AbstractODENeuron):
         v = jnp.where(v < self.v_threshold + self.slope, v, jnp.minimum(self.v_reset, self.v_rest))
         return {"v": v, "w": self.a * (v - self.v_rest)}
 
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        return _passive_space(scales) | {
+            "v_threshold": _above_rest(0.5, 50.0),
+            "slope": Range(0.3, 12.0, log=True),
+            "cutoff": Range(1.0, 6.0),
+            "tau_w": Range(1.0, 1000.0, log=True),
+            "a": Range(0.2, 40.0, log=True, convert=lambda model, x: (x - 1) * model.g_leak),
+            "b": Range(scales.current / 300, scales.current * 50, log=True),
+            "v_reset": _below_threshold(),
+            "refractory": scales.refractory(),
+            **latency_space(),
+        }
+
 
 class MAT(AbstractODENeuron):
     """Multi-timescale adaptive threshold (Kobayashi, Tsubo and Shinomoto 2009).
@@ -151,3 +190,15 @@ class MAT(AbstractODENeuron):
     def start(self, current: Scalar) -> State:
         v = self.v_rest + current / self.g_leak
         return {"v": v, "h1": 0.0, "h2": 0.0, "rise": 0.0, "theta": 0.0}
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        return _passive_space(scales) | {
+            "v_threshold": _above_rest(-5.0, 50.0),
+            "alpha1": Range(1.0, 500.0, log=True),
+            "alpha2": Range(0.03, 30.0, log=True),
+            "tau1": Range(1.0, 60.0, log=True),
+            "tau2": Range(30.0, 2000.0, log=True),
+            "tau_v": Range(1.0, 200.0, log=True),
+            "beta": Range(-1.5, 2.5, convert=lambda model, x: x / model.tau_v),
+            "refractory": scales.refractory(),
+        }

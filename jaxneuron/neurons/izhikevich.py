@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.numerics import sqrt_or_zero
+from ..core.search import Range, Scales
+from .base import latency_space, read_out_space
 from .differential import AbstractODENeuron
 
 
@@ -48,7 +50,7 @@ class Izhikevich(AbstractODENeuron):
         return {"v": self.c, "u": state["u"] + self.d}
 
     def _fold(self) -> tuple[Scalar, Scalar, Scalar]:
-        """The slope of the u nullcline, and the voltage and input at which rest vanishes."""
+        """Return the slope of the u nullcline, and the voltage and input at which rest vanishes."""
         slope = self.b / jnp.where(self.u_decay == 0, 1.0, self.u_decay)
         v = (slope - self.linear) / 0.08
         return slope, v, 0.04 * v * v - self.constant - slope * self.v_recovery
@@ -62,7 +64,25 @@ class Izhikevich(AbstractODENeuron):
         return {"v": v, "u": jnp.where(self.u_decay == 0, balance, slope * (v - self.v_recovery))}
 
     def onset(self) -> Scalar:
-        """The input at which rest ends, in a fold or, where `b > a`, a Hopf point."""
+        """Return the input at which rest ends, in a fold or, where `b > a`, a Hopf point."""
         _, v_fold, fold = self._fold()
         v_hopf = (self.a * self.u_decay - self.linear) / 0.08
         return fold - 0.04 * jnp.maximum(v_fold - v_hopf, 0.0) ** 2
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        # Good fits lie far from the presets, where parameters scale together.
+        def input_size(model: Izhikevich) -> Scalar:
+            return jnp.abs(model.gain) * scales.current
+
+        return {
+            "time_scale": Range(0.1, 300.0, log=True),
+            "refractory": scales.refractory(),
+            "gain": Range(0.2, 100.0, True, lambda m, speed: speed * m.time_scale / scales.current),
+            "a": Range(0.5, 1000.0, True, lambda m, tau: m.time_scale / tau),
+            "b": Range(-2.5, 3.0, False, lambda m, x: x * jnp.sqrt(1 + input_size(m) / 10)),
+            "c": Range(10.0, 600.0, True, lambda m, depth: m.v_peak - depth),
+            "d": Range(0.005, 50.0, True, lambda m, x: x * input_size(m)),
+            "offset": scales.rheobase(lambda model, current: model.onset() - model.gain * current),
+            **latency_space(),
+            **read_out_space(scales),
+        }

@@ -8,10 +8,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.compiler import computed_once, fusion_barrier
 from ..core.component import Parameter, Scalar, is_traced, parameter
 from ..core.currents import State, total_current
 from ..core.errors import InputError
-from ..core.fusion import computed_once
 from ..core.numerics import stable_root, value_and_slope
 from ..core.signals import shared_signals, steady_state
 from ..core.types import Flag
@@ -22,9 +22,11 @@ from .maps import AbstractMapNeuron
 
 # The search for rest takes strides of this size, in the model's own voltage.
 _STRIDE = 0.3
+# In iterations: block keeps this much of the hold ahead, so that some is left after each.
+_BLOCK_HOLD = 1.5
 
 
-class Heading(NamedTuple):
+class _Advance(NamedTuple):
     """Where a whole iteration would take the voltage, were there no spike and no hold."""
 
     v: Scalar
@@ -59,6 +61,9 @@ class LearnedMap(AbstractMapNeuron):
     step. Then `z` becomes `kept z + jumps`, and stands still for the refractory time while `v` is
     held at `v_reset + reset_gain I`. The slow variables are the state's `"z1"`, `"z2"` and so on.
 
+    Depolarisation block is a hold that does not end: it lasts while the input, taken at the voltage
+    `v_block`, is above `block_current`. A map without those two never enters block.
+
     `v` has no unit; `gain` and the read-out give the cell its pA and mV. The defaults are an
     adapting cell in round numbers, from which a fit takes only the sizes of the tables.
     """
@@ -81,7 +86,10 @@ class LearnedMap(AbstractMapNeuron):
     kept: Parameter = parameter((0.0, 1.0, 1.0), ndim=1)
     jumps: Parameter = parameter((0.0, 2.0, 1.0), ndim=1)
     refractory: Parameter = parameter(2.0, "ms", sign="positive")
+    v_block: Parameter = parameter(None)
+    block_current: Parameter = parameter(None, "1/ms")
     fires_within_iteration: ClassVar[bool] = True
+    fitting_method = "learned map"  # pyright: ignore[reportAssignmentType]
 
     def __check_init__(self) -> None:
         slow, hinges, knees = (x.shape[-1] for x in (self.taus, self.hinge_outputs, self.knees))
@@ -96,6 +104,8 @@ class LearnedMap(AbstractMapNeuron):
         }
         if not is_traced(self) and np.any(self.refractory < self.period):
             raise InputError("A LearnedMap's refractory time must be at least one iteration.")
+        if (self.v_block is None) != (self.block_current is None):
+            raise InputError("A LearnedMap needs both v_block and block_current, or neither.")
         if not slow or not hinges:
             raise InputError("A LearnedMap needs at least one slow variable and one hinge.")
         for name, shape in wanted.items():
@@ -148,30 +158,30 @@ class LearnedMap(AbstractMapNeuron):
         # Past rheobase there is no rest, and the cell starts as if it had just fired.
         return self._settled_at(jnp.where(self.threshold(self._settled_at(v)) < 0, v, self.v_reset))
 
-    def _heading(self, state: State, current: Scalar, conductance: Scalar) -> Heading:
-        """`current` is the input at the state's voltage, and falls by `conductance` per unit."""
+    def _advance(self, state: State, current: Scalar, conductance: Scalar) -> _Advance:
+        """Return the free step under `current`, which falls by `conductance` per unit of `v`."""
         v, gain = state["v"], self.reset_gain
         # Without a conductance, each of these reciprocals is one number for a whole batch.
         held = v + (self.v_reset + gain * current - v) * (1 / (1 + gain * conductance))
         start = jnp.where(state[REFRACTORY_LEFT] > 0, held, v)
         slope = self._own_slope(state | {"v": start}) + current - conductance * (start - v)
         rise = slope * (self.dt / (1 + self.dt / 2 * conductance))
-        return Heading(start, rise, self._firing_level(state))
+        return _Advance(start, rise, self._firing_level(state))
 
-    def _free_share(self, state: State) -> Scalar:
+    def _free_fraction(self, state: State) -> Scalar:
         """Return the fraction of this iteration that lies after the refractory time."""
         return _at_least(1 - state[REFRACTORY_LEFT] * (1 / self.period), 0.0)
 
-    def _moved(self, state: State, heading: Heading, fraction: Scalar, fired: Flag) -> State:
-        """Return the state after moving for a `share` of the iteration, and then any spike."""
-        targets, moved = self._settled_at(heading.v), {"v": heading.v + fraction * heading.rise}
+    def _moved(self, state: State, advance: _Advance, fraction: Scalar, fired: Flag) -> State:
+        """Return the state after moving for a `fraction` of the iteration, and then any spike."""
+        targets, moved = self._settled_at(advance.v), {"v": advance.v + fraction * advance.rise}
         for name, rate in zip(self._slow_names, -jnp.expm1(-self.dt / self.taus), strict=True):
             moved[name] = state[name] + fraction * rate * (targets[name] - state[name])
         after = {
             name: jnp.where(fired, value, moved[name]) for name, value in self.reset(moved).items()
         }
         left = _at_least(state[REFRACTORY_LEFT] - self.period, 0.0)
-        anew = self.refractory - (self._free_share(state) - fraction) * self.period
+        anew = self.refractory - (self._free_fraction(state) - fraction) * self.period
         return after | {REFRACTORY_LEFT: jnp.where(fired, anew, left)}
 
     def _input(self, state: State, drive: Drive) -> tuple[Scalar, Scalar]:
@@ -181,24 +191,60 @@ class LearnedMap(AbstractMapNeuron):
         )
         return current, _at_least(-slope, 0.0)
 
+    def _is_blocked(self, state: State, current: Scalar, conductance: Scalar) -> Flag:
+        """Return whether the cell is still held after a spike, by an input that blocks it."""
+        at_block = current - conductance * (self.v_block - state["v"])
+        return (state[REFRACTORY_LEFT] > 0) & (at_block > self.block_current)
+
+    def settled_at(self, voltage: Scalar) -> State:
+        """Return the whole state after a long time at `voltage` mV, or at the spike's foot."""
+        v = jnp.minimum((voltage - self.voltage_offset) * (1 / self.voltage_scale), 0.0)
+        return self._settled_at(v) | {REFRACTORY_LEFT: 0 * v}
+
+    def forced_iteration(self, state: State, drive: Drive, spike: Scalar) -> tuple[State, Scalar]:
+        """Iterate, firing at the fraction `spike` of the iteration unless that is negative.
+
+        Also return the mV by which the cell is past its threshold then, or else at the end.
+        """
+        advance, fired = (
+            fusion_barrier(self._advance(state, *self._input(state, drive))),
+            jnp.greater_equal(spike, 0),
+        )
+        fraction = jnp.where(fired, spike, self._free_fraction(state))
+        after = self._moved(state, advance, fraction, fired)
+        past_threshold = advance.v + fraction * advance.rise - advance.threshold
+        # Without its own spikes, nothing else would stop the voltage from running away.
+        after["v"] = jnp.minimum(after["v"], self.v_peak)
+        return after, past_threshold * self.voltage_scale
+
     def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
         return self.update(state, *self._input(state, drive))
 
     def update(
         self, state: State, current: Scalar, conductance: Scalar = 0.0
     ) -> tuple[State, Flag]:
-        heading, free = self._heading(state, current, conductance), self._free_share(state)
-        heading = heading._replace(rise=computed_once(heading.rise))
-        gap = heading.threshold - heading.v
-        crosses = (gap > 0) & (gap < free * heading.rise)
-        to_threshold = jnp.where(crosses, gap, 0.0) / jnp.where(crosses, heading.rise, 1.0)
+        if self.v_block is not None:
+            left = state[REFRACTORY_LEFT]
+            is_blocked = self._is_blocked(state, current, conductance)
+            longer = _at_least(left, _BLOCK_HOLD * self.period)
+            state = state | {REFRACTORY_LEFT: jnp.where(is_blocked, longer, left)}
+        advance, free = self._advance(state, current, conductance), self._free_fraction(state)
+        advance = advance._replace(rise=computed_once(advance.rise))
+        gap = advance.threshold - advance.v
+        crosses = (gap > 0) & (gap < free * advance.rise)
+        to_threshold = jnp.where(crosses, gap, 0.0) / jnp.where(crosses, advance.rise, 1.0)
         fraction = computed_once(jnp.where(crosses | (gap <= 0), to_threshold, free))
         fired = fraction < free
-        return self._moved(state, heading, fraction, fired), fired
+        return self._moved(state, advance, fraction, fired), fired
 
     def recorded_voltage(self, state: State, drive: Drive) -> Scalar:
         if (mean_spike := mean_spike_of(self)) is None:
             return self.voltage(state)
         left = state[REFRACTORY_LEFT] - state.get(SINCE_ITERATION, 0.0)
         spike = spike_voltage(mean_spike, self.refractory - left - self.latency)
-        return jnp.where(left > 0, spike, self.voltage(state))
+        shown = jnp.where(left > 0, spike, self.voltage(state))
+        if self.v_block is None:
+            return shown
+        is_blocked = self._is_blocked(state, *self._input(state, drive))
+        is_spike_over = state[REFRACTORY_LEFT] < self.period
+        return jnp.where(is_blocked & is_spike_over, self.voltage({"v": self.v_block}), shown)

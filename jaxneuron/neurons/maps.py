@@ -46,7 +46,8 @@ class AbstractMapNeuron(AbstractNeuron):
 
     @abc.abstractmethod
     def update(self, state: State, current: Scalar) -> tuple[State, Flag]:
-        """The model's own variables one iteration on, and whether this iteration is a spike."""
+        """Return the model's own variables one iteration on, and whether this iteration is a
+        spike."""
 
     @property
     def period(self) -> Scalar:
@@ -88,7 +89,7 @@ class AbstractMapNeuron(AbstractNeuron):
         return as_floats(after | select(fired, self.triggered(after), followers)), fired
 
     def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
-        # `update` with the input converted, and with the refractory time that it knows nothing of.
+        """Call `update` with the input converted, and add the refractory time that it lacks."""
         own, fired = self.update(state, self.received(state, drive))
         left = state[self.refractory_variable]
         is_refractory = left > SLIVER * self.period
@@ -98,7 +99,7 @@ class AbstractMapNeuron(AbstractNeuron):
         return own | {self.refractory_variable: left}, fired
 
     def while_refractory(self, before: State, after: State, fired: Flag) -> State:
-        # A map with a reset holds its voltage, and takes back an iteration that would fire.
+        """Hold the voltage of a map with a reset, and take back an iteration that would fire."""
         if not self.resets:
             return after
         return select(fired, {name: before[name] for name in after}, after | {"v": before["v"]})

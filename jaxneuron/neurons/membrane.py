@@ -7,18 +7,25 @@ from typing import ClassVar, Literal
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core.component import Parameter, Scalar, parameter
+from ..core.component import Parameter, Scalar, parameter, slots
 from ..core.currents import AllKinetics, State, all_kinetics, sped_up, total_current
 from ..core.errors import InputError
 from ..core.numerics import stable_root
+from ..core.search import Range, Scales, around
 from ..core.signals import steady_state
 from ..stimuli.base import Drive
-from .base import USUAL_REST
+from .base import USUAL_REST, read_out_space
 from .coupling import Branch, all_at, attachments, linearised, resting_voltages, with_steady_gates
 from .differential import AbstractODENeuron
 
 # The search for rest climbs from below any cell's, in strides too short to pass one (mV).
 _BELOW_REST, _STRIDE = -85.0, 6.0
+# Published conductances are taken to be right within this factor.
+_CONDUCTANCE_FACTOR = 5.0
+# A cell made of curve fits starts to fire about this many mV above rest.
+_ONSET_ABOVE_REST = 5.0
+# Input moves such a cell's read-out between these multiples of how fast it moves the real voltage.
+_OF_REAL_SPEED = (0.02, 1.0)
 
 
 class Membrane(AbstractODENeuron):
@@ -63,11 +70,11 @@ class Membrane(AbstractODENeuron):
         return all(part.physiological for part in self.channels.values())
 
     def clamped(self, v: Scalar) -> State:
-        """The channels' state after a long time at `v`."""
+        """Return the channels' state after a long time at `v`."""
         return {"v": v} | steady_state(self.channels, v)
 
     def steady_current(self, v: Scalar) -> Scalar:
-        """The channels' total current after a long time at `v`. Positive depolarises."""
+        """Return the channels' total current after a long time at `v`. Positive depolarises."""
         state = self.clamped(v)
         return total_current(self.channels, state, v, self.signals(state)) + 0 * v
 
@@ -97,8 +104,8 @@ class Membrane(AbstractODENeuron):
         return {"v": (ionic + current) * (1 / self.capacitance)}
 
     def kinetics(self, state: State, drive: Drive) -> AllKinetics:
-        laws = all_kinetics(self.channels, state, state["v"], self.signals(state))
-        return sped_up(laws, 1 / self.time_scale) | super().kinetics(state, drive)
+        kinetics = all_kinetics(self.channels, state, state["v"], self.signals(state))
+        return sped_up(kinetics, 1 / self.time_scale) | super().kinetics(state, drive)
 
     def threshold(self, state: State) -> Scalar:
         return state["v"] - self.spike_threshold
@@ -107,3 +114,51 @@ class Membrane(AbstractODENeuron):
         if self.spike_rule == "crossing":
             return self.past_threshold(state)
         return jnp.minimum(self.past_threshold(state), -self.own_derivative(state, drive)["v"])
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        # A fit frees the conductances, and where channels are curve fits all that shapes firing.
+        own = [slot for slot in slots(self) if slot.name.partition(".")[0] in self.channels]
+        conductances = {
+            slot.name: float(slot.value)
+            for slot in own
+            if slot.metadata.get("is_conductance", slot.name.endswith(".g"))
+        }
+        if self.physiological:
+            return {
+                name: around(g, _CONDUCTANCE_FACTOR, True)
+                for name, g in conductances.items()
+                if g > 0
+            }
+        taus = {s.name: float(s.value) for s in own if s.name.endswith(".tau")}
+        gated = {name: g for name, g in conductances.items() if name[:-1] + "tau" in taus}
+        largest = max(gated.values(), default=1.0)
+        rest, size = float(self.start(0.0)["v"]), float(self.capacitance)
+        # The strongest current must stay in balance with the instantaneous ones to give a spike.
+        strong, weak = Range(0.8 * largest, 1.6 * largest), Range(largest / 3e3, largest, log=True)
+        read_out = read_out_space(scales)
+        if (real := scales.capacitance) is not None:
+            # Synapses see the read-out. If input moved that faster than it moves the real cell's
+            # voltage, inhibition would cut the model's slow spike short and hasten the next.
+            read_out["voltage_scale"] = Range(
+                *_OF_REAL_SPEED, True, lambda m, x: x * m.capacitance * m.time_scale / m.gain / real
+            )
+        return {
+            "capacitance": Range(0.1 * size, 30 * size, log=True),
+            **{name: strong if g == largest else weak for name, g in gated.items()},
+            "time_scale": Range(0.05, 40.0, log=True),
+            # `time_scale` sets the strongest current's time constant; the others are in real time.
+            **{
+                name[:-1] + "tau": Range(0.5, 1000.0, True, lambda m, tau: tau / m.time_scale)
+                for name, g in gated.items()
+                if g < largest
+            },
+            "gain": Range(
+                0.2, 100.0, True, lambda m, x: x * m.capacitance * m.time_scale / scales.current
+            ),
+            "offset": scales.rheobase(
+                lambda model, current: (
+                    -model.steady_current(rest + _ONSET_ABOVE_REST) - model.gain * current
+                )
+            ),
+            **read_out,
+        }

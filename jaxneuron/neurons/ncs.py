@@ -11,12 +11,15 @@ from ..channels.ncs import NANOMOLAR_PER_MILLIMOLAR
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Signals, State, all_kinetics, total_current
 from ..core.numerics import select
+from ..core.search import REST_LEEWAY, Range, Scales, around
 from ..core.signals import shared_signals
 from ..core.types import Flag
 from .maps import AbstractMapNeuron
 
 # NCS lets no voltage fall below this.
 _FLOOR_MV = -80.0
+# A fit takes the capacitance and the conductances to be right within this factor.
+_SIZE_FACTOR = 5.0
 _TEMPLATE = (
     -38, -35, -30, -20, -7, 15, 30, 20, 7, -8, -16, -22, -28, -33, -37, -40, -43, -45, -47, -49, -50
 )  # fmt: skip
@@ -77,11 +80,11 @@ class NCSCell(AbstractMapNeuron):
         gates = {
             name: {
                 gate: jnp.clip(
-                    state[name][gate] + self.dt * law.derivative(state[name][gate]), 0, 1
+                    state[name][gate] + self.dt * rule.derivative(state[name][gate]), 0, 1
                 )
-                for gate, law in laws.items()
+                for gate, rule in kinetics.items()
             }
-            for name, laws in all_kinetics(self.channels, state, v, signals).items()
+            for name, kinetics in all_kinetics(self.channels, state, v, signals).items()
         }
         leaks = self.g_rest * (self.v_rest - v) + self.g_leak * (self.leak_reversal - v)
         total = leaks + total_current(self.channels, gates, v, signals) + current
@@ -110,4 +113,15 @@ class NCSCell(AbstractMapNeuron):
             "v": jnp.asarray(self.template)[0],
             "calcium": state["calcium"] + self.calcium_increment,
             "unplayed": len(self.template) - 1.0,
+        }
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        # The cell is already in real units, and its tick is no property of the neuron.
+        sizes = {"capacitance": self.capacitance, "g_rest": self.g_rest}
+        sizes |= {f"{name}.g": getattr(part, "g", 0.0) for name, part in self.channels.items()}
+        threshold = float(self.v_threshold)
+        return {
+            **{name: around(float(x), _SIZE_FACTOR, True) for name, x in sizes.items() if x > 0},
+            "v_rest": scales.near_rest(),
+            "v_threshold": Range(threshold - REST_LEEWAY, threshold + REST_LEEWAY),
         }

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
 from ..core.errors import unknown
+from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Ramp, Step
@@ -53,6 +54,10 @@ class SteppedIzhikevich(AbstractMapNeuron):
     def reset(self, state: State) -> State:
         return self.equations.reset(state)
 
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        # The step belongs to the published pattern, and `time_scale` already moves the clock.
+        return {name: r for name, r in super().search_space(scales).items() if name != "dt"}
+
 
 class Pattern(NamedTuple):
     """A published pattern. `jn.simulate(*pattern)` reproduces it."""
@@ -67,7 +72,7 @@ _ACCOMMODATING = {"v_recovery": -65.0, "u_decay": 0.0}
 _ACCOMMODATING_U0 = -16.0
 
 
-class _Cell(NamedTuple):
+class _PatternCell(NamedTuple):
     a: float
     b: float
     c: float
@@ -79,28 +84,38 @@ class _Cell(NamedTuple):
 
 
 _CELLS = {
-    "tonic-spiking": _Cell(a=0.02, b=0.2, c=-65, d=6, v0=-70, dt=0.25, duration=100),
-    "phasic-spiking": _Cell(a=0.02, b=0.25, c=-65, d=6, v0=-64, dt=0.25, duration=200),
-    "tonic-bursting": _Cell(a=0.02, b=0.2, c=-50, d=2, v0=-70, dt=0.25, duration=220),
-    "phasic-bursting": _Cell(a=0.02, b=0.25, c=-55, d=0.05, v0=-64, dt=0.2, duration=200),
-    "mixed-mode": _Cell(a=0.02, b=0.2, c=-55, d=4, v0=-70, dt=0.25, duration=160),
-    "adaptation": _Cell(a=0.01, b=0.2, c=-65, d=8, v0=-70, dt=0.25, duration=85),
-    "class-1": _Cell(a=0.02, b=-0.1, c=-55, d=6, v0=-60, dt=0.25, duration=300, others=_CLASS_1),
-    "class-2": _Cell(a=0.2, b=0.26, c=-65, d=0, v0=-64, dt=0.25, duration=300),
-    "latency": _Cell(a=0.02, b=0.2, c=-65, d=6, v0=-70, dt=0.2, duration=100),
-    "subthreshold-oscillation": _Cell(a=0.05, b=0.26, c=-60, d=0, v0=-62, dt=0.25, duration=200),
-    "resonator": _Cell(a=0.1, b=0.26, c=-60, d=-1, v0=-62, dt=0.25, duration=400),
-    "integrator": _Cell(a=0.02, b=-0.1, c=-55, d=6, v0=-60, dt=0.25, duration=100, others=_CLASS_1),
-    "rebound-spike": _Cell(a=0.03, b=0.25, c=-60, d=4, v0=-64, dt=0.2, duration=200),
-    "rebound-burst": _Cell(a=0.03, b=0.25, c=-52, d=0, v0=-64, dt=0.2, duration=200),
-    "threshold-variability": _Cell(a=0.03, b=0.25, c=-60, d=4, v0=-64, dt=0.25, duration=100),
-    "bistability": _Cell(a=0.1, b=0.26, c=-60, d=0, v0=-61, dt=0.25, duration=300),
-    "after-potential": _Cell(a=1, b=0.2, c=-60, d=-21, v0=-70, dt=0.1, duration=50),
-    "accommodation": _Cell(
+    "tonic-spiking": _PatternCell(a=0.02, b=0.2, c=-65, d=6, v0=-70, dt=0.25, duration=100),
+    "phasic-spiking": _PatternCell(a=0.02, b=0.25, c=-65, d=6, v0=-64, dt=0.25, duration=200),
+    "tonic-bursting": _PatternCell(a=0.02, b=0.2, c=-50, d=2, v0=-70, dt=0.25, duration=220),
+    "phasic-bursting": _PatternCell(a=0.02, b=0.25, c=-55, d=0.05, v0=-64, dt=0.2, duration=200),
+    "mixed-mode": _PatternCell(a=0.02, b=0.2, c=-55, d=4, v0=-70, dt=0.25, duration=160),
+    "adaptation": _PatternCell(a=0.01, b=0.2, c=-65, d=8, v0=-70, dt=0.25, duration=85),
+    "class-1": _PatternCell(
+        a=0.02, b=-0.1, c=-55, d=6, v0=-60, dt=0.25, duration=300, others=_CLASS_1
+    ),
+    "class-2": _PatternCell(a=0.2, b=0.26, c=-65, d=0, v0=-64, dt=0.25, duration=300),
+    "latency": _PatternCell(a=0.02, b=0.2, c=-65, d=6, v0=-70, dt=0.2, duration=100),
+    "subthreshold-oscillation": _PatternCell(
+        a=0.05, b=0.26, c=-60, d=0, v0=-62, dt=0.25, duration=200
+    ),
+    "resonator": _PatternCell(a=0.1, b=0.26, c=-60, d=-1, v0=-62, dt=0.25, duration=400),
+    "integrator": _PatternCell(
+        a=0.02, b=-0.1, c=-55, d=6, v0=-60, dt=0.25, duration=100, others=_CLASS_1
+    ),
+    "rebound-spike": _PatternCell(a=0.03, b=0.25, c=-60, d=4, v0=-64, dt=0.2, duration=200),
+    "rebound-burst": _PatternCell(a=0.03, b=0.25, c=-52, d=0, v0=-64, dt=0.2, duration=200),
+    "threshold-variability": _PatternCell(
+        a=0.03, b=0.25, c=-60, d=4, v0=-64, dt=0.25, duration=100
+    ),
+    "bistability": _PatternCell(a=0.1, b=0.26, c=-60, d=0, v0=-61, dt=0.25, duration=300),
+    "after-potential": _PatternCell(a=1, b=0.2, c=-60, d=-21, v0=-70, dt=0.1, duration=50),
+    "accommodation": _PatternCell(
         a=0.02, b=1, c=-55, d=4, v0=-65, dt=0.5, duration=400, others=_ACCOMMODATING
     ),
-    "inhibition-induced-spiking": _Cell(a=-0.02, b=-1, c=-60, d=8, v0=-63.8, dt=0.5, duration=350),
-    "inhibition-induced-bursting": _Cell(
+    "inhibition-induced-spiking": _PatternCell(
+        a=-0.02, b=-1, c=-60, d=8, v0=-63.8, dt=0.5, duration=350
+    ),
+    "inhibition-induced-bursting": _PatternCell(
         a=-0.026, b=-1, c=-45, d=-2, v0=-63.8, dt=0.5, duration=350
     ),
 }

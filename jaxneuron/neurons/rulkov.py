@@ -6,19 +6,22 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from ..core.compiler import computed_once
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import State
-from ..core.fusion import computed_once
-from ..core.numerics import sqrt_or_zero
+from ..core.numerics import sqrt_or_zero, value_and_slope
+from ..core.search import Range, Scales
 from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses import RulkovSynapse
 from ..synapses.decaying import RULKOV_MV_AT_ZERO, RULKOV_MV_PER_UNIT, RULKOV_TICK
-from .base import SLIVER, free_fraction
-from .maps import AbstractMapNeuron
+from .base import SLIVER, free_fraction, read_out_space
+from .maps import AbstractMapNeuron, short_or_long
 
 # Any positive `x` marks a spike under way; an imposed one is at least this high.
 _SPIKING_X = 0.1
+# A slower `y` barely moves within a training sweep, so a fit cannot see where it drifts later.
+_SLOWEST_FITTED_MU = 3e-4
 
 
 class Rulkov(AbstractMapNeuron):
@@ -98,7 +101,14 @@ class Rulkov(AbstractMapNeuron):
         return self.start(0.0) | {"v": -1.0, "previous": -1.0}
 
     def update_under(self, state: State, drive: Drive) -> tuple[State, Flag]:
-        current = self.received(state, drive)
+        current, slope = value_and_slope(
+            lambda x: self.received(state | {"v": x}, drive), state["v"]
+        )
+        # A conductance that would carry `x` past its reversal in one iteration would make the map
+        # oscillate and fire, so it is weakened until it just reaches there.
+        overshoot = -slope * (self.beta + self.mu * self.s)
+        weakened = self.offset + (current - self.offset) / jnp.maximum(overshoot, 1.0)
+        current = jnp.where(overshoot > 1, weakened, current)
         limited = [
             value
             for name, value in self.input_currents(state, drive).items()
@@ -144,3 +154,36 @@ class Rulkov(AbstractMapNeuron):
             # The iteration that would have climbed to the peak also lowers y.
             y = y + jnp.where(x < peak, self.mu * (self.sigma - x - 1), 0.0)
         return state | {"v": peak, "previous": jnp.full_like(peak, _SPIKING_X), "y": y}
+
+    def search_space(self, scales: Scales) -> dict[str, Range]:
+        def offset(model: Rulkov, current: Scalar) -> Scalar:
+            if model.y_fixed is None:
+                onset = (2 - jnp.sqrt(model.alpha) - model.sigma) / model.s
+            else:
+                onset = (1 - 2 * jnp.sqrt(model.alpha) - model.y_fixed) / model.beta
+            return onset - model.gain * current
+
+        def seen_or_frozen(_: Rulkov, mu: Scalar) -> Scalar:
+            return jnp.where(mu < _SLOWEST_FITTED_MU, 0.0, mu)
+
+        def after_spike(model: Rulkov, place: Scalar) -> Scalar:
+            # What is searched is the sum of `H` over time, from -3 to 22. Slow adaptation and a
+            # brief depolarisation, which makes the reset shallower, then have equal room.
+            return (1 - model.gamma_hp) * 0.3 * jnp.sinh(place)
+
+        slow = {
+            "mu": Range(3e-5, 0.5, log=True, convert=seen_or_frozen),
+            "beta": Range(0.01, 10.0, log=True),
+        }
+        return {
+            "alpha": Range(1.03, 7.0, log=True),
+            **(slow if self.y_fixed is None else {}),
+            "gamma_hp": Range(0.002, 0.8, log=True, convert=lambda _, loss: 1 - loss),
+            "g_hp": Range(-3.0, 5.0, convert=after_spike),
+            # `alpha` and the offset set its time constant, so the period need not be tuned.
+            "time_scale": Range(0.0, 1.0, convert=short_or_long),
+            "refractory": scales.refractory(),
+            "gain": Range(0.003 / scales.current, 5 / scales.current, log=True),
+            "offset": scales.rheobase(offset),
+            **read_out_space(scales),
+        }

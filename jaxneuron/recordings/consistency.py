@@ -67,7 +67,8 @@ def coarse_of(sweep: Sweep) -> Coarse:
 
 
 def _step_responses(sweep: Sweep, coarse: Coarse) -> list[tuple[float, float]]:
-    """The change of current and of voltage across each step at which the cell does not fire."""
+    """Return the change of current and of voltage across each step at which the cell does not
+    fire."""
     edges = np.unique(np.round(edges_of(sweep.current) * sweep.dt / coarse.dt).astype(int))
     bounds, found = [0, *edges, len(coarse.current)], []
     for before, edge, after in zip(bounds, bounds[1:], bounds[2:], strict=False):
@@ -101,7 +102,7 @@ def _has_unexplained_shift(sweep: Sweep, coarse: Coarse) -> bool:
         return False
 
     def spans(values: np.ndarray, width: int) -> np.ndarray:
-        """The range of the `width` samples from each on."""
+        """Return the range of the `width` samples from each on."""
         origin = -(width // 2)
         return maximum_filter1d(values, width, origin=origin) - minimum_filter1d(
             values, width, origin=origin
@@ -132,7 +133,7 @@ def _has_unexplained_shift(sweep: Sweep, coarse: Coarse) -> bool:
 
 
 def _lag(coarse: Coarse) -> float | None:
-    """By how many ms the voltage's changes follow the current's, if that is clearly not about 0."""
+    """Return the ms by which the voltage's changes follow the current's, if clearly not 0."""
     from scipy.signal import correlate
 
     both_passive = coarse.is_passive[1:] & coarse.is_passive[:-1]

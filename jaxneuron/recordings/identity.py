@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.errors import InputError
 from .consistency import WELL_EXPLAINED, coarse_of, is_comparable
+from .holdout import repeats
 from .passive import passive_fit
 from .recording import Sweep
-from .repeats import repeats
 
 # Under like input, one cell's resistance differs by less than the first factor between files,
 # unless the cell has changed, and then still by less than the second.
@@ -38,7 +38,7 @@ class _Traits(NamedTuple):
 
 
 def _first_spike(sweep: Sweep) -> tuple[float, float]:
-    """Its peak in mV, and its width in ms halfway there from 2 ms before."""
+    """Return the first spike's peak in mV, and its width in ms halfway up from 2 ms before."""
     assert sweep.voltage is not None
     at, reach = round(sweep.spike_times[0] / sweep.dt), max(2, round(2 / sweep.dt))
     shape = sweep.voltage[max(at - reach, 0) : at + 5 * reach]
@@ -81,7 +81,7 @@ def _traits(sweeps: Sequence[Sweep]) -> _Traits | None:
 
 
 def _rests_differ(a: _Traits, b: _Traits) -> bool:
-    """By more than their holding currents explain."""
+    """Return whether two resting potentials differ by more than the holding currents explain."""
     if a.rest is None or b.rest is None:
         return False
     more_current = b.holding - a.holding

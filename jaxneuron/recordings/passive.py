@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from ..core.filters import relaxed
 from ..core.types import Samples, SpikeTimes
-from .signals import is_clear
+from .signals import is_clear, relaxed
 from .stimulus import smoothed
 
 # Membrane time constants to try, in ms.
@@ -47,7 +46,7 @@ class Passive(NamedTuple):
 
 
 def passive_fit(sweeps: Sequence[Coarse]) -> Passive:
-    """The leaky integrator that fits best between spikes, each sweep having its own rest."""
+    """Return the leaky integrator that fits best between spikes, each sweep having its own rest."""
     usable = [
         sweep
         for sweep in sweeps

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # In ms: the spike itself, which a cheap model is not asked to draw.
 _BEFORE_SPIKE, _AFTER_SPIKE = 2.0, 5.0
+_INPUTS = ("current", "conductance")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,6 +57,20 @@ class Sweep:
         return np.arange(len(self.current)) * self.dt
 
     @property
+    def is_finite(self) -> bool:
+        """False for the response of a model that has diverged."""
+        return self.voltage is None or bool(np.isfinite(self.voltage).all())
+
+    @property
+    def inputs(self) -> dict[str, Samples]:
+        """The signals that drive the cell, by the names of their fields."""
+        return {name: x for name in _INPUTS if (x := getattr(self, name)) is not None}
+
+    def injected(self, voltage: Samples | float) -> Samples:
+        """Return the pA that all the inputs give a cell at this voltage."""
+        return self.current - self.inputs.get("conductance", 0.0) * voltage
+
+    @property
     def spike_times(self) -> SpikeTimes:
         if self.spikes is None:
             raise InputError("A sweep has a current but neither a voltage nor spike times.")
@@ -70,22 +85,23 @@ class Sweep:
         return self.duration - self.score_from
 
     def between(self, start: float, stop: float, lead: float = 0.0) -> Sweep:
-        """The stretch from `start` to `stop` ms, after up to `lead` ms that are not scored."""
+        """Return the stretch from `start` to `stop` ms, after up to `lead` ms that are not
+        scored."""
         first, last = round(max(start - lead, 0.0) / self.dt), round(stop / self.dt)
         origin, spikes = first * self.dt, self.spikes
         if spikes is not None:
             spikes = spikes[(spikes >= origin) & (spikes < last * self.dt)] - origin
         return dataclasses.replace(
             self,
-            current=self.current[first:last],
+            **{name: signal[first:last] for name, signal in self.inputs.items()},
             voltage=None if self.voltage is None else self.voltage[first:last],
-            conductance=None if self.conductance is None else self.conductance[first:last],
             spikes=spikes,
             score_from=max(start, self.score_from) - origin,
         )
 
     def away_from_spikes(self, spikes: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Which of `times` are scored and lie neither 2 ms before nor 5 ms after any spike."""
+        """Return which of `times` are scored and lie neither 2 ms before nor 5 ms after any
+        spike."""
         clear = is_clear(times, np.sort(spikes), _BEFORE_SPIKE, _AFTER_SPIKE)
         return clear & (times >= self.score_from) & (times <= self.duration - self.dt)
 
@@ -120,7 +136,7 @@ class Recording:
         voltage_clamp: bool = False,
         name: str = "arrays",
     ) -> Recording:
-        """From `current` (pA) and `voltage` (mV) or `spikes` (ms): one sweep, or a row each."""
+        """Make sweeps from `current` (pA) and `voltage` (mV) or `spikes` (ms), a row each."""
         currents = _rows(current)
         voltages, trains = (
             [None] * len(currents) if given is None else _rows(given) for given in (voltage, spikes)
@@ -162,7 +178,7 @@ class Recording:
         return f"Recording({self.name!r}, {len(self)} sweeps, {seconds:g} s{doubts})"
 
     def current_clamp(self, need_response: bool = True) -> list[Sweep]:
-        """The sweeps, once it is sure that a spiking model can be compared with them."""
+        """Return the sweeps, once it is sure that a spiking model can be compared with them."""
         if self.voltage_clamp:
             raise InputError(
                 f"{self.name} is a voltage-clamp recording, so it holds no response to injected "
@@ -197,7 +213,7 @@ def make_sweep(
     threshold: float | None = None,
     voltage_clamp: bool = False,
 ) -> Sweep:
-    """A checked sweep, with its spikes, holding current and kind worked out."""
+    """Return a checked sweep, with its spikes, holding current and kind worked out."""
     dt = positive("The sampling interval", dt)
     if current.ndim != 1 or len(current) < 2:
         raise InputError("A sweep needs at least two samples in a one-dimensional array.")

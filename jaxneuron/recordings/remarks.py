@@ -7,7 +7,7 @@ _NAMES_SHOWN = 3
 
 
 def listed(numbers: Iterable[int]) -> str:
-    """`Sweep 3` or `Sweeps 0-2, 5`."""
+    """Name sweeps as in `Sweep 3` or `Sweeps 0-2, 5`."""
     ordered, spans = sorted(set(numbers)), []
     for number in ordered:
         if spans and spans[-1][-1] == number - 1:
@@ -19,13 +19,13 @@ def listed(numbers: Iterable[int]) -> str:
 
 
 def abridged(names: Sequence[str]) -> str:
-    """`a, b`, or `a, b, c and 9 more`."""
+    """List names as in `a, b`, or `a, b, c and 9 more`."""
     more = len(names) - _NAMES_SHOWN
     return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
 
 
 def by_file(remarks: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
-    """From each file's name and sentences, each sentence once, after the files that it is about."""
+    """Return each of the files' sentences once, after the names of the files that it is about."""
     alike: dict[str, tuple[str, list[str]]] = {}
     for name, texts in remarks:
         for text in texts:

@@ -74,7 +74,7 @@ class _Peak(NamedTuple):
 
 
 def without_glitches(voltage: Samples, dt: float) -> tuple[Samples, int]:
-    """The voltage with its glitches bridged, and their number."""
+    """Return the voltage with its glitches bridged, and their number."""
     if dt > _COARSE_MS:
         return voltage, 0
     cleaned, count, noise = voltage, 0, noise_of(voltage, dt)
@@ -142,7 +142,10 @@ def _not_the_electrode_s(peaks: list[_Peak], current: Samples, dt: float) -> lis
 
 
 def _is_hump(peak: _Peak, voltage: Samples, dt: float, is_steady: bool) -> bool:
-    """Whether the input could have made this peak without a spike. A steady one makes none."""
+    """Return whether the input could have made this peak without a spike.
+
+    A steady one makes none.
+    """
     rise = peak.top - voltage[max(0, peak.index - _reach(dt)) : peak.index + 1].min()
     is_spike_like = peak.height >= _FULL_HEIGHT or (is_steady and peak.is_brief)
     return rise < _LEAST_RISE and (peak.is_cut_off or not is_spike_like)
@@ -185,7 +188,7 @@ def _is_in_block(voltage: Samples, dt: float, last_peak: int) -> bool:
 def detect_in_sweeps(
     voltages: Sequence[Samples], dts: Sequence[float], currents: Sequence[Samples] | None = None
 ) -> list[Detection]:
-    """The spikes of one cell's sweeps. Their `currents` show up what the electrode did."""
+    """Return the spikes of one cell's sweeps. Their `currents` show up what the electrode did."""
     cleaned = [without_glitches(voltage, dt) for voltage, dt in zip(voltages, dts, strict=True)]
     peaks = [_peaks(voltage, dt) for (voltage, _), dt in zip(cleaned, dts, strict=True)]
     is_steady = [False] * len(dts)

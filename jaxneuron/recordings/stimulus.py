@@ -7,6 +7,9 @@ from .signals import edges_of, is_clear, noise_of
 
 STEADY_KINDS = ("steps", "ramps")
 """The kinds of stimulus under which a cell is judged by its counts, not by its spike times."""
+INHIBITION, OVERDRIVE = "pure inhibition", ("overdrive", "synaptic overdrive")
+LIMIT_KINDS = (INHIBITION, *OVERDRIVE)
+"""The kinds that seek where a model stops being right. Each is scored, but none is pooled."""
 SMOOTHING_MS = 5.0
 """Means over this long are free of an amplifier's noise and still show a stimulus."""
 # A sweep opens in a steady state if, over its first 5 ms, the voltage drifts by less than this
@@ -30,7 +33,7 @@ def _drift(values: Samples) -> float:
 
 
 def holding_of(current: Samples, voltage: Samples, dt: float) -> float:
-    """The current that a sweep opens with, if the cell has evidently settled under it."""
+    """Return the current that a sweep opens with, if the cell has evidently settled under it."""
     # The opening ends where the current first jumps, if that leaves anything to judge.
     first_edge = next(
         (edge for edge in edges_of(current)[:1] if edge * dt >= _BRIEFEST), len(current)
@@ -81,7 +84,11 @@ def kind_of(current: Samples, dt: float, spikes: SpikeTimes | None = None) -> st
 
 def step_means(values: Samples, dt: float, starts: np.ndarray, step: float) -> np.ndarray:
     """Return the mean of samples that each hold for `dt` ms, over `step` ms from each start."""
-    integral = np.append(0.0, np.cumsum(values, dtype=float) * dt)
-    grid = np.arange(len(integral)) * dt
-    starts = np.minimum(starts, grid[-1] - step)
-    return (np.interp(starts + step, grid, integral) - np.interp(starts, grid, integral)) / step
+    sums = np.append(0.0, np.cumsum(values, dtype=float))
+
+    def sum_until(places: np.ndarray) -> np.ndarray:
+        whole = np.clip(places.astype(int), 0, len(values) - 1)
+        return sums[whole] + (np.maximum(places, 0.0) - whole) * values[whole]
+
+    first = np.minimum(starts / dt, len(values) - step / dt)
+    return (sum_until(first + step / dt) - sum_until(first)) * (dt / step)

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..core.component import batch_shape
 from ..core.errors import InputError, optional_import
-from ..core.files import PathLike, replacing
 from ..solve.batching import split_batch
 from ..solve.trace import Trace
 from ..stimuli.base import AbstractStimulus, AbstractWaveform
 from ..stimuli.synaptic import is_current
+from ..system.files import PathLike, replacing
 from .readers.nwb import write_nwb
 from .readers.stored import describe
 from .recording import Recording, Sweep
@@ -71,7 +71,7 @@ def _check_is_recording(recording: Recording) -> None:
 
 
 def _columns(recording: Recording) -> dict[str, np.ndarray]:
-    """All sweeps end to end."""
+    """Return the columns of all sweeps, end to end."""
     sweeps: list[Sweep] = list(recording)
     columns = {
         "sweep": [np.full(len(sweep.current), k) for k, sweep in enumerate(sweeps)],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -15,15 +16,33 @@ from ..core.errors import InputError
 from ..core.types import SpikeTimes
 from ..neurons.base import USUAL_REST
 from ..recordings.recording import Recording, Sweep, make_sweep
-from . import frugal
+from ..recordings.stimulus import LIMIT_KINDS
 from .base import AbstractTarget, AnyProtocol, DataSplit, divide_sweeps, unseen
-from .excitability import Excitability
-from .protocol import DT, PULSE_WIDTH, Protocol, Sensitivity, Stimuli, Trials, protocol_stimuli
+from .excitability import Excitability, least_step, probed_sparsely, scale_of
+from .protocol import (
+    CURRENT_KINDS,
+    DT,
+    PULSE_WIDTH,
+    Answers,
+    Protocol,
+    Sensitivity,
+    Stimuli,
+    Trials,
+    described,
+    limit_stimuli,
+    usual_stimuli,
+)
 
 # Multiples of the onset of firing: the top of an f-I curve, and the step that shows the class.
 STRONGEST, CLASS_AT = 3.5, 2.5
 # A cell that no brief pulse can fire is treated as if this many times its scale did.
 _PULSE_OVER_STEP = 10
+
+
+def _answered(answers: Answers, parts: Sequence[list[Sweep]]) -> list[list[Sweep]]:
+    """Return each list of stimuli with its responses, which are all asked for at once."""
+    responses = iter(answers([sweep for sweeps in parts for sweep in sweeps]))
+    return [[next(responses) for _ in sweeps] for sweeps in parts]
 
 
 class AbstractReference(AbstractTarget):
@@ -35,13 +54,15 @@ class AbstractReference(AbstractTarget):
     """
 
     takes_conductance: bool = False
+    # The verdict says in these words where the conductances acted.
+    _synapse_site: str = "where the current is injected"
     # Another simulator may be slow, so the protocol is scaled to it with few and short runs.
     _trials: ClassVar[Trials] = Trials(sizes=6, duration=350.0)
     _validation_stride: ClassVar[int] = 2
 
     @abc.abstractmethod
     def respond(self, stimuli: Sequence[Sweep]) -> Sequence[Sweep]:
-        """Each stimulus, played from rest, with its `voltage` or `spikes` or both filled in."""
+        """Play each stimulus from rest, and return it with `voltage` or `spikes` or both."""
 
     def _answers(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
         name = f"{type(self).__name__}.respond"
@@ -62,8 +83,9 @@ class AbstractReference(AbstractTarget):
             answers.append(dataclasses.replace(stimulus, voltage=voltage, spikes=checked.spikes))
         return answers
 
-    def _spike_counts(self, stimuli: Sequence[Sweep]) -> list[int]:
-        return [len(answer.spike_times) for answer in self._answers(stimuli)]
+    def _rough_answers(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
+        """Return answers of which only the spike counts need be right."""
+        return self._answers(stimuli)
 
     def _probe(self, pulses: Sequence[Pulse], duration: float) -> list[SpikeTimes]:
         time, stimuli = np.arange(round(duration / DT)) * DT, []
@@ -82,20 +104,33 @@ class AbstractReference(AbstractTarget):
         return USUAL_REST if answer.voltage is None else float(answer.voltage[-1])
 
     def _find_scale(self) -> float:
-        return frugal.scale_of(self._probe)
+        return scale_of(self._probe)
 
     def _find_pulse(self, scale: float) -> float | None:
-        return frugal.least_step(self._probe, 1, PULSE_WIDTH, _PULSE_OVER_STEP * scale / 2)
+        return least_step(self._probe, 1, PULSE_WIDTH, _PULSE_OVER_STEP * scale / 2)
+
+    def _possible(self, protocol: Protocol) -> Protocol:
+        """Return the protocol without synapses, if the reference takes none and none was named."""
+        if self.takes_conductance or set(protocol.kinds) <= set(CURRENT_KINDS):
+            return protocol
+        if protocol != Protocol(repeats=protocol.repeats, rates=protocol.rates):
+            raise InputError("The protocol has synaptic input, but takes_conductance is not set.")
+        return dataclasses.replace(protocol, kinds=CURRENT_KINDS)
 
     def stimuli(self, protocol: Protocol, seed: int) -> Stimuli:
-        if not self.takes_conductance:
-            kinds = [kind for kind in protocol.kinds if "synapses" not in kind]
-            if len(kinds) < len(protocol.kinds) and protocol != Protocol():
-                raise InputError(
-                    "The protocol has synaptic input, but takes_conductance is not set."
-                )
-            protocol = dataclasses.replace(protocol, kinds=kinds)
-        return protocol_stimuli(self._sensitivity, self._spike_counts, self._trials, protocol, seed)
+        """Return the protocol's stimuli for this cell, but for those that seek its limits."""
+        cell, protocol = self._sensitivity, self._possible(protocol)
+        return usual_stimuli(cell, self._rough_answers, self._trials, protocol, seed)
+
+    def _at_limit(self, protocol: Protocol, kind: str) -> list[list[Sweep]]:
+        """Return each part's answers to one extreme kind, or none if the simulator gives way."""
+        with contextlib.suppress(InputError):
+            stimuli = limit_stimuli(self._sensitivity, self._rough_answers, protocol, kind)
+            parts = _answered(self._rough_answers, stimuli)
+            if all(sweep.is_finite for part in parts for sweep in part):
+                return parts
+        self.warnings = [*self.warnings, f"The reference failed under {kind}, which is untested."]
+        return [[], [], []]
 
     @functools.cached_property
     def _sensitivity(self) -> Sensitivity:
@@ -109,9 +144,8 @@ class AbstractReference(AbstractTarget):
         return Sensitivity(scale, self._find_pulse(scale) or _PULSE_OVER_STEP * scale, self._rest())
 
     def answered(self, *parts: list[Sweep]) -> list[list[Sweep]]:
-        # Each list of stimuli with its responses, all asked for at once.
-        answers = iter(self._answers([sweep for sweeps in parts for sweep in sweeps]))
-        return [[next(answers) for _ in sweeps] for sweeps in parts]
+        """Return each list of stimuli with its responses."""
+        return _answered(self._answers, parts)
 
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
@@ -123,18 +157,25 @@ class AbstractReference(AbstractTarget):
             return divide_sweeps(
                 self._answers(currents.current_clamp(need_response=False)), test, ranked
             )
-        stimuli = self.stimuli(protocol or Protocol(), seed)
-        training, validation, own = self.answered(
+        protocol = self._possible(protocol or Protocol())
+        stimuli = self.stimuli(protocol, seed)
+        parts = self.answered(
             stimuli.training,
             stimuli.validation[:: self._validation_stride],
             [] if test else stimuli.test,
         )
+        for kind in (kind for kind in LIMIT_KINDS if kind in protocol.kinds):
+            parts = [a + b for a, b in zip(parts, self._at_limit(protocol, kind), strict=True)]
+        training, validation, own = parts
         if test is not None:
             return DataSplit(training, validation, *unseen(training, test))
+        how = "other levels, rates and noise than were fitted"
         return DataSplit(
-            training, validation, own, "other levels, rates and noise than were fitted"
+            training, validation, own, how, synapses=described(protocol, self._synapse_site)
         )
 
     def excitability(self, typical: float) -> Excitability:
         scale, pulse, _ = self._sensitivity
-        return frugal.probed(self._probe, STRONGEST * scale, CLASS_AT * scale, PULSE_WIDTH * pulse)
+        return probed_sparsely(
+            self._probe, STRONGEST * scale, CLASS_AT * scale, PULSE_WIDTH * pulse
+        )

@@ -12,9 +12,8 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.types import Progress, SpikeTimes
 from ..neurons.base import AbstractNeuron
-from ..recordings.holdout import hold_out
+from ..recordings.holdout import hold_out, same_noise
 from ..recordings.recording import Recording, Sweep
-from ..recordings.repeats import same_noise
 from ..recordings.stimulus import STEADY_KINDS
 from .excitability import Excitability
 from .protocol import Protocol
@@ -36,8 +35,10 @@ class DataSplit(NamedTuple):
     test: list[Sweep]
     how: str
     whole: list[Sweep] | None = None
-    """Training and validation as they were, if they had to be cut from one recording."""
+    """The recording from which training and validation data were cut, if they were."""
     warnings: Sequence[str] = ()
+    synapses: Sequence[str] = ()
+    """Sentences on the synapses of the test data: their kinetics, reversals and place."""
 
 
 class CoarseRun(NamedTuple):
@@ -65,11 +66,14 @@ class AbstractTarget(abc.ABC):
     def divide(
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
     ) -> DataSplit:
-        """Its data. `ranked` models need validation data; a given `test` replaces its own."""
+        """Divide the data. `ranked` models need validation data; a `test` replaces its own."""
 
     @abc.abstractmethod
     def excitability(self, typical: float) -> Excitability:
-        """What is known of its response to steps. `typical` is a current that makes it fire."""
+        """Return what is known of its response to steps.
+
+        `typical` is a current that makes it fire.
+        """
 
     def at_longer_steps(self, data: Sequence[Sweep]) -> list[CoarseRun]:
         """Run it at its own step and at longer ones, if it has a step that can be set."""

@@ -12,27 +12,27 @@ from ..analysis.excitability import pulse_width, resting_state
 from ..analysis.probes import Pulse, least_step, probe_of, scale_of
 from ..core.checks import steps_to_cover
 from ..core.errors import SimulationError
-from ..core.precompiling import precompile
 from ..core.types import SpikeTimes
-from ..neurons.base import USUAL_REST, AbstractNeuron, single
+from ..neurons.base import AbstractNeuron, single
+from ..neurons.catalogue import name_of
 from ..recordings.recording import Sweep
+from ..recordings.stimulus import LIMIT_KINDS, OVERDRIVE
 from ..solve.simulate import simulate
-from ..stepping.choose import fitted_step, period_of, usual_step
+from ..stepping.choose import fitted_step, own_step, period_of, usual_step
 from ..stepping.ode import FINE_STEP
-from ..stimuli.base import AbstractStimulus
-from ..stimuli.sampled import Sampled
-from ..stimuli.synaptic import Conductance
+from ..stimuli.base import AbstractStimulus, Sum
 from .answering import CLASS_AT, STRONGEST, AbstractReference
-from .base import AnyProtocol, CoarseRun, DataSplit
+from .base import CoarseRun
 from .excitability import Excitability, probed
-from .protocol import PULSE_WIDTH, Sensitivity, Trials
+from .inputs import as_waveforms, recorded_inputs
+from .protocol import PULSE_WIDTH, Trials
 from .stepped import has_diverged, respond_at
 
 # In ms: close enough together that the cheapest step for a given accuracy is not far missed.
 _LONGER_STEPS = (0.05, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.7, 1.0)
 
 
-class _Batch(NamedTuple):
+class _SweepBatch(NamedTuple):
     """Sweeps that can be simulated together."""
 
     indices: list[int]
@@ -51,7 +51,7 @@ class _Batch(NamedTuple):
         return spikes[spikes <= self.length * self.interval]
 
 
-def _batches(sweeps: Sequence[Sweep]) -> Iterator[_Batch]:
+def _batches(sweeps: Sequence[Sweep]) -> Iterator[_SweepBatch]:
     alike = defaultdict(list)
     for index, sweep in enumerate(sweeps):
         # With no holding current, a model starts where its authors say.
@@ -59,27 +59,29 @@ def _batches(sweeps: Sequence[Sweep]) -> Iterator[_Batch]:
     for (interval, length, is_held), indices in alike.items():
         group = [sweeps[index] for index in indices]
         holding = np.array([sweep.holding for sweep in group])
-        stimulus: AbstractStimulus = Sampled(
-            np.stack([s.current for s in group]) - holding[:, None], interval
-        )
-        if any(sweep.conductance is not None for sweep in group):
-            rows = [np.zeros(length) if s.conductance is None else s.conductance for s in group]
-            stimulus += Conductance(Sampled(np.stack(rows), interval))
-        yield _Batch(indices, stimulus, holding if is_held else None, interval, length)
+        inputs = recorded_inputs(group)
+        inputs["current"] -= holding[:, None]
+        stimulus = Sum(tuple(as_waveforms(inputs, interval)))
+        yield _SweepBatch(indices, stimulus, holding if is_held else None, interval, length)
 
 
 def respond(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None) -> list[Sweep]:
-    """The same sweeps, with the model's best prediction of the voltage and the spikes."""
+    """Return the sweeps with the model's best prediction of the voltage and the spikes."""
     return _played(single(model).without_noise(), sweeps, dt)
 
 
 def predict(model: AbstractNeuron, sweeps: Sequence[Sweep]) -> list[Sweep]:
     """Return the response that is scored: at the step that the model's fit found, if one did."""
+    # Overdrive may well overwhelm a model, which is a finding and no reason to stop.
+    usual = [sweep for sweep in sweeps if sweep.kind not in OVERDRIVE]
+    extreme = [sweep for sweep in sweeps if sweep.kind in OVERDRIVE]
     if (dt := fitted_step(single(model))) is None:
-        return respond(model, sweeps)
-    if has_diverged(responses := respond_at(model, sweeps, dt)):
+        responses = respond(model, usual)
+    elif has_diverged(responses := respond_at(model, usual, dt)):
         raise SimulationError(f"The model diverged at the step of its fit, {dt:g} ms.")
-    return responses
+    responses += respond_at(model, extreme, own_step(model))
+    by_sweep = dict(zip([*usual, *extreme], responses, strict=True))
+    return [by_sweep[sweep] for sweep in sweeps]
 
 
 def _played(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float | None = None) -> list[Sweep]:
@@ -109,7 +111,7 @@ def trials_of(
     dt: float | None = None,
     throw: bool = True,
 ) -> list[list[SpikeTimes]]:
-    """For each sweep, `count` trains: of a model with noise, or a batch of shape (count, 1)."""
+    """Return `count` trains a sweep, of a model with noise or a batch of shape (count, 1)."""
     trials: list[list[SpikeTimes]] = [[] for _ in sweeps]
     for number, batch in enumerate(_batches(sweeps)):
         duration = batch.length * batch.interval
@@ -142,7 +144,10 @@ class ModelReference(AbstractReference):
 
     def __init__(self, model: AbstractNeuron) -> None:
         self.cell = self.model = single(model)
-        self.name = type(model).__name__
+        self.name = name_of(model)
+        self._synapse_site = "at the soma" + ", and none on its other compartments" * bool(
+            model.compartments
+        )
 
     def respond(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
         return _played(self.cell, stimuli)
@@ -150,10 +155,10 @@ class ModelReference(AbstractReference):
     def _answers(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
         return self.respond(stimuli)
 
-    def _spike_counts(self, stimuli: Sequence[Sweep]) -> list[int]:
-        # The strongest of these trials may overwhelm the cell, and counts need no great accuracy.
+    def _rough_answers(self, stimuli: Sequence[Sweep]) -> list[Sweep]:
+        # Fixed steps cannot stall on a cell that is overwhelmed, and counts need no more accuracy.
         dt = FINE_STEP if (period := period_of(self.cell)) is None else float(period)
-        return [len(s.spike_times) for s in respond_at(self.cell, stimuli, dt)]
+        return respond_at(self.cell, stimuli, dt)
 
     def _probe(self, pulses: Sequence[Pulse], duration: float) -> list[SpikeTimes]:
         return probe_of(self.cell)(pulses, duration)
@@ -173,26 +178,10 @@ class ModelReference(AbstractReference):
 
     def at_longer_steps(self, data: Sequence[Sweep]) -> list[CoarseRun]:
         usual, runs = usual_step(self.cell), []
+        data = [sweep for sweep in data if sweep.kind not in LIMIT_KINDS]
         longer = [dt for dt in _LONGER_STEPS if dt > usual and period_of(self.cell) is None]
         for dt in (usual, *longer):
             if has_diverged(responses := respond_at(self.cell, data, dt)):
                 break
             runs.append(CoarseRun(dt, data, [sweep.spike_times for sweep in responses]))
         return runs
-
-    def divide(
-        self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
-    ) -> DataSplit:
-        if not callable(protocol):
-            divide = AbstractReference.divide
-            precompile(lambda: divide(_Unscaled(self.cell), test, protocol, seed, ranked))
-        return super().divide(test, protocol, seed, ranked)
-
-
-class _Unscaled(ModelReference):
-    """Is given stimuli of the right shapes without being probed first."""
-
-    _sensitivity = Sensitivity(1.0, 1.0, USUAL_REST)  # pyright: ignore[reportAssignmentType]
-
-    def _spike_counts(self, stimuli: Sequence[Sweep]) -> list[int]:
-        return [0] * len(stimuli)

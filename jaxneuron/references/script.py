@@ -14,12 +14,11 @@ from pathlib import Path
 import numpy as np
 
 from ..core.checks import steps_to_cover
-from ..core.digests import digest, own_code
 from ..core.errors import InputError
-from ..core.files import PathLike, cache_folder, writing
-from ..core.workers import Failed, Workers, cores
 from ..recordings.recording import Sweep, make_sweep
-from ..recordings.stimulus import step_means
+from ..recordings.stimulus import LIMIT_KINDS, step_means
+from ..system.files import PathLike, cache_folder, digest, own_code, writing
+from ..system.workers import Failed, Workers, cores
 from .answering import AbstractReference
 from .base import CoarseRun, Cost
 from .protocol import DT
@@ -43,10 +42,8 @@ def _probe(duration: float) -> Sweep:
 def _resampled(sweep: Sweep, dt: float) -> Sweep:
     """Return the sweep's input as its means over steps of `dt` ms."""
     starts = np.arange(round(sweep.duration / dt)) * dt
-    current = step_means(sweep.current, sweep.dt, starts, dt)
-    if sweep.conductance is None:
-        return Sweep(dt, current)
-    return Sweep(dt, current, conductance=step_means(sweep.conductance, sweep.dt, starts, dt))
+    means = {name: step_means(x, sweep.dt, starts, dt) for name, x in sweep.inputs.items()}
+    return dataclasses.replace(Sweep(dt, means["current"]), **means)
 
 
 def _recalled(stimulus: Sweep, file: Path) -> Sweep | None:
@@ -88,6 +85,8 @@ class ScriptReference(AbstractReference):
         self.takes_conductance, self.notes = first.takes_conductance, first.notes
         self.warnings, self.conditions = first.warnings, first.conditions
         # Without a step of its own it is no NEURON cell, and may well run a batch as fast as one.
+        if first.dt is not None:
+            self._synapse_site = "at the soma, as the script gives it, and none on the dendrites"
         self._dt, self._likes_batches = first.dt, first.dt is None
         self.cost = Cost(first.dt, first.seconds * 1e9 / _RAMP_MS)
 
@@ -106,7 +105,7 @@ class ScriptReference(AbstractReference):
         span = _RAMP_MS if stimulus.duration <= _RAMP_MS else span
         if span not in self._folders:
             self._probed(span)
-        key = digest((stimulus.dt, stimulus.current, stimulus.conductance, dt))
+        key = digest((stimulus.dt, *stimulus.inputs.values(), dt))
         return self._folders[span] / f"{key}.npz"
 
     def _checked(self, result: Answers | Failed, count: int) -> Answers:
@@ -123,7 +122,8 @@ class ScriptReference(AbstractReference):
         if self._dt is None:
             return []
         # The sweeps with the most spikes say the most for their time.
-        starts = [sweep.between(0.0, min(sweep.duration, _FEW_MS)) for sweep in data]
+        usual = [sweep for sweep in data if sweep.kind not in LIMIT_KINDS]
+        starts = [sweep.between(0.0, min(sweep.duration, _FEW_MS)) for sweep in usual]
         starts.sort(key=lambda sweep: (sweep.kind != "noise", -len(sweep.scored_spikes)))
         few, runs = starts[:_FEW_SWEEPS], []
         for dt in (None, *(longer for longer in _LONGER_STEPS if longer > self._dt)):

@@ -12,13 +12,11 @@ from pathlib import Path
 from types import FrameType
 from typing import NamedTuple
 
-from ..core.digests import file_digest
 from ..core.errors import InputError, JaxneuronError
-from ..core.files import cache_folder
 from ..recordings.recording import Sweep
+from ..system.files import cache_folder, file_digest
 from .answering import AbstractReference
-from .neuron_cell import NeuronCell
-from .neuron_check import match_own_run
+from .neuron_cell import NeuronCell, match_own_run
 
 # NEURON deletes a section that Python no longer holds, and a function that returns the soma alone
 # would so lose its dendrites without a word.

@@ -19,7 +19,6 @@ from ..core.numerics import as_array, as_count
 from ..core.types import Count
 from ..neurons.base import AbstractNeuron, uncalibrated
 from ..recordings.recording import Sweep
-from ..recordings.stimulus import step_means
 from ..solve.batching import tuned_jit
 from ..stepping.base import seeded
 from ..stepping.cell import Cell, SpikeBin
@@ -27,6 +26,7 @@ from ..stepping.choose import lockstep_stepper
 from ..stepping.inputs import Input
 from ..stepping.start import first_cell
 from ..stimuli.base import Drive
+from .inputs import as_drive, mean_inputs
 
 # A piece is this many sweeps side by side, for this many steps.
 _SWEEPS, _STEPS = 16, 1024
@@ -63,16 +63,17 @@ def _first_cells(model: AbstractNeuron, holding: Float[Array, " sweeps"] | None)
 
 def _side_by_side(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float) -> list[Sweep]:
     steps = -(-(steps_to_cover(max(s.duration for s in sweeps), dt) + 1) // _STEPS) * _STEPS
-    starts, holding = np.arange(steps) * dt, np.zeros(_SWEEPS)
-    current, conductance = as_array(np.zeros((2, steps, _SWEEPS)))
-    for k, sweep in enumerate(sweeps):
-        current[:, k], holding[k] = step_means(sweep.current, sweep.dt, starts, dt), sweep.holding
-        if sweep.conductance is not None:
-            conductance[:, k] = step_means(sweep.conductance, sweep.dt, starts, dt)
+    starts, rows = np.arange(steps) * dt, np.minimum(np.arange(_SWEEPS), len(sweeps) - 1)
+    means = as_drive(mean_inputs(sweeps, [starts] * len(sweeps), dt))
+    # Every piece has every input, so that all kinds of sweep share one compiled program.
+    drives = jax.tree.map(
+        lambda x: as_array(np.broadcast_to(x, (len(sweeps), steps))[rows].T), means
+    )
+    holding = np.array([sweep.holding for sweep in sweeps])[rows]
     cells, pieces = _first_cells(model, as_array(holding) if holding.any() else None), []
     for first in range(0, steps, _STEPS):
-        drives = Drive(current[first : first + _STEPS], conductance[first : first + _STEPS])
-        cells, piece = _piece(model, cells, drives, as_count(first), as_array(dt))
+        own = jax.tree.map(lambda x, first=first: x[first : first + _STEPS], drives)
+        cells, piece = _piece(model, cells, own, as_count(first), as_array(dt))
         pieces.append(piece)
     voltages, delays = (np.concatenate(parts).T for parts in zip(*pieces, strict=True))
     responses = []
@@ -99,4 +100,4 @@ def respond_at(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float) -> lis
 
 
 def has_diverged(responses: Sequence[Sweep]) -> bool:
-    return any(s.voltage is not None and not np.isfinite(s.voltage).all() for s in responses)
+    return not all(sweep.is_finite for sweep in responses)

@@ -136,7 +136,7 @@ def regions(alpha: ndarray, sigma: ndarray, regime: ndarray) -> Panel:
 
 
 def overview(drawn: Sequence[Panel]) -> Figure:
-    """These panels in one figure."""
+    """Draw these panels in one figure."""
     columns = min(len(drawn), 3)
     rows = -(-len(drawn) // columns)
     figure, axes = panels(rows, columns, size=(4.2 * columns + 0.6, 3.3 * rows))

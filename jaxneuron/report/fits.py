@@ -12,9 +12,36 @@ from ..core.component import Component, slots
 from ..core.types import Document, Samples
 from .pages import render
 from .shapes import StepLike, SweepLike
-from .steps import subthreshold
 from .style import COLOURS, INPUT, MODEL, REFERENCE, data_uri, label, legend, panels
 from .traces import evenly_chosen
+
+# In ms: so much is shown before a step and after it.
+_BEFORE, _AFTER = 20.0, 200.0
+_STEPS_SHOWN = 5
+
+
+def subthreshold(pairs: Sequence[tuple[StepLike, StepLike]], curve: Document) -> Figure:
+    """Draw the responses to a few steps, and the steady voltage against the current."""
+    figure, (traces, steady) = panels(1, 2, size=(8, 3.0), width_ratios=[2, 1])
+    sides = (("reference", REFERENCE, "o"), ("model", MODEL, "x"))
+    for side, (name, colour, marker) in enumerate(sides):
+        for step in (pairs[k][side] for k in evenly_chosen(len(pairs), _STEPS_SHOWN)):
+            since, voltage = step.sweep.time - step.start, step.sweep.voltage
+            shown = (since > -_BEFORE) & (since < step.stop - step.start + _AFTER)
+            assert voltage is not None
+            traces.plot(since[shown], voltage[shown], lw=0.8, color=colour)
+        voltages = np.array(curve[name], float)
+        steady.plot(curve["current_pA"], voltages, marker, ms=4, color=colour, label=name)
+    # A model that fires where the cell does not must not flatten the rest.
+    known = np.concatenate(
+        [np.quantile(np.asarray(s.sweep.voltage), [0.002, 0.998]) for s, _ in pairs]
+    )
+    traces.set_ylim(known.min() - 5, min(known.max(), -30.0) + 5)
+    label(traces, "time from the step (ms)", "voltage (mV)", "Below threshold")
+    label(steady, "step (pA)", "steady voltage (mV)", "I-V curve")
+    legend(steady)
+    return figure
+
 
 # In ms: an overlay starts this long before the first spike, and is short enough to show each.
 _BEFORE_FIRST_SPIKE, _SHOWN = 150.0, 1500.0
@@ -36,7 +63,7 @@ def _by_kind(
 
 
 def overlay(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> Figure:
-    """For each kind of input, the held-out sweep of median spike count: not the best one."""
+    """Draw for each kind of input the held-out sweep of median spike count, not the best one."""
     kinds = _by_kind(held_out, predicted)
     count = len(kinds)
     figure, axes = panels(2 * count, size=(8, 2.5 * count + 0.3), height_ratios=[3, 1] * count)
@@ -160,7 +187,7 @@ def fit_page(
     predicted: Sequence[SweepLike],
     silent_steps: Sequence[tuple[StepLike, StepLike]],
 ) -> str:
-    """`words` holds the scores, and the verdict in the forms that the templates show."""
+    """Return the report. `words` holds the scores, and the verdict as the templates show it."""
     scores = words["scores"]
     figures = {
         "overlay": overlay(held_out, predicted),

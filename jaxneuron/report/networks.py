@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
-from ..core.files import PathLike, replacing
+from ..system.files import PathLike, replacing
 from .shapes import SpikesLike
 from .style import COLOURS, label, panels
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
-from ..core.files import PathLike, replacing
+from ..system.files import PathLike, replacing
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -29,7 +29,7 @@ class _NotebookFigure(Figure):
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.4), **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes as a flat list."""
+    """Return a figure and its axes as a flat list."""
     figure = _NotebookFigure(figsize=size, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for panel in axes:

@@ -14,7 +14,7 @@ WINDOW_ROUNDING = 1 + 1e-9
 
 
 def matched(data: SpikeTimes, model: SpikeTimes, window: float) -> SpikeTimes:
-    """The most of `data` that have a partner within `window`, each used once."""
+    """Return the most of `data` that have a partner within `window`, each used once."""
     found, position, reach = [], 0, window * WINDOW_ROUNDING
     # Taking the earliest partner achieves the most.
     for time in data:

@@ -1,5 +1,6 @@
-"""What a model costs to simulate: by the clock for reports, and in operations for choices."""
+"""What a model costs, by the clock and in operations, and how it compares with its reference."""
 
+import dataclasses
 import time
 import warnings
 
@@ -8,18 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..analysis.excitability import RefractoryCurve, pulse_width
+from ..analysis.probes import probe_of
 from ..core.clock import Clock
 from ..core.numerics import as_array, as_floats
-from ..core.precompiling import await_precompiling
+from ..core.types import Document
 from ..neurons.base import AbstractNeuron, uncalibrated
-from ..references.base import Cost
-from ..solve.limits import LongStepWarning
+from ..references.base import AbstractTarget, Cost
+from ..references.excitability import Excitability, probed
+from ..solve.failures import LongStepWarning
 from ..solve.simulate import simulate
 from ..stepping.cell import Cell, SpikeBin
 from ..stepping.choose import lockstep_stepper, own_step, period_of
 from ..stepping.inputs import Input
 from ..stimuli.base import Drive
 from ..stimuli.formulas import Step
+from ..system.files import json_numbers
 
 # Enough cells and time to hide the overhead of a call. The first run compiles, and the best of
 # the others counts.
@@ -37,7 +42,6 @@ def cost(model: AbstractNeuron, current: float) -> Cost:
     step, model = dt if period_of(model) is None else None, uncalibrated(model)
     # Each process repeats the run as often as its own clock says, so none may wait for another.
     options = {"dt": step, "sample_every": 10.0, "throw": False, "devices": jax.local_devices()}
-    await_precompiling()
     while len(seconds) < _RUNS and sum(seconds[1:]) < _LONGEST_TIMING:
         began = time.perf_counter()
         # Whoever chose the step has measured what it does to the spikes.
@@ -69,3 +73,49 @@ def operations_per_step(model: AbstractNeuron) -> int:
         counts = step.lower(model, cells, currents).cost_analysis()
     total = counts["flops"] + _TRANSCENDENTAL * counts.get("transcendentals", 0)  # pyright: ignore
     return round(total / _COUNTED_CELLS)
+
+
+@dataclasses.dataclass(frozen=True)
+class SideBySide:
+    reference: Excitability
+    model: Excitability
+    reference_cost: Cost | None
+    model_cost: Cost
+
+    @classmethod
+    def of(
+        cls, model: AbstractNeuron, target: AbstractTarget, theirs: Excitability, typical: float
+    ) -> "SideBySide":
+        """Probe the model as the target was probed, and time both near `typical` pA."""
+        ours = probed(
+            probe_of(uncalibrated(model)),
+            theirs.strongest,
+            theirs.class_at,
+            pulse_width(model, 1.0),
+        )
+        their_cost = target.cost if target.model is None else cost(target.model, typical)
+        return cls(theirs, ours, their_cost, cost(model, typical))
+
+    def as_json(self) -> Document:
+        sides = {"reference": self.reference, "model": self.model}
+        theirs, ours = self.reference_cost, self.model_cost
+        return {
+            "fi_curve": {k: side.rates and side.rates._asdict() for k, side in sides.items()},
+            "refractory_curve": {
+                k: side.refractory and refractory_json(side.refractory) for k, side in sides.items()
+            },
+            "firing_class": {k: side.firing_class for k, side in sides.items()},
+            "rebound": {k: side.rebounds and side.rebounds._asdict() for k, side in sides.items()},
+            "cost": {
+                "reference": theirs and dataclasses.asdict(theirs),
+                "model": dataclasses.asdict(ours),
+            },
+            "speed_up": theirs and theirs.us_per_cell_second / ours.us_per_cell_second,
+        }
+
+
+def refractory_json(curve: RefractoryCurve) -> Document:
+    return {
+        "interval_ms": json_numbers(curve.interval),
+        "threshold_ratio": json_numbers(curve.threshold_ratio),
+    }

@@ -18,8 +18,8 @@ from ..references.stepped import has_diverged, respond_at
 from ..stepping.choose import own_step
 from .step_features import (
     SHORTEST_STEP,
-    Features,
     FeatureTable,
+    StepFeatures,
     measured,
     steady_voltage,
     subthreshold,
@@ -64,9 +64,9 @@ class StepResponses(NamedTuple):
             measured(self.model, typical, self.model_has_shape),
         )
 
-    def features(self) -> tuple[Features, Features]:
+    def features(self) -> tuple[StepFeatures, StepFeatures]:
         theirs, ours = self._tables()
-        return Features(**theirs), Features(**ours)
+        return StepFeatures(**theirs), StepFeatures(**ours)
 
     def subthreshold(self) -> list[tuple[SquareStep, SquareStep]]:
         """Return both responses to each step that the reference answers without a spike."""

@@ -1,4 +1,4 @@
-"""How well a model predicts a cell."""
+"""How well a model predicts a cell, and which rates and inputs those scores cover."""
 
 from __future__ import annotations
 
@@ -12,12 +12,113 @@ from ..core.checks import positive
 from ..core.errors import InputError
 from ..core.types import Document, SpikeTimes
 from ..neurons.base import AbstractNeuron
+from ..recordings.holdout import repeats
+from ..recordings.plateaus import plateaus, stimulus_times, within
 from ..recordings.recording import Recording, Sweep
-from ..recordings.repeats import repeats
-from ..recordings.stimulus import STEADY_KINDS
+from ..recordings.signals import noise_of, running_median
+from ..recordings.stimulus import LIMIT_KINDS, OVERDRIVE, STEADY_KINDS
 from ..references.model import predict, trials_of
-from .coverage import Coverage, coverage
+from ..references.protocol import strength
 from .tallies import INTERVAL, Answer, Tallied
+
+RATE_TOLERANCE = 0.15
+# So many spikes more or fewer are forgiven however few there are.
+_FORGIVEN = 2
+# A stimulus is badly missed if the count is off by over this share, and this many spikes.
+_BAD_FRACTION, _BAD_SPIKES = 0.35, 4
+# In ms: enough to take the amplifier's noise out of a recorded current, and keep a brief pulse.
+_SMOOTHED_OVER = 0.3
+# A pulse stands out from the steps by this many times that noise.
+_OVER_NOISE = 6.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Coverage:
+    """The field names are the keys of `scores.json`. Each list is the least and the most."""
+
+    rate_hz: list[float]
+    """The reference's mean rate while each stimulus is on."""
+    current_pA: list[float] | None
+    conductance_nS: list[float] | None
+    rates_hold_to_hz: float | None
+    """Up to this rate, every stimulus gave the right rate. `None` if the lowest did not."""
+    worst_miss_hz: list[float] | None
+    """The reference's and the model's rate where they differ most, if they ever differ too much."""
+    bad_miss_hz: list[float] | None = None
+    """The same, among the stimuli that are missed so badly that nothing else can make up for it."""
+    first_miss: float | None = None
+    """Under overdrive: the weakest step, in pA or nS, that gave a wrong rate."""
+    block_from: float | None = None
+    """Under overdrive: the weakest step that held the reference in depolarisation block."""
+
+
+def _range(signals: list[np.ndarray]) -> list[float] | None:
+    if not signals:
+        return None
+    return [float(min(map(np.min, signals))), float(max(map(np.max, signals)))]
+
+
+def _played(sweep: Sweep) -> np.ndarray:
+    """Return the values that the current took, without an amplifier's noise."""
+    if not (noise := noise_of(sweep.current, sweep.dt)):
+        return sweep.current
+    values = running_median(sweep.current, sweep.dt, _SMOOTHED_OVER)
+    levels = [plateau.level for plateau in plateaus(sweep)]
+    # Beyond the levels of its steps, only a brief pulse counts.
+    low = min(levels, default=np.inf) - _OVER_NOISE * noise
+    high = max(levels, default=-np.inf) + _OVER_NOISE * noise
+    return np.append(levels, values[(values < low) | (values > high)])
+
+
+def _limits(sweeps: Sequence[Sweep], is_wrong: np.ndarray) -> dict[str, float | None]:
+    """Return where a model stops being right under overdrive, and where its reference blocks."""
+    if any(sweep.kind not in OVERDRIVE for sweep in sweeps):
+        return {}
+    sizes = np.array([strength(sweep) for sweep in sweeps])
+    fires = np.array([len(sweep.scored_spikes) > 0 for sweep in sweeps])
+    is_blocked = sizes > max(sizes[fires], default=np.inf)
+    return {
+        name: float(sizes[among].min()) if among.any() else None
+        for name, among in (("first_miss", is_wrong), ("block_from", is_blocked))
+    }
+
+
+def coverage(stimuli: Sequence[Sequence[Answer]]) -> Coverage:
+    currents, conductances, counts, rates = [], [], [], []
+    for trials in stimuli:
+        sweep = trials[0].data
+        if sweep.conductance is None:
+            currents.append(_played(sweep))
+        else:
+            conductances.append(sweep.conductance)
+        spans = stimulus_times(sweep)
+        seconds = sum(stop - start for start, stop in spans) / 1000
+        trains = [[s.scored_spikes - s.score_from for s in (r.data, r.model)] for r in trials]
+        counts.append(np.mean([[len(t) for t in pair] for pair in trains], axis=0))
+        driven = [[len(within(t, spans)) for t in pair] for pair in trains]
+        rates.append(np.mean(driven, axis=0) / seconds)
+    theirs, ours = np.array(counts, float).T
+    is_wrong = np.abs(ours - theirs) > np.maximum(RATE_TOLERANCE * theirs, _FORGIVEN)
+    is_bad = np.abs(ours - theirs) > np.maximum(_BAD_FRACTION * theirs, _BAD_SPIKES)
+    diverged = np.array([not trials[0].model.is_finite for trials in stimuli])
+    is_wrong, is_bad = is_wrong | diverged, is_bad | diverged
+    theirs, ours = np.array(rates, float).T
+    right = theirs[theirs < theirs[is_wrong].min(initial=np.inf)]
+
+    def worst(among: np.ndarray) -> list[float] | None:
+        k = np.argmax(np.abs(ours - theirs) * among)
+        return [float(theirs[k]), float(ours[k])] if among.any() else None
+
+    return Coverage(
+        rate_hz=[float(theirs.min()), float(theirs.max())],
+        current_pA=_range(currents),
+        conductance_nS=_range(conductances),
+        rates_hold_to_hz=float(right.max()) if len(right) else None,
+        worst_miss_hz=worst(is_wrong),
+        bad_miss_hz=worst(is_bad),
+        **_limits([trials[0].data for trials in stimuli], is_wrong),
+    )
+
 
 # Fewer stretches than the first number say nothing of a score's spread.
 _FEWEST_STRETCHES, _RESAMPLES = 4, 1000
@@ -50,6 +151,7 @@ class Scores:
 class Comparison:
     window_ms: float
     pooled: Scores
+    """Over all kinds but pure inhibition and overdrive."""
     kinds: dict[str, Scores]
     """For each kind of stimulus."""
     suggested_window_ms: float | None = None
@@ -65,7 +167,7 @@ class Comparison:
 
 
 def _interval(resampled: np.ndarray, units: int) -> list[float] | None:
-    """From a score's values over resamples of this many independent units."""
+    """Return a score's interval from its values over resamples of this many independent units."""
     known = resampled[np.isfinite(resampled)]
     if units < _FEWEST_STRETCHES or len(known) < _RESAMPLES / 2:
         return None
@@ -73,7 +175,7 @@ def _interval(resampled: np.ndarray, units: int) -> list[float] | None:
 
 
 def _scores(answers: Sequence[Answer], groups: Sequence[Sequence[int]], window: float) -> Scores:
-    """Of the answers that `groups` lists, by stimulus."""
+    """Score the answers that `groups` lists by stimulus."""
     stimuli, rng = [[answers[k] for k in group] for group in groups], np.random.default_rng(0)
     in_order = [answers[k] for k in sorted(k for group in groups for k in group)]
     tallied = Tallied.of(stimuli, window)
@@ -130,7 +232,7 @@ def compare(
     window: float,
     trials: Sequence[Sequence[SpikeTimes]] | None = None,
 ) -> Comparison:
-    """`trials` holds, for each sweep, spike trains of the model with its noise on."""
+    """Score a model's responses. `trials` holds each sweep's trains with its noise on."""
     trials = trials or [[sweep.spike_times] for sweep in model]
     answers = [Answer(*row) for row in zip(data, model, trials, strict=True)]
     groups = repeats(data)
@@ -139,13 +241,14 @@ def compare(
         own = [[k for k in group if data[k].kind == kind] for group in groups]
         kinds[kind] = _scores(answers, [group for group in own if group], window)
     suggested = _suggested_window([[data[k] for k in group] for group in groups], window)
-    return Comparison(window, _scores(answers, groups, window), kinds, suggested)
+    usual = [group for group in groups if data[group[0]].kind not in LIMIT_KINDS]
+    return Comparison(window, _scores(answers, usual or groups, window), kinds, suggested)
 
 
 def judge(
     model: AbstractNeuron, data: Sequence[Sweep], window: float
 ) -> tuple[Comparison, list[Sweep]]:
-    """The scores of a model, and its best prediction."""
+    """Return the scores of a model, and its best prediction."""
     predicted, most_repeats = predict(model, data), max(map(len, repeats(data)))
     trials = None
     if model.is_stochastic and most_repeats > 1:

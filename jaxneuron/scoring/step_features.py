@@ -52,7 +52,7 @@ _ENOUGH_SPIKES = 5
 # A spike begins where it rises at this many mV per ms, and peaks within this many ms of its date.
 _UPSTROKE, _TO_PEAK = 10.0, 3.0
 
-_Found: TypeAlias = dict[str, float | str]
+_Measured: TypeAlias = dict[str, float | str]
 """By name, a feature's value or the reason why it has none."""
 _PASSIVE = ("input_resistance_MOhm", "time_constant_ms", "sag_ratio")
 _SHAPE = ("spike_threshold_mV", "spike_height_mV", "spike_width_ms", "ahp_depth_mV")
@@ -61,7 +61,7 @@ _PACEMAKER = "The cell fires without input."
 
 
 @dataclasses.dataclass(frozen=True)
-class Features:
+class StepFeatures:
     """The field names are the keys of the table. What the steps do not show is `None`."""
 
     rest_mV: float | None = None
@@ -83,8 +83,8 @@ class Features:
 class FeatureTable(dict[str, float | None]):
     """Features by name. `reasons` says why each one that is `None` could not be measured."""
 
-    def __init__(self, found: _Found) -> None:
-        names = [field.name for field in dataclasses.fields(Features)]
+    def __init__(self, found: _Measured) -> None:
+        names = [field.name for field in dataclasses.fields(StepFeatures)]
         self.reasons = {name: x for name in names if isinstance(x := found[name], str)}
         super().__init__({n: None if n in self.reasons else float(found[n]) for n in names})
 
@@ -172,7 +172,7 @@ def _follows_a_spike(step: SquareStep) -> bool:
     return len(within(step.sweep.spike_times, [(step.start - _AFTER_SPIKE, step.start)])) > 0
 
 
-def _passive(steps: Sequence[SquareStep]) -> _Found:
+def _passive(steps: Sequence[SquareStep]) -> _Measured:
     rests = [(step, rest) for step in steps if (rest := baseline_of(step)) is not None]
     clear = [(s, rest) for s, rest in rests if abs(steady_voltage(s) - rest) >= _LEAST_RESPONSE]
     if not (used := [(step, rest) for step, rest in clear if step.amplitude < 0] or clear):
@@ -230,9 +230,9 @@ def _shape(sweep: Sweep, date: float, until: float) -> _Shape | None:
     return _Shape(float(threshold), height, (down - up) * dt, depth)
 
 
-def _train(step: SquareStep, has_shape: bool, is_pacemaker: bool) -> _Found:
+def _train(step: SquareStep, has_shape: bool, is_pacemaker: bool) -> _Measured:
     spikes = step.spikes
-    found: _Found = {"step_pA": step.amplitude}
+    found: _Measured = {"step_pA": step.amplitude}
     if not len(spikes):
         names = ("latency_ms", "adaptation_index", *_SHAPE)
         return found | dict.fromkeys(names, "This step does not make it fire.")
@@ -310,7 +310,7 @@ class _Spontaneous(NamedTuple):
         )
 
 
-def _excitability(firing: list[SquareStep], spontaneous: _Spontaneous) -> _Found:
+def _excitability(firing: list[SquareStep], spontaneous: _Spontaneous) -> _Measured:
     if not firing:
         return dict.fromkeys(("rheobase_pA", "fi_slope_hz_per_pA"), _NEVER_FIRES)
     weakest = min(firing, key=lambda step: step.amplitude)

@@ -31,7 +31,7 @@ class Answer(NamedTuple):
 
 
 class Tallies(NamedTuple):
-    """Each is summed over the repeats of a stretch."""
+    """Counts by stretch of stimulus, each summed over the stretch's repeats."""
 
     stimulus_ms: ByStretch
     """The time for which the stimulus is on. The next two count the spikes in that time."""
@@ -86,7 +86,7 @@ class _Stretches(NamedTuple):
         return self.summed(first, near)
 
     def pairs_between(self, trials: Sequence[SpikeTimes], window: float) -> ByStretch:
-        """The mean over pairs of different trials."""
+        """Return the mean over pairs of different trials."""
         within = sum(self.close_pairs([train], [train], window) for train in trials)
         count = len(trials)
         return (self.close_pairs(trials, trials, window) - within) / (count * (count - 1))
@@ -95,7 +95,7 @@ class _Stretches(NamedTuple):
 def tallies_of(
     repeats: Sequence[Answer], window: float, length: float
 ) -> tuple[Tallies, ByStretch]:
-    """For the repeats of one stimulus. Also, for each, the spikes that the model has too many."""
+    """Tally the repeats of one stimulus, and the spikes that the model has too many in each."""
     first = repeats[0].data
     # A step is one event, however long.
     count = 1 if first.kind in STEADY_KINDS else round(first.scored_duration / length) or 1
@@ -150,7 +150,7 @@ def tallies_of(
 
 
 class Tallied(NamedTuple):
-    """Of any number of stimuli."""
+    """The tallies of any number of stimuli."""
 
     tallies: Tallies
     surplus: Float[np.ndarray, "sweeps stretches"]
@@ -168,7 +168,7 @@ class Tallied(NamedTuple):
         return cls(joined, np.asarray(block_diag(*surpluses)))
 
     def scores(self, times_drawn: ByStretch) -> dict[str, Float[np.ndarray, "..."]]:
-        """With each stretch counted so many times. A score that does not apply is NaN."""
+        """Score with each stretch counted so many times. A score that does not apply is NaN."""
         t = Tallies(*(times_drawn @ counts for counts in self.tallies))
         coincidence = from_counts(t.matches, t.data, t.model, t.by_chance)
         own = from_counts(t.own_matches, t.own_spikes, t.own_spikes, t.own_by_chance)

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from ..core.types import Document
-from ..recordings.stimulus import STEADY_KINDS
+from ..recordings.stimulus import INHIBITION, LIMIT_KINDS, OVERDRIVE, STEADY_KINDS
 from ..references.excitability import Rebounds
-from .coverage import RATE_TOLERANCE, Coverage
-from .scores import Comparison
-from .step_features import Features
+from .scores import RATE_TOLERANCE, Comparison, Coverage
+from .step_features import StepFeatures
 
-Answer: TypeAlias = Literal["yes", "roughly", "no", "untested"]
+Judgement: TypeAlias = Literal["yes", "roughly", "no", "untested"]
 
 # The coincidence from which spike times can be trusted, and from which they are roughly right.
 # Where a cell's agreement with itself is known, these are shares of that.
@@ -33,14 +32,14 @@ _PASSIVE = {
 _ENOUGH_SPIKES = 50
 
 
-def _rates(row: Document) -> Answer:
+def _rates(row: Document) -> Judgement:
     covers = row["covers"]
     if row["rate_error"] > _GOOD_RATE or covers.get("bad_miss_hz"):
         return "no"
     return "roughly" if covers["worst_miss_hz"] else "yes"
 
 
-def _timing(row: Document) -> Answer:
+def _timing(row: Document) -> Judgement:
     coincidence, fraction = row["coincidence"], row["share_of_reliability"]
     fraction = coincidence if fraction is None else fraction
     if fraction >= _GOOD_TIMING and coincidence >= _LEAST_GOOD:
@@ -48,19 +47,22 @@ def _timing(row: Document) -> Answer:
     return "roughly" if fraction >= _ROUGH_TIMING and coincidence >= _LEAST_ROUGH else "no"
 
 
-def _first_spikes(row: Document, window: float) -> Answer:
+def _first_spikes(row: Document, window: float) -> Judgement:
     if (error := row["first_spike_error_ms"]) is None or error > _ROUGH_LATENCY * window:
         return "no"
     return "yes" if error <= window else "roughly"
 
 
 class Trust(NamedTuple):
-    spike_times: Answer
+    spike_times: Judgement
     """Under steps and ramps, those of the first spikes."""
-    rates: Answer
+    rates: Judgement
 
     @classmethod
     def of(cls, kind: str, row: Document, window: float) -> "Trust":
+        if kind in LIMIT_KINDS:
+            is_right = row["covers"]["worst_miss_hz"] is None
+            return cls("untested", "yes" if is_right else _rates(row))
         if not sum(row["reference_counts"]):
             return cls("untested", "no" if row["covers"].get("bad_miss_hz") else "untested")
         times, rates = (
@@ -113,6 +115,28 @@ def _tested(covers: Coverage) -> str:
     return f"{_between(covers.rate_hz, 'Hz')}, under {given}"
 
 
+def _at_the_limit(kind: str, row: Document, covers: Coverage) -> str:
+    """Return the whole verdict under pure inhibition or overdrive, where only counts matter."""
+    theirs, ours = sum(row["reference_counts"]), sum(row["model_counts"])
+    unit = "pA" if covers.conductance_nS is None else "nS"
+    most = f"{(covers.conductance_nS or covers.current_pA or [0.0])[-1]:.4g} {unit}"
+    if kind == INHIBITION:
+        counts = f"it fires {ours} spike(s), and the reference {theirs}"
+        outcome = counts if ours or theirs else "it is silent"
+        return f"Under pure inhibition of up to {most}, {outcome}."
+    block = "The reference did not enter depolarisation block."
+    if covers.block_from is not None:
+        block = f"The reference is in depolarisation block at {covers.block_from:.4g} {unit}."
+    if covers.first_miss is None:
+        return f"Under {kind} its rates hold up to {most}, the most that was tested. {block}"
+    held = f"hold up to {covers.rates_hold_to_hz:.3g} Hz, and " if covers.rates_hold_to_hz else ""
+    wanted, found = covers.bad_miss_hz or covers.worst_miss_hz or (0.0, 0.0)
+    return (
+        f"Under {kind} its rates {held}are wrong from {covers.first_miss:.4g} {unit}; where the "
+        f"reference fires at {wanted:.3g} Hz, it fires at {found:.3g}. {block}"
+    )
+
+
 def _limit(covers: Coverage) -> str:
     if covers.worst_miss_hz is None:
         return ""
@@ -136,7 +160,13 @@ class Use(NamedTuple):
     def is_steady(self) -> bool:
         return self.kind in STEADY_KINDS
 
+    @property
+    def is_extreme(self) -> bool:
+        return self.kind in LIMIT_KINDS
+
     def __str__(self) -> str:
+        if self.is_extreme:
+            return self.limit
         if self.trust not in _SENTENCES:
             return f"Untested on {self.kind}: the reference did not fire there."
         times = "first-spike times" if self.is_steady else "spike times"
@@ -149,14 +179,19 @@ def uses(scores: Document) -> list[Use]:
     rows = []
     for kind, row in scores["kinds"].items():
         trust, covers = Trust.of(kind, row, scores["window_ms"]), Coverage(**row["covers"])
-        rows.append(Use(kind, trust, _tested(covers), _limit(covers), _figures(kind, row)))
+        limit = _at_the_limit(kind, row, covers) if kind in LIMIT_KINDS else _limit(covers)
+        rows.append(Use(kind, trust, _tested(covers), limit, _figures(kind, row)))
     return rows
 
 
 def is_timed(scores: Document) -> bool:
-    """Whether any input but steps and ramps made the reference fire."""
+    """Return whether any input but steps and ramps made the reference fire."""
     rows = scores["kinds"].items()
-    return any(sum(row["reference_counts"]) for kind, row in rows if kind not in STEADY_KINDS)
+    return any(
+        sum(row["reference_counts"])
+        for kind, row in rows
+        if kind not in (*STEADY_KINDS, *LIMIT_KINDS)
+    )
 
 
 def headline(scores: Document) -> str:
@@ -180,7 +215,7 @@ def _on_rebound(theirs: Rebounds | None, ours: Rebounds | None) -> list[str]:
     return [f"{kind} {'survive' if survives else 'do not survive'}: {figures}."]
 
 
-def passive_faults(theirs: Features, ours: Features) -> list[str]:
+def passive_faults(theirs: StepFeatures, ours: StepFeatures) -> list[str]:
     """Return a sentence for each passive property that the model has wrong."""
     lines = []
     for key, (name, unit) in _PASSIVE.items():
@@ -193,7 +228,7 @@ def passive_faults(theirs: Features, ours: Features) -> list[str]:
 
 
 def _advice(rows: Sequence[Use], fitted_kinds: Sequence[str] | None) -> list[str]:
-    failed = [row.kind for row in rows if "no" in row.trust]
+    failed = [row.kind for row in rows if "no" in row.trust and row.kind not in OVERDRIVE]
     if not failed:
         return []
     if unseen := [k for k in failed if fitted_kinds is not None and k not in fitted_kinds]:
@@ -210,12 +245,13 @@ def verdict(
     reference_class: str | None = None,
     model_class: str | None = None,
     rebounds: tuple[Rebounds | None, Rebounds | None] = (None, None),
-    features: tuple[Features, Features] = (Features(), Features()),
+    features: tuple[StepFeatures, StepFeatures] = (StepFeatures(), StepFeatures()),
     fitted_kinds: Sequence[str] | None = None,
+    synapses: Sequence[str] = (),
 ) -> list[str]:
     """Return what the model can and cannot be trusted for, a line for each kind of input first."""
     rows = uses(comparison.as_json())
-    lines = [*map(str, rows)]
+    lines = [*map(str, rows), *synapses]
     if (wider := comparison.suggested_window_ms) is not None:
         lines.append(
             f"A window of {comparison.window_ms:g} ms is too narrow for this cell, whose own "

@@ -1,4 +1,4 @@
-"""Running one cell with any Diffrax solver, in steps that end on every jump and reset.
+"""Running one cell in adaptive steps, and reading evenly spaced samples off them.
 
 Time is counted from the start of a short chunk, so that float32 still resolves a step after
 minutes. Step sizes carry no gradient; the times of jumps and resets do.
@@ -6,7 +6,7 @@ minutes. Step sizes carry no gradient; the times of jumps and resets do.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -28,9 +28,59 @@ from ..stepping.ode import spike_rule
 from ..stepping.recorder import Sample
 from ..stimuli.base import AbstractPieces, Drive, total
 from .failures import Status
-from .methods import Method
+from .methods import Integration
 from .plan import Plan
-from .sampling import Samples
+
+SampleReading: TypeAlias = Callable[[Array], Sample]
+"""The sample at a time from the start of a step."""
+
+
+class SampleBuffer(eqx.Module):
+    """A buffer of evenly spaced samples, of which `taken` are filled."""
+
+    values: Sample
+    taken: Count
+    spacing: float = eqx.field(static=True)
+
+    @classmethod
+    def blank(cls, first: Sample, count: int, spacing: float) -> "SampleBuffer":
+        values = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
+        return cls(values, jnp.zeros((), int), spacing)
+
+    @property
+    def _numbers(self) -> Array:
+        return jnp.arange(len(self.values.voltage))
+
+    def _is_due(self, number: Count, stop: Scalar) -> Flag:
+        is_left = (number >= self.taken) & (number < len(self.values.voltage))
+        return is_left & (number.astype(float) * self.spacing < stop)
+
+    def _filled(self, where: Bool[Array, " samples"], new: Sample) -> Sample:
+        def fill(new: Array, old: Array) -> Array:
+            return jnp.where(where.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+        return jax.tree.map(fill, new, self.values)
+
+    def each_within(self, read: SampleReading, start: Scalar, stop: Scalar) -> "SampleBuffer":
+        """Take a step's samples from `start` to `stop` one by one, since most hold one or none."""
+
+        def take_next(now: SampleBuffer) -> SampleBuffer:
+            is_due = now._is_due(now.taken, stop)
+            new = read(now.taken.astype(float) * self.spacing - start)
+            values = now._filled(is_due & (self._numbers == now.taken), new)
+            return SampleBuffer(values, now.taken + jnp.where(is_due, 1, 0), self.spacing)
+
+        return jax.lax.while_loop(
+            lambda now: any_cell(now._is_due(now.taken, stop)), take_next, self
+        )
+
+    def all_within(self, read: SampleReading, start: Scalar, stop: Scalar) -> "SampleBuffer":
+        """Take a step's samples in one go, which has a reverse pass but reads at every time."""
+        is_due = self._is_due(self._numbers, stop)
+        times = jnp.where(is_due, self._numbers.astype(float) * self.spacing - start, 0.0)
+        values = self._filled(is_due, jax.vmap(read)(times))
+        return SampleBuffer(values, self.taken + jnp.sum(is_due, dtype=int), self.spacing)
+
 
 # Every step passes over all of its chunk's samples, so chunks hold few.
 _CHUNK_MS, _MOST_SAMPLES_PER_CHUNK = 6.4, 64
@@ -66,7 +116,7 @@ class _Chunk(eqx.Module):
     neuron: AbstractODENeuron
     waveforms: tuple[AbstractPieces, ...]
     trains: tuple[Train, ...]
-    method: Method
+    method: Integration
     clock: Clock
     length: Scalar
     plan: Plan = eqx.field(static=True)
@@ -90,7 +140,7 @@ class _Position(NamedTuple):
 class _Progress(NamedTuple):
     t: Array
     position: _Position
-    samples: Samples
+    samples: SampleBuffer
     spikes: Float[Array, " room"]
     spike_count: Count
     steps: Count
@@ -147,7 +197,7 @@ def _next_stop(chunk: _Chunk, now: _Progress) -> _Stop:
 
 
 def _locate(condition: Callable[[Array], Scalar], h: Array) -> Array:
-    """The time in the step at which `condition` reaches zero, with its implicit gradient."""
+    """Return the time in the step at which `condition` reaches zero, with its implicit gradient."""
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -249,7 +299,7 @@ def run_adaptive(
     waveforms: tuple[AbstractPieces, ...],
     trains: tuple[Train, ...],
     plan: Plan,
-    method: Method,
+    method: Integration,
     first: Clock,
 ) -> AdaptiveRun:
     """Run `cell` for the plan's duration. The clock `first` counts chunks, and is at the start."""
@@ -273,7 +323,7 @@ def run_adaptive(
         clock = first._replace(step=first.step + index)
         own_length = jnp.where(index == chunks - 1, last_length, length)
         chunk = _Chunk(neuron, waveforms, trains, method, clock, own_length, plan)
-        blank = Samples.blank(sample(at.cell, clock), per_chunk, spacing)
+        blank = SampleBuffer.blank(sample(at.cell, clock), per_chunk, spacing)
         zero = jnp.zeros((), int)
         now = _Progress(at.overshoot, at, blank, jnp.full(room, jnp.inf), zero, zero)
         now = bounded_while(_going, _step, chunk, now, plan.max_steps)

@@ -13,12 +13,10 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ..core.compiler import exact_products, on_cpu
 from ..core.component import is_traced, slots
 from ..core.errors import InputError
-from ..core.fusion import on_cpu
 from ..core.numerics import Tree, numpy_for
-from ..core.precision import exact_products
-from ..core.precompiling import Compiled, is_precompiling
 
 AXIS = "cells"
 Devices: TypeAlias = Sequence[Any]
@@ -33,9 +31,9 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # A step is too short to share among threads. Each device has a thread, and its own cells.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Higher levels take up to half as long again to compile, and run no faster.
+    "xla_backend_optimization_level": 1,
 }
-# Higher levels take up to half as long again to compile, and run no faster.
-_LOW_LEVEL = {"xla_backend_optimization_level": 1}
 
 
 @functools.cache
@@ -49,13 +47,13 @@ def _is_known(option: str, value: int | str) -> bool:
 
 
 def is_outermost(tree: PyTree) -> bool:
-    """Whether no `jit`, `vmap` or `grad` surrounds this call."""
+    """Return whether no `jit`, `vmap` or `grad` surrounds this call."""
     # Naming a value is the cheapest operation, since it runs no compiled code.
     return not is_traced((tree, checkpoint_name(np.int32(0), "probe")))
 
 
 def evenly_divisible(length: int) -> int:
-    """At most a tenth more. XLA gives up vector code for a loop that its threads share unevenly."""
+    """Round up by at most a tenth, since XLA gives up vector code where threads share unevenly."""
     unit = next((unit for unit in (240, 48, 8, 2) if 10 * unit <= length), 1)
     return length + -length % unit
 
@@ -69,7 +67,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
 
 
 def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jit` with everything but arrays static, and CPU tuning wherever JAX accepts it."""
+    """Apply `jit` with everything but arrays static, and CPU tuning wherever JAX accepts it."""
 
     def combined(arrays: PyTree, rest: tuple[tuple[object, ...], PyTree]) -> Result:
         leaves, structure = rest
@@ -81,9 +79,8 @@ def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     plain = jax.jit(combined, static_argnums=1)
 
     @functools.cache
-    def tuned(is_optimised: bool) -> "jax.stages.Wrapped":
-        wanted = _CPU_OPTIONS | (_LOW_LEVEL if is_optimised else {})
-        options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+    def tuned() -> "jax.stages.Wrapped":
+        options = {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name, value)}
         return jax.jit(combined, static_argnums=1, compiler_options=options)
 
     @functools.wraps(function)
@@ -91,14 +88,8 @@ def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         arrays, rest = eqx.partition((positional, named), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         # Only an outermost jit takes compiler options.
-        is_whole_program, chosen = is_outermost(arrays), plain
-        if is_whole_program and on_cpu():
-            chosen = tuned(not jax.config.read("jax_disable_most_optimizations"))
-        arguments = arrays, (tuple(leaves), structure)
-        if is_whole_program and is_precompiling():
-            chosen.lower(*arguments).compile()
-            raise Compiled
-        return chosen(*arguments)
+        chosen = tuned() if is_outermost(arrays) and on_cpu() else plain
+        return chosen(arrays, (tuple(leaves), structure))
 
     return call
 
@@ -110,7 +101,7 @@ def map_blocks(
     mesh: Mesh | None,
     block: int | None,
 ) -> Result:
-    """`function(block of varying, shared)` along the first axis, of any length, on every device."""
+    """Apply `function(block of varying, shared)` along a first axis, on every device."""
     size = len(jax.tree.leaves(varying)[0])
     devices = 1 if mesh is None else mesh.size
     per_device = math.ceil(size / devices)
@@ -150,7 +141,7 @@ def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
 
 
 def split_batch(tree: Tree, shape: tuple[int, ...]) -> tuple[Tree, Tree]:
-    """The batched parameters, flattened to one leading axis, and the others."""
+    """Return the batched parameters, flattened to one leading axis, and the others."""
     structure, varying, shared = jax.tree.structure(tree), [], []
     for slot in slots(tree):
         own = np.shape(slot.value)[len(slot.batch_shape) :]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
-from ..core.fusion import computed_once, fusion_barrier, on_cpu
+from ..core.compiler import computed_once, fusion_barrier, on_cpu
 from ..core.loops import Carry, Constants, any_cell
 from ..core.types import Count
 
@@ -19,7 +19,7 @@ _MOST_ON_ACCELERATOR = 2**21
 
 
 def looked_up(values: Array, indices: Int[Array, "..."]) -> Array:
-    """`values[indices]` where those are known to be in range."""
+    """Return `values[indices]`, for indices that are known to be in range."""
     return fusion_barrier(
         values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
@@ -35,7 +35,7 @@ class Packed(NamedTuple):
         return self.running[-1]
 
     def set_up_to(self, places: Int[Array, " k"]) -> Int[Array, " k"]:
-        """The number of set bits up to and including each of these."""
+        """Return the number of set bits up to and including each of these."""
         index, bit = jnp.divmod(places, 32)
         beyond = self.words[index] >> bit.astype(jnp.uint32) >> 1
         return self.running[index] - jax.lax.population_count(beyond).astype(jnp.int32)
@@ -49,7 +49,7 @@ def packed(flags: Bool[Array, " n"]) -> Packed:
 
 
 def positions(flags: Packed, ranks: Int[Array, " k"], missing: int) -> Array:
-    """Where the set bits of these ranks are; `missing` for ranks past the last."""
+    """Return where the set bits of these ranks are; `missing` for ranks past the last."""
     words, running = flags
     index = jnp.minimum(
         jnp.searchsorted(running, ranks, "right", method="scan_unrolled"), len(words) - 1

@@ -28,7 +28,7 @@ class Row(Component):
 
 
 def wrapped(model: AbstractNeuron, given: State | None) -> State:
-    """`given` as arrays, with each table in a `Row`."""
+    """Return `given` as arrays, with each table in a `Row`."""
     if given is None:
         return {}
     if not isinstance(given, dict):
@@ -73,7 +73,7 @@ def _check_voltage(model: AbstractNeuron, given: State) -> None:
 
 
 def state_shapes(model: AbstractNeuron) -> State:
-    """The shape of each variable in one cell."""
+    """Return the shape of each variable in one cell."""
     return _first_cell_s_state.eval_shape(jax.tree.map(as_array, model))
 
 
@@ -88,7 +88,7 @@ def _first_cell_s_state(model: AbstractNeuron) -> State:
 
 
 def recordable(model: AbstractNeuron) -> list[str]:
-    """The names of all that can be recorded from it."""
+    """Return the names of all that can be recorded from it."""
     return list(_first_cell_s_readings.eval_shape(model))
 
 

@@ -77,7 +77,7 @@ class Attempt(NamedTuple):
     controller_state: PyTree
 
 
-class Method(eqx.Module):
+class Integration(eqx.Module):
     """How to take steps. Without a controller every step is `dt`, unless a jump cuts it short."""
 
     solver: diffrax.AbstractSolver
@@ -92,7 +92,7 @@ class Method(eqx.Module):
         controller: diffrax.AbstractStepSizeController | None,
         adjoint: diffrax.AbstractAdjoint | None,
         dt: float | None,
-    ) -> "Method":
+    ) -> "Integration":
         _check_solver(solver)
         if not isinstance(controller, diffrax.AbstractStepSizeController | None):
             raise InputError(f"Expected a diffrax.PIDController(...), not {controller!r:.60}.")
@@ -127,7 +127,7 @@ class Method(eqx.Module):
         return isinstance(self.solver, _ON_THE_GRID) and self.adjoint is None
 
     def begin(self, field: VectorField, state: State, duration: float) -> tuple[Array, PyTree]:
-        """The first step size and the controller's state."""
+        """Return the first step size and the controller's state."""
         first = jnp.asarray(self.dt or _FIRST_STEP, float)
         if self.controller is None:
             return first, None

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from ..core.checks import is_multiple
 from ..core.clock import Clock
+from ..core.compiler import on_cpu
 from ..core.component import Scalar
 from ..core.currents import State
-from ..core.fusion import on_cpu
 from ..core.numerics import as_floats
 from ..core.types import Count
 from ..neurons.base import AbstractNeuron
@@ -32,10 +32,9 @@ from .adaptive import Chunks, run_adaptive
 from .batching import map_blocks, on_every_device, split_batch, tuned_jit
 from .failures import Status, is_invalid
 from .given import unwrapped
-from .grid import Grid, run_grid
-from .methods import Method
+from .grid import Grid, SpikeLog, compact, run_grid
+from .methods import Integration
 from .plan import Plan
-from .spike_log import SpikeLog, compact
 
 
 class Setup(NamedTuple):
@@ -65,7 +64,7 @@ class Outcome(NamedTuple):
     spikes: Float[Array, "... max_spikes"]
     status: Count
     cell: Cell
-    imagined: Scalar | None
+    gradient_count: Scalar | None
 
 
 def _first_cell(
@@ -82,20 +81,20 @@ def _first_cell(
     return cell if setup.seed is None else seeded(cell, setup.seed, number)
 
 
-def step_length(method: Method, plan: Plan) -> float:
+def step_length(method: Integration, plan: Plan) -> float:
     """Return the ms that a run's clock counts in: a step, or where steps adapt, a chunk of them."""
     return Grid.of(plan).dt if method.is_on_grid else Chunks.of(plan).length
 
 
 def run_cell(
-    setup: Setup, earlier: Cell | None, number: Count, span: Span, method: Method, plan: Plan
+    setup: Setup, earlier: Cell | None, number: Count, span: Span, method: Integration, plan: Plan
 ) -> Outcome:
-    """The run of cell `number` of a batch, from its start or from where it was `earlier`."""
+    """Return the run of cell `number` of a batch, from its start or from where it was `earlier`."""
     # Most short steps hold no spike of a CPU's block of cells. An accelerator would wait to branch.
     is_rare = on_cpu() and plan.dt is not None and plan.dt <= COARSE_STEP
     model = setup.model
     stepper = stepper_for(model, method.solver, True, is_rare, plan.most_iterations)
-    stepper, imagined = stepper if plan.surrogate is None else stepper.for_surrogate(), None
+    stepper, gradient_count = stepper if plan.surrogate is None else stepper.for_surrogate(), None
     stimulus = setup.stimulus if setup.holding is None else setup.stimulus + setup.holding
     first = Clock(span.first_step, step_length(method, plan), span.origin)
     waveforms, trains = prepare(model, stimulus, plan.duration, earlier and first)
@@ -111,7 +110,7 @@ def run_cell(
             waveforms, tuple(stepper.schedule(t, cell, first, grid.steps) for t in trains)
         )
         log = SpikeLog.empty(after, until, plan.max_spikes)
-        cell, samples, _, log, imagined = run_grid(
+        cell, samples, _, log, gradient_count = run_grid(
             model, stepper, cell, inputs, grid, plan.recorder, first.step, log, plan.surrogate
         )
         assert log is not None
@@ -135,7 +134,7 @@ def run_cell(
     samples = jax.tree.map(lambda x: x[: plan.samples], samples)
     voltage = jnp.where(status == Status.OK, samples.voltage, jnp.nan)
     return Outcome(
-        samples._replace(voltage=voltage), spikes + model.latency, status, cell, imagined
+        samples._replace(voltage=voltage), spikes + model.latency, status, cell, gradient_count
     )
 
 
@@ -144,13 +143,13 @@ def run_batch(
     setup: Setup,
     earlier: Cell | None,
     span: Span,
-    method: Method,
+    method: Integration,
     plan: Plan,
     shape: tuple[int, ...],
     mesh: Mesh | None,
     block: int | None,
 ) -> tuple[Float[Array, " samples"], Outcome]:
-    """The sample times, and the outcome of every cell in a batch of this `shape`."""
+    """Return the sample times, and the outcome of every cell in a batch of this `shape`."""
     time = span.begin + jnp.arange(plan.samples, dtype=float) * plan.sample_every
     if not shape:
         outcome = run_cell(setup, earlier, jnp.zeros((), int), span, method, plan)

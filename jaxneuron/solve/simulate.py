@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from ..core.checks import SEEDS, is_multiple, positive, steps_to_cover, steps_within, whole_steps
+from ..core.compiler import on_cpu
 from ..core.component import Parameter, batch_shape, is_traced
 from ..core.currents import State, by_dotted_name
 from ..core.errors import InputError
-from ..core.fusion import on_cpu
 from ..core.loops import unrolling
 from ..core.numerics import as_array, as_arrays, as_count, as_seeds
 from ..neurons.base import AbstractNeuron
@@ -28,11 +28,10 @@ from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Step
 from ..stimuli.sampled import at_step
 from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of
-from .failures import failure_messages, raise_failures
+from .failures import check_times, failure_messages, raise_failures, warn_of_long_step
 from .given import state_shapes, wrapped
 from .grid import Grid
-from .limits import check_times, warn_of_long_step
-from .methods import Method
+from .methods import Integration
 from .plan import SHORTEST_ALLOWANCE, Plan
 from .run import Setup, Span, run_batch, step_length
 from .trace import End, Trace
@@ -80,7 +79,7 @@ def simulate(
         holding: A current in pA that has flowed since long before the run and goes on flowing.
         initial_state: Variables to start elsewhere, such as `{"voltage": -70.0}`, which is in mV
             for any cell; `"v"` is the model's own variable. A `Membrane`'s gates then start at
-            their steady state for that voltage.
+            their steady state for that voltage; those of a fitted Wilson cell stay at rest.
         record_states: Also return every state variable, the refractory clock included.
         solver: A one-step Diffrax solver for a single ODE term. The default is `Tsit5`, or with
             `dt` a second-order scheme.
@@ -155,17 +154,17 @@ def simulate(
     if solver is None:
         adapts = isinstance(stepsize_controller, diffrax.AbstractAdaptiveStepSizeController)
         solver = diffrax.Tsit5() if plan.dt is None or adapts else default_solver(model)
-    method = Method.of(solver, stepsize_controller, adjoint, plan.dt)
+    method = Integration.of(solver, stepsize_controller, adjoint, plan.dt)
     span = _span(model, method, plan, begin)
     if devices is None:
         devices = jax.devices() if shape and is_outermost((setup, start)) else []
     earlier, block = None if start is None else start.cell, CPU_BLOCK if on_cpu() else None
-    time, (samples, spikes, status, cell, imagined) = run_batch(
+    time, (samples, spikes, status, cell, gradient_count) = run_batch(
         setup, earlier, span, method, plan, shape, mesh_of(devices), block
     )
     end = End(cell, begin + duration, is_multiple(duration, plan.sample_every))
     trace = Trace(
-        time, samples.voltage, spikes, status, samples.states, samples.recorded, end, imagined
+        time, samples.voltage, spikes, status, samples.states, samples.recorded, end, gradient_count
     )
     return raise_failures(trace, status, failure_messages(dt)) if throw else trace
 
@@ -190,7 +189,7 @@ def _checked_seed(
 
 
 def _check_start(start: End, setup: Setup, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of the batch that goes on from `start`."""
+    """Return the shape of the batch that goes on from `start`."""
     if not isinstance(start, End):
         raise InputError(
             f"start must be the end of an earlier trace, trace.end, not {start!r:.60}."
@@ -221,7 +220,7 @@ def _most_iterations(model: AbstractNeuron, plan: Plan) -> int | None:
     return count if count == unrolling(count) else None
 
 
-def _span(model: AbstractNeuron, method: Method, plan: Plan, begin: float) -> Span:
+def _span(model: AbstractNeuron, method: Integration, plan: Plan, begin: float) -> Span:
     length = step_length(method, plan)
     first_step = steps_within(begin, length)
     if method.is_on_grid:

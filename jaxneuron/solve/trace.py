@@ -51,16 +51,17 @@ class Trace(eqx.Module):
     states: State | None = None
     recorded: dict[str, Float[Array, "*batch samples"]] | None = None
     end: End | None = None
-    _imagined: Scalar | None = None
+    _surrogate_count: Scalar | None = None
 
     @property
     def spike_count(self) -> Shaped[Array, "*batch"]:
         """The number of each cell's spikes. Under a surrogate it is a float with a gradient."""
         count = jnp.sum(jnp.isfinite(self.spikes), axis=-1)
-        return count if self._imagined is None else count + self._imagined
+        return count if self._surrogate_count is None else count + self._surrogate_count
 
     def spike_times(self) -> Any:
-        """The spike times without padding: an array, or for a batch nested lists of arrays."""
+        """Return the spike times without padding: an array, or for a batch nested lists of
+        arrays."""
 
         def trimmed(spikes: np.ndarray) -> np.ndarray | list:
             return spikes[np.isfinite(spikes)] if spikes.ndim == 1 else list(map(trimmed, spikes))
@@ -87,7 +88,7 @@ class Trace(eqx.Module):
 
 
 def concrete(values: Array, what: str, instead: str) -> np.ndarray:
-    """`values` in NumPy, for a result whose length or kind JAX cannot trace."""
+    """Return `values` in NumPy, for a result whose length or kind JAX cannot trace."""
     if is_traced(values):
         raise InputError(
             f"{what} needs the finished numbers, so it cannot be used inside jit, vmap or grad. "

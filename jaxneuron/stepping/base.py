@@ -51,19 +51,19 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
         """Return the step to take: `accurate` where accuracy depends on it, and else `longest`."""
 
     def places_resets(self, model: Neuron) -> bool:
-        """Whether resets are placed within a step, so that too long a step loses spikes."""
+        """Return whether resets are placed within a step, so that too long a step loses spikes."""
         return False
 
     @abc.abstractmethod
     def start(self, model: Neuron, state: State, given: State, drive: Drive) -> Cell:
-        """The cell at time 0 in `state`, with whatever of its `whole_state` is `given`."""
+        """Return the cell at time 0 in `state`, with whatever of its `whole_state` is `given`."""
 
     @abc.abstractmethod
     def whole_state(self, model: Neuron, cell: Cell, clock: Clock) -> State:
         """Return every variable as the clock starts: enough to start again from."""
 
     def resume(self, model: Neuron, cell: Cell) -> Cell:
-        """`cell`, ready to go on under parameters that may have changed."""
+        """Return `cell`, ready to go on under parameters that may have changed."""
         return cell
 
     @abc.abstractmethod
@@ -77,26 +77,27 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
         return self
 
     def unreported(self, model: Neuron, cell: Cell, inputs: Input) -> SpikeBin:
-        """A spike that lies in the past, but that only a later step would report."""
+        """Return a spike that lies in the past, but that only a later step would report."""
         return SpikeBin.empty()
 
     @abc.abstractmethod
     def approach(self, model: Neuron, now: Approach, inputs: Input, clock: Clock) -> Approach:
-        """One step with no reset and no randomness, for a fit to time the next spike."""
+        """Take one step with no reset and no randomness, for a fit to time the next spike."""
 
     @abc.abstractmethod
     def impose_spike(self, model: Neuron, cell: Cell, time: Scalar) -> Cell:
-        """The cell just after a spike that a fit imposes, and dates to `time`."""
+        """Return the cell just after a spike that a fit imposes, and dates to `time`."""
 
     @abc.abstractmethod
     def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:
-        """When the spikes of `train` are received, in a run of `steps` steps from `first`."""
+        """Return when the spikes of `train` are received, in a run of `steps` steps from
+        `first`."""
 
     @abc.abstractmethod
     def receptions(
         self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
     ) -> list[Reception]:
-        """When a spike is received that arrives `ahead` steps after `clock` starts.
+        """Return when a spike is received that arrives `ahead` steps after `clock` starts.
 
         This is `schedule` for a network, where spikes become known as the run goes. `own` is
         the receiving cell's `clock`. With `whole`, it is received in one step.
@@ -104,27 +105,29 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
 
     @abc.abstractmethod
     def rate_of_change(self, model: Neuron, state: State, drive: Drive) -> State:
-        """Each variable's change per ms, which is zero at a fixed point."""
+        """Return each variable's change per ms, which is zero at a fixed point."""
 
     @abc.abstractmethod
     def growth_rates(
         self, model: Neuron, eigenvalues: Complex[np.ndarray, " n"]
     ) -> Complex[np.ndarray, " n"]:
-        """From the eigenvalues of `rate_of_change`, those whose real parts are growth per ms."""
+        """Turn eigenvalues of `rate_of_change` into ones whose real parts are growth per ms."""
 
     @abc.abstractmethod
     def usual_step(self, model: Neuron) -> float:
-        """The step in ms that suits this model."""
+        """Return the step in ms that suits this model."""
 
 
 def seeded(cell: Cell, seed: Array, number: Count) -> Cell:
-    """The cell with random numbers of its own, as cell `number` of those that share `seed`."""
+    """Return the cell with random numbers of its own, as cell `number` of those that share
+    `seed`."""
     key = jax.random.fold_in(jax.random.key(seed), number)
     return cell._replace(key=jax.random.key_data(key))
 
 
 def with_chance(model: AbstractNeuron, cell: Cell, number: Count, dt: Scalar) -> Cell:
-    """The cell after the random events of its step `number`, the same whenever that is taken."""
+    """Return the cell after the random events of its step `number`, the same whenever that is
+    taken."""
     if cell.key is None:
         return cell
     key = key_of(folded(cell.key, number))

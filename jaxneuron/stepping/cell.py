@@ -22,7 +22,7 @@ class Cell(NamedTuple):
     clock: Clock | None = None
     """A map's next iteration."""
     earlier: State | None = None
-    """Of a map that runs ahead: its variables before the latest iteration."""
+    """A map's previous state, kept when its latest iteration ends after the current step."""
     noise: tuple[Scalar, ...] = ()
     """The present sample of each noise that is drawn as the run goes."""
     key: UInt32[Array, " 2"] | None = None

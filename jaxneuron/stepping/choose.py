@@ -1,8 +1,9 @@
 """Which stepper a model gets."""
 
 import diffrax
+import numpy as np
 
-from ..core.component import Scalar
+from ..core.component import Scalar, is_traced
 from ..neurons.base import AbstractNeuron
 from ..neurons.maps import AbstractMapNeuron
 from ..neurons.membrane import Membrane
@@ -17,7 +18,7 @@ def default_solver(model: AbstractNeuron) -> diffrax.AbstractSolver:
 
 
 def period_of(model: AbstractNeuron) -> Scalar | None:
-    """The length in ms of a map's iteration, and `None` for a cell in continuous time."""
+    """Return the length in ms of a map's iteration, and `None` for a cell in continuous time."""
     return model.period if isinstance(model, AbstractMapNeuron) else None
 
 
@@ -42,7 +43,10 @@ def lockstep_stepper(model: AbstractNeuron) -> AbstractStepper:
 def fitted_step(model: AbstractNeuron) -> float | None:
     """Return the step in ms that a fit found for a model in continuous time, if one did."""
     dt = None if model.calibration is None else model.calibration.dt
-    return None if dt is None or period_of(model) is not None else float(dt)
+    if dt is None or is_traced(dt) or period_of(model) is not None:
+        return None
+    # A step that was stored in float32 must still divide a millisecond.
+    return round(float(np.min(dt)), 7)
 
 
 def own_step(model: AbstractNeuron) -> float:
@@ -51,5 +55,5 @@ def own_step(model: AbstractNeuron) -> float:
 
 
 def usual_step(model: AbstractNeuron) -> float:
-    """The step in ms that suits this model; for a map, its period."""
+    """Return the step in ms that suits this model; for a map, its period."""
     return stepper_for(model).usual_step(model)

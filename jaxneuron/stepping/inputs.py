@@ -43,7 +43,7 @@ class AbstractArrivals(eqx.Module):
 
     @abc.abstractmethod
     def before(self, number: Count) -> Scalar:
-        """The weight that is received just before this step or iteration."""
+        """Return the weight that is received just before this step or iteration."""
 
 
 class StepArrivals(AbstractArrivals):
@@ -79,7 +79,8 @@ class Input(NamedTuple):
         return total(w.drive(w.at(clock)) for w in self.waveforms)
 
     def over_step(self, model: AbstractNeuron, cell: Cell, clock: Clock) -> tuple[Cell, Drive]:
-        """The cell once this step's spikes have arrived, and its mean input over the step."""
+        """Return the cell once this step's spikes have arrived, and its mean input over the
+        step."""
         if self.step_means is None:
             drive = total(w.drive(w.average(clock)) for w in self.waveforms)
         else:
@@ -87,7 +88,7 @@ class Input(NamedTuple):
         return self._received(model, cell, clock, drive)
 
     def over_iteration(self, model: AbstractNeuron, cell: Cell, own: Clock) -> tuple[Cell, Drive]:
-        """The same for one iteration of a map."""
+        """Return a map once this iteration's spikes have arrived, and its input."""
         span = own
         if not isinstance(own.origin, float):
             # A run can start part of the way through an iteration.
@@ -113,7 +114,8 @@ class Input(NamedTuple):
 
 
 def after_arrival(model: AbstractNeuron, cell: Cell, site: str, weight: Scalar, dt: Scalar) -> Cell:
-    """The cell once spikes of this total weight have reached `site`, as a step of `dt` begins."""
+    """Return the cell once spikes of this total weight have reached `site`, as a step of `dt`
+    begins."""
     is_refractory = cell.refractory_left is not None and cell.refractory_left > dt / 2
     return cell._replace(state=model.receive(cell.state, site, weight, is_refractory))
 

@@ -265,7 +265,7 @@ class EagerMapStepper(_AbstractMapStepper):
 
 
 class LockstepMapStepper(_AbstractMapStepper):
-    """Each step is one iteration, so the cell needs no clock of its own."""
+    """A stepper whose every step is one iteration, so that the cell needs no clock of its own."""
 
     def start(self, model: AbstractMapNeuron, state: State, given: State, drive: Drive) -> Cell:
         return super().start(model, state, given, drive)._replace(clock=None)

@@ -21,8 +21,8 @@ from ..stimuli.synaptic import Conductance
 
 # The most samples that one step can span when its length is not known until it runs.
 _MOST_SAMPLES = 4096
-# Each of a cell's noises has this many streams, and the first are left free. A seed's low bits
-# choose among them, and its high bits change the key.
+# Each noise source owns this many random streams, and block 0 is reserved. A seed's low bits
+# choose among the streams, and its high bits change the key.
 _STREAMS = 2**24
 
 
@@ -65,7 +65,7 @@ class NoiseStream(eqx.Module):
         return noise
 
     def draw(self, number: Count) -> Scalar:
-        """The standard normal number behind sample `number`; sample 0 is just that."""
+        """Return the standard normal number behind sample `number`; sample 0 is just that."""
         high, low = jnp.divmod(self.noise.seed, np.uint32(_STREAMS))
         return normal(self.key ^ high, low + (self.place + 1) * _STREAMS, number)
 
@@ -73,7 +73,7 @@ class NoiseStream(eqx.Module):
         return self.term.drive(self.noise.mean + self.noise.std * sample)
 
     def over(self, clock: Clock, sample: Scalar) -> tuple[Drive, Scalar]:
-        """The mean input over a step that begins in `sample`, and the sample at its end."""
+        """Return the mean input over a step that begins in `sample`, and the sample at its end."""
         dt = self.noise.dt
         start, stop = (_place(own, dt) for own in (clock, clock.later()))
         stretch = _Stretch(self, start, stop)

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..core.clock import MOST_STEPS, Clock, rounding_of
+from ..core.compiler import computed_once
 from ..core.component import Scalar
 from ..core.currents import State, advanced, merged
-from ..core.fusion import computed_once
 from ..core.loops import any_cell
 from ..core.numerics import as_floats, crossing, select
 from ..core.types import Flag
@@ -42,7 +42,7 @@ class SpikeCondition(NamedTuple):
     """Whether the cell fires, unless it is refractory."""
 
 
-class _Firing(NamedTuple):
+class _Crossing(NamedTuple):
     fired: Flag
     when: Scalar
     """The fraction of the step at which it fired."""
@@ -108,7 +108,7 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
 
     def whole_step(
         self, model: AbstractODENeuron, cell: Cell, drive: Drive, h: Scalar
-    ) -> tuple[Cell, _Firing]:
+    ) -> tuple[Cell, _Crossing]:
         """Return the cell after `h` ms of constant input, and whether and when it fired."""
         return _with_reset(model, cell, self._free_step(model, cell, drive, h), drive, h)
 
@@ -181,8 +181,10 @@ def spike_rule(
     return SpikeCondition(before, after, is_met)
 
 
-def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar) -> _Firing:
-    """Whether and when the free step from `cell` to `moved` holds a spike."""
+def _firing(
+    model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: Scalar
+) -> _Crossing:
+    """Return whether and when the free step from `cell` to `moved` holds a spike."""
     assert cell.refractory_left is not None
     free, _ = free_fraction(cell.refractory_left, h)
     before, after, is_met = spike_rule(model, cell, moved.state, (drive, drive))
@@ -192,7 +194,7 @@ def _firing(model: AbstractODENeuron, cell: Cell, moved: Cell, drive: Drive, h: 
         fired, when = jnp.greater(free, 0) & is_met, jnp.where(when < 1 - free, 1 - free, when)
     else:
         fired = is_met & (when >= 1 - free)
-    return computed_once(_Firing(fired, when))
+    return computed_once(_Crossing(fired, when))
 
 
 def _with_reset(
@@ -202,7 +204,7 @@ def _with_reset(
     drive: Drive,
     h: Scalar,
     has_slope: bool = True,
-) -> tuple[Cell, _Firing]:
+) -> tuple[Cell, _Crossing]:
     """Return the end of the free step from `cell` to `moved`, after any spike within it."""
     firing = _firing(model, cell, moved, drive, h)
     fired, when = firing = firing if has_slope else jax.lax.stop_gradient(firing)
@@ -218,7 +220,7 @@ def _with_reset(
 
 
 def _own_variables_at(model: AbstractODENeuron, before: State, after: State, when: Scalar) -> State:
-    """`after`, with the model's own variables taken back to this fraction of the step."""
+    """Return `after`, with the model's own variables taken back to this fraction of the step."""
     own = [name for name in after if name not in model.currents or name in model.spike_followers]
     # Attached compartments go back too, lest they feel the overshoot of a spike that is reset.
     ends = [
@@ -231,7 +233,7 @@ def _own_variables_at(model: AbstractODENeuron, before: State, after: State, whe
 def _after_spike(
     model: AbstractODENeuron, at_spike: State, drive: Drive, time: Scalar, h: Scalar
 ) -> State:
-    """The variables that a spike changes, `time` ms after it, within a step of `h` ms."""
+    """Return the variables that a spike changes, `time` ms after it, within a step of `h` ms."""
     state, moved = as_floats(at_spike | model.reset(at_spike) | model.triggered(at_spike)), {}
     if model.spike_followers:
         later = advanced(model.kinetics(state, drive), state, time)

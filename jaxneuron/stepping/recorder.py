@@ -50,7 +50,7 @@ def picked(available: dict[str, Array], names: Iterable[str]) -> dict[str, Array
 
 
 def readings(model: AbstractNeuron, state: State, drive: Drive) -> dict[str, Array]:
-    """All that can be recorded. The compiler drops whatever is not picked from it."""
+    """Return all that can be recorded. The compiler drops whatever is not picked from it."""
     found: dict[str, Scalar] = {"voltage": model.recorded_voltage(state, drive)}
     input_signals = model.input_signals(state, drive)
     for name, part in model.currents.items():
@@ -67,7 +67,7 @@ def readings(model: AbstractNeuron, state: State, drive: Drive) -> dict[str, Arr
 
 
 def conductance_of(part: AbstractCurrent, state: State, v: Scalar, signals: Signals) -> Scalar:
-    """The one that a current states, else how much the current falls per mV."""
+    """Return the one that a current states, else how much the current falls per mV."""
     stated = getattr(part, "conductance", None)
     if callable(stated):
         return jnp.asarray(stated(state, v, signals))

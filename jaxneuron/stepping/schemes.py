@@ -9,10 +9,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from ..core.compiler import computed_once
 from ..core.component import Scalar
 from ..core.currents import AllKinetics, State, advanced, merged
 from ..core.errors import InputError
-from ..core.fusion import computed_once
 from ..core.numerics import value_and_slope
 from ..neurons.coupling import Branch, attachments, implicit_change, linearised, voltages_of
 from ..neurons.differential import AbstractODENeuron, VectorField
@@ -26,7 +26,7 @@ def term_of(field: VectorField) -> diffrax.ODETerm:
 def rates_and_decays(
     neuron: AbstractODENeuron, state: State, drive: Drive, refractory_mask: Scalar | None
 ) -> dict[str, tuple[Scalar, Scalar]]:
-    """For each own variable, its derivative and that derivative's slope in the variable."""
+    """Return each own variable's derivative, and that derivative's slope in the variable."""
     return {
         name: value_and_slope(
             lambda x, name=name: (
@@ -125,8 +125,8 @@ class StaggeredExponential(_AbstractNeuronSolver):
             # The same form for all voltages at once, so that no coupling is too strong for it.
             return voltages_moved(field, state | moved | {"v": state["v"]}, felt, drive, 0.5 * h)
 
-        def with_gates_moved(laws: AllKinetics, time: Scalar) -> State:
-            return merged(advanced(laws, state, time), voltages_of(neuron, state))
+        def with_gates_moved(kinetics: AllKinetics, time: Scalar) -> State:
+            return merged(advanced(kinetics, state, time), voltages_of(neuron, state))
 
         state = half_step(state)
         # Laws that read other gates or calcium need those at mid-step. Where they read only
@@ -178,7 +178,7 @@ class SolverStep(NamedTuple):
 def solver_step(
     solver: diffrax.AbstractSolver, field: VectorField, state: State, h: Scalar
 ) -> SolverStep:
-    """One step of any Diffrax solver, from time 0 to `h`."""
+    """Take one step of any Diffrax solver, from time 0 to `h`."""
     term, t0, t1 = term_of(field), jnp.zeros((), float), jnp.asarray(h, float)
     memory = solver.init(term, t0, t1, state, None)
     after, error, dense, _, result = solver.step(term, t0, t1, state, None, memory, False)

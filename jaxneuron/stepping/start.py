@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ..core.compiler import exact_products
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.errors import InputError, unknown
 from ..core.numerics import select
-from ..core.precision import exact_products
 from ..core.types import Flag
 from ..neurons.base import AbstractNeuron
 from ..neurons.differential import AbstractODENeuron
@@ -27,7 +27,7 @@ _STILL = 0.1
 
 
 def _is_stable(model: AbstractODENeuron, state: State, holding: Scalar) -> Flag:
-    """Whether small disturbances stay small. Eigenvalues would not compile for TPUs."""
+    """Return whether small disturbances stay small. Eigenvalues would not compile for TPUs."""
     flat, restore = ravel_pytree(state)
 
     def field(x: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -42,7 +42,7 @@ def _is_stable(model: AbstractODENeuron, state: State, holding: Scalar) -> Flag:
 
 
 def overridden(state: State, given: State) -> State:
-    """`state` with the variables that a user has `given` in place of its own."""
+    """Return `state` with the variables that a user has `given` in place of its own."""
     for name, value in given.items():
         if name not in state:
             raise unknown("state variable", name, state)
@@ -62,13 +62,17 @@ def overridden(state: State, given: State) -> State:
 def starting_state(model: AbstractNeuron, holding: Scalar | None, given: State) -> State:
     """Rest under `holding`, or without it where that is unstable.
 
-    A membrane whose voltage is `given` has its gates at their steady state for that voltage.
+    A membrane whose voltage is `given` has its gates at their steady state for that voltage,
+    unless it is a fitted cheap cell. That keeps its gates at rest.
     """
     state = model.initial_state(holding)
     if holding is not None and isinstance(model, AbstractODENeuron):
         stable = _is_stable(*jax.lax.stop_gradient((model, state, holding)))
         state = select(stable, state, model.initial_state())
-    if "v" in given and isinstance(model, Membrane):
+    # A fit may put the own voltage of curve fits far from any that their gates were made for, and
+    # slow gates that had settled there would distort the first second of the run.
+    is_real = model.physiological or model.calibration is None
+    if "v" in given and isinstance(model, Membrane) and is_real:
         state = state | model.clamped(given["v"])
     return state
 

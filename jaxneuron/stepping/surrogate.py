@@ -33,7 +33,7 @@ def chosen_surrogate(surrogate: bool | Surrogate) -> Surrogate | None:
     return surrogate if callable(surrogate) else fast_sigmoid if surrogate else None
 
 
-def imagined_spikes(model: AbstractNeuron, cell: Cell, surrogate: Surrogate, dt: float) -> Scalar:
+def surrogate_count(model: AbstractNeuron, cell: Cell, surrogate: Surrogate, dt: float) -> Scalar:
     """Return zero, with the gradient of the spikes that the cell fires in the next `dt` ms."""
     state = cell.state
     _, mv_per_unit = value_and_slope(lambda v: model.voltage(state | {"v": v}), state["v"])

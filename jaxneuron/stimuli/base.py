@@ -79,7 +79,7 @@ class AbstractWaveform(AbstractStimulus):
         return Drive(current=value)
 
     def sample(self, duration: float, dt: float = 0.1) -> Float[Array, " samples"]:
-        """The values at 0, `dt`, ... up to but not including `duration` ms, for one cell."""
+        """Return the values at 0, `dt`, ... up to but not including `duration` ms, for one cell."""
         pieces = jax.tree.map(jnp.asarray, as_arrays(self)).prepared(duration)
         return jax.vmap(lambda k: pieces.at(Clock(k, dt)))(jnp.arange(round(duration / dt)))
 

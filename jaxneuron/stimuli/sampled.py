@@ -28,7 +28,7 @@ _LONGEST_ITERATION = 32.0
 
 
 class Sampled(AbstractWaveform):
-    """`values` in pA, one every `dt` ms. Each holds until the next; after the last, zero.
+    """A current of `values` in pA, each of which holds for `dt` ms. After the last it is zero.
 
     Leading axes of `values` make a batch.
     """
@@ -124,7 +124,7 @@ class WhiteNoise(AbstractWaveform):
 
 
 def at_step(stimulus: Tree, dt: float) -> Tree:
-    """`stimulus` with any white noise in it sampled every `dt` ms."""
+    """Return `stimulus` with any white noise in it sampled every `dt` ms."""
     return jax.tree.map(
         lambda part: part.sampled(dt) if isinstance(part, WhiteNoise) else part,
         stimulus,

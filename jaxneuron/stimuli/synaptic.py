@@ -60,7 +60,7 @@ class _AbstractRouted(AbstractPieces):
 
 
 def is_current(term: object) -> bool:
-    """Whether a term of a stimulus is a plain waveform, read as pA."""
+    """Return whether a term of a stimulus is a plain waveform, read as pA."""
     return isinstance(term, AbstractWaveform) and not isinstance(term, _AbstractRouted)
 
 
@@ -109,5 +109,5 @@ class SpikeTrain(AbstractStimulus):
     to: str = eqx.field(static=True, kw_only=True)
 
     def sorted_times(self) -> Array:
-        """The times in order, always followed by infinity."""
+        """Return the times in order, always followed by infinity."""
         return jnp.append(jnp.sort(self.times), jnp.inf)

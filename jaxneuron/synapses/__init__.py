@@ -1,6 +1,6 @@
 """Synapses: modules that add a current to any neuron, as channels do."""
 
-from .base import AbstractGradedSynapse, AbstractSpikingSynapse
+from .base import AbstractGradedSynapse, AbstractSpikingSynapse, VoltageJump
 from .decaying import (
     NMDA,
     AlphaConductance,
@@ -9,12 +9,10 @@ from .decaying import (
     ExponentialConductance,
     ExponentialCurrent,
     RulkovSynapse,
+    SaturatingNMDA,
 )
 from .graded import GapJunction, WangBuzsakiSynapse, WilsonSynapse
-from .jump import VoltageJump
-from .saturating import SaturatingNMDA
-from .tsodyks import TsodyksMarkramConductance, TsodyksMarkramCurrent
-from .waveform import WaveformSynapse
+from .short_term import TsodyksMarkramConductance, TsodyksMarkramCurrent, WaveformSynapse
 
 __all__ = [
     "NMDA",

@@ -1,4 +1,4 @@
-"""The two kinds of synapse: driven by spikes, or by the presynaptic voltage."""
+"""The kinds of synapse: driven by spikes, by the presynaptic voltage, or a plain jump."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _NO_PARTNER = -200.0
 
 
 def remaining(elapsed: Scalar, tau: Scalar) -> Scalar:
-    """What a terminal keeps of a spike's effect; nothing if `tau` is 0."""
+    """Return what a terminal keeps of a spike's effect; nothing if `tau` is 0."""
     return jnp.where(tau > 0, jnp.exp(-elapsed / jnp.where(tau > 0, tau, 1.0)), 0.0)
 
 
@@ -35,14 +35,15 @@ class AbstractSpikingSynapse(AbstractSynapse):
 
     @abc.abstractmethod
     def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
-        """The state just after spikes of this total weight arrive at a membrane at `v` mV."""
+        """Return the state just after spikes of this total weight arrive at a membrane at `v`
+        mV."""
 
     def initial_terminal(self) -> State:
-        """What each presynaptic terminal remembers, for short-term plasticity."""
+        """Return what each presynaptic terminal remembers, for short-term plasticity."""
         return {}
 
     def release(self, terminal: State, time: Scalar) -> tuple[State, Scalar]:
-        """The terminal after a spike at `time` ms, and the factor on that spike's weight."""
+        """Return the terminal after a spike at `time` ms, and the factor on that spike's weight."""
         return terminal, 1.0
 
 
@@ -55,7 +56,7 @@ class AbstractGradedSynapse(AbstractSynapse):
 
     @abc.abstractmethod
     def transmit(self, state: State, presynaptic: Scalar) -> tuple[Scalar, Scalar]:
-        """The conductance in nS, and the voltage in mV that it pulls towards."""
+        """Return the conductance in nS, and the voltage in mV that it pulls towards."""
 
     def presynaptic(self, v: Scalar, signals: Signals) -> Scalar:
         """The presynaptic voltage; with no partner, one that releases nothing."""
@@ -64,3 +65,18 @@ class AbstractGradedSynapse(AbstractSynapse):
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         conductance, reversal = self.transmit(state, self.presynaptic(v, signals))
         return conductance * (reversal - v)
+
+
+class VoltageJump(AbstractSpikingSynapse):
+    """The voltage jumps by the weight, in mV as the cell's read-out shows them.
+
+    A cell whose voltage is held after a spike ignores it. With fixed steps it comes whole, at the
+    first step that begins at or after its arrival.
+    """
+
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        # It has no variable of its own: the neuron moves its voltage.
+        return state
+
+    def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
+        return 0.0

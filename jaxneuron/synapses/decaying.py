@@ -1,4 +1,4 @@
-"""Synapses whose response to a spike is made of exponentials."""
+"""Synapses whose response to a spike decays, linearly or with receptors that saturate."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
-from ..core.component import Parameter, Scalar, parameter
+from ..core.component import Parameter, Scalar, is_traced, parameter
 from ..core.currents import Decay, Gate, Signals, State
+from ..core.errors import InputError
 from ..core.numerics import bounded_exp
-from .base import AbstractSpikingSynapse
+from .base import AbstractSpikingSynapse, remaining
 
 # The map of Rulkov, Timofeev and Bazhenov (2004): ms per iteration, and `V = 50 x - 15` mV.
 RULKOV_TICK, RULKOV_MV_PER_UNIT, RULKOV_MV_AT_ZERO = 0.495, 50.0, -15.0
@@ -92,7 +94,7 @@ class _AbstractTwoStage(AbstractSpikingSynapse):
 
     @abc.abstractmethod
     def _stages(self) -> tuple[Scalar, Scalar, Scalar]:
-        """The time constant of each filter, and the reversal potential."""
+        """Return the time constant of each filter, and the reversal potential."""
 
     def initial_state(self, v: Scalar, signals: Signals) -> State:
         return {"drive": 0.0, "g": 0.0}
@@ -193,3 +195,55 @@ class RulkovSynapse(AbstractSpikingSynapse):
 
     def current(self, state: State, v: Scalar, signals: Signals) -> Scalar:
         return state["current"]
+
+
+# With the usual `opening * tau_rise` of 1, the series below is exact to float64 by this term.
+_TERMS = 24
+
+
+class SaturatingNMDA(NMDA):
+    """The NMDA synapse of Wang (2002), in which each terminal's receptors saturate.
+
+    A terminal's open fraction follows `s' = -s / tau_decay + opening x (1 - s)`, where `x` jumps by
+    1 at a spike and decays with `tau_rise`. The conductance is the sum of `weight * s`, under the
+    magnesium block of `NMDA`.
+
+    Each spike adds what those equations leave once `x` has decayed, as in Skaar, Haug and Plesser
+    (2025), and rises to that with `tau_rise`. So one state serves all of a cell's terminals. It is
+    exact from a few `tau_rise` after a spike, for spikes that are at least that far apart.
+
+    Attributes:
+        opening: Per ms.
+        reversal: In mV.
+    """
+
+    opening: Parameter = parameter(0.5, "1/ms", sign="positive")
+
+    def __check_init__(self) -> None:
+        if not is_traced(self) and np.any(self.tau_rise >= self.tau_decay):
+            raise InputError("A SaturatingNMDA's tau_rise must be shorter than its tau_decay.")
+
+    def kinetics(self, state: State, v: Scalar, signals: Signals) -> dict[str, Gate]:
+        # With this gain, `g` tends to what `drive` was given times `exp(-t / tau_decay)`.
+        gain = self.tau_decay / self.tau_rise - 1
+        rise = Decay.from_tau(0.0, self.tau_rise)
+        return {"drive": rise, "g": Decay.from_tau(gain * state["drive"], self.tau_decay)}
+
+    def receive(self, state: State, weight: Scalar, v: Scalar) -> State:
+        return state | {"drive": state["drive"] + weight}
+
+    def initial_terminal(self) -> State:
+        return {"open": 0.0, "last_spike": 0.0}
+
+    def release(self, terminal: State, time: Scalar) -> tuple[State, Scalar]:
+        dose, ratio = self.opening * self.tau_rise, self.tau_rise / self.tau_decay
+        # What a terminal at rest opens: `dose^ratio` times a lower incomplete gamma function.
+        term, from_rest = jnp.exp(-dose), 0.0
+        for k in range(1, _TERMS):
+            term = term * dose / (k - ratio)
+            from_rest += term
+        before = terminal["open"] * remaining(
+            jnp.abs(time - terminal["last_spike"]), self.tau_decay
+        )
+        after = from_rest + jnp.exp(-dose) * before
+        return {"open": after, "last_spike": time}, after - before

@@ -10,7 +10,7 @@ from helpers import approx
 from writers import passive
 
 import jaxneuron as jn
-from jaxneuron.calibrate.objectives.features import FeatureRun, representative
+from jaxneuron.calibrate.features import Features, representative
 from jaxneuron.calibrate.space import Space
 from jaxneuron.cli import main
 from jaxneuron.recordings.plateaus import plateaus
@@ -138,12 +138,12 @@ def test_a_large_folder_is_fitted_by_a_few_sweeps_that_span_it():
 def test_the_features_loss_is_least_at_the_truth():
     truth = jn.AdEx(refractory=2.0)
     sweeps = [jn.Sweep(DT, level * WINDOW, kind="steps") for level in (-300.0, 800.0, 1200.0)]
-    criterion = FeatureRun.of(truth, respond_at(truth, sweeps, 0.025))
+    loss = Features().loss(Space.of(truth, {}), respond_at(truth, sweeps, 0.025), 2.0)
     for name in ("capacitance", "b", "v_threshold"):
         value = float(truth.parameters()[name])
         space = Space.of(truth, {name: jn.Range(value - abs(value) / 4, value + abs(value) / 4)})
-        low, right, high = np.asarray(criterion(space, np.array([[0.0], [0.5], [1.0]])))
-        assert max(low, high) < -0.5 and right > -0.1, name
+        low, right, high = np.asarray(loss.values(space, np.array([[0.0], [0.5], [1.0]]), 1.0))
+        assert min(low, high) > 0.5 and right < 0.1, name
 
 
 @pytest.mark.slow

@@ -186,16 +186,10 @@ def test_a_fitted_map_gains_no_drift_that_its_training_could_not_show():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["izhikevich", "rulkov", "wilson"])
 def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
-    from jaxneuron.calibrate.objectives.anchored import AnchoredObjective
-    from jaxneuron.calibrate.space import Space
-    from jaxneuron.stepping.choose import stepper_for
-
     model, size = jn.model(name), {"izhikevich": 8.0, "rulkov": 0.15, "wilson": 400.0}[name]
     sweeps = list(recorded(model, jn.OUNoise(size, size), 300.0))
-    loss, space = (
-        AnchoredObjective.of(stepper_for(model, reversible=False), sweeps, 0.1, 2.0),
-        Space.of(model, {"gain": jn.Range(0.5, 1.5)}),
-    )
+    space = jn.calibrate.Space.of(model, {"gain": jn.Range(0.5, 1.5)})
+    loss = jn.calibrate.Anchored().loss(space, sweeps, 2.0)
     anchors = np.flatnonzero(loss.goals.is_spike)
     assert len(anchors) == len(sweeps[0].spikes)
     errors = jax.jit(lambda x: loss.residuals(space, x[None, None], 0.0).errors[anchors, 0])
@@ -210,7 +204,7 @@ def test_the_anchored_loss_vanishes_at_the_truth_and_has_the_right_slope(name):
 
 
 @pytest.mark.slow
-def test_added_terms_are_freed_after_the_cell_s_own_parameters():
+def test_added_terms_are_freed_with_the_cell_s_own_parameters():
     truth = TRUTH.with_currents(after=jn.channels.SpikeTriggered(30.0, threshold=6.0))
     start = truth.with_parameters({"after.tau": 15.0, "after.threshold": 0.0})
     effort = jn.Effort(screened=16, starts=4, rounds=4, polish=0)

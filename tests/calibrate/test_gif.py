@@ -9,11 +9,10 @@ from helpers import approx
 from known_gif import TRUTH, known_gif
 
 import jaxneuron as jn
-from jaxneuron.calibrate.methods.base import Settings
-from jaxneuron.calibrate.methods.choose import method_for
+from jaxneuron.calibrate.methods import Settings
+from jaxneuron.calibrate.space import Choices
 from jaxneuron.references.model import respond
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 net, ch = jn.network, jn.channels
 
 
@@ -174,12 +173,8 @@ def test_a_learned_current_is_the_network_that_its_tables_describe(tmp_path):
         dataclasses.replace(learned, unit_weights=((0.1, 0.2),))
 
 
-def fitted(name, training, **changes):
-    settings = Settings(2.0, 0, None, None, None, [], [], {})._replace(**changes)
-    method = method_for(jn.model(name), settings)
-    method.check_settings()
-    method.check(training)
-    return method.fit(training, [], lambda stage, share: None)
+def fitted(name, training, effort=None, **choices):
+    return Settings(choices=Choices(**choices), effort=effort).fit(jn.model(name), training)
 
 
 def test_a_known_gif_comes_back_within_its_intervals():

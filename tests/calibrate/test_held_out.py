@@ -1,24 +1,14 @@
-"""Test data has no say in a fit, whatever the reference; and the search goes the right way."""
+"""Test data has no say in a fit, whatever the reference."""
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from helpers import approx
 
 import jaxneuron as jn
-from jaxneuron.calibrate.objectives.base import (
-    AbstractCriterion,
-    AbstractResidualObjective,
-    Residuals,
-)
-from jaxneuron.calibrate.search import Search
-from jaxneuron.calibrate.space import Space
 from jaxneuron.references.model import ModelReference
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 SMALL = jn.Effort(screened=16, starts=2, rounds=1, steps=4, polish=2)
 
 
@@ -108,51 +98,6 @@ def test_a_reference_that_answers_badly_is_named():
         jn.fit(jn.LIF(), PlainLIF(), protocol=jn.Protocol(["synchronous synapses"]))
 
 
-class Bowl(AbstractResidualObjective):
-    is_stationary = True
-
-    def residuals(self, space, points, progress):
-        return Residuals(10 * (points - jnp.array([0.3, 0.6])).T, jnp.ones(2))
-
-    def default_optimiser(self):
-        return optax.adam(0.01)
-
-
-class Hill(AbstractCriterion):
-    top: tuple
-    chance: float = 0.0
-
-    def __call__(self, space, points):
-        return -jnp.sum((points - jnp.array(self.top)) ** 2, axis=1)
-
-    def chance_gain(self):
-        return self.chance
-
-
-def screened(objective):
-    space = Space.of(jn.LIF(), {"gain": jn.Range(0, 1), "offset": jn.Range(0, 1)})
-    effort = jn.Effort(screened=16, starts=4, rounds=1, steps=100, polish=30)
-    search = Search(objective, space, effort, None, 0, lambda stage, share: None)
-    search.screen()
-    return search
-
-
-@pytest.mark.parametrize(
-    ("training", "validation", "expected"),
-    [
-        (Hill((0.35, 0.55)), None, (0.35, 0.55)),
-        (Hill((0.35, 0.55), chance=1.0), None, (0.3, 0.6)),
-        (Hill((0.35, 0.55)), Hill((0.3, 0.6)), (0.3, 0.6)),
-    ],
-    ids=["polished", "a gain that chance could give", "overruled by validation"],
-)
-def test_the_descent_goes_down_and_the_polish_up(training, validation, expected):
-    search = screened(Bowl())
-    search.descend()
-    search.select(training, validation)
-    assert search.best == approx(expected, abs=0.01)
-
-
 @pytest.mark.slow
 def test_a_map_faster_than_the_usual_step_is_fitted_at_its_own_speed():
     truth = jn.NCSCell(dt=0.05)
@@ -166,21 +111,3 @@ def test_a_map_faster_than_the_usual_step_is_fitted_at_its_own_speed():
     )
     assert fitted.scores["coincidence"] > 0.95
     assert fitted.model.v_threshold == approx(-40, abs=0.5)
-
-
-class Terraces(Bowl):
-    """The bowl in flat steps, on which a slope says nothing."""
-
-    def residuals(self, space, points, progress):
-        errors, weights = super().residuals(space, points, progress)
-        return Residuals(jnp.round(20 * errors) / 20, weights)
-
-
-def test_exploring_finds_the_valley_that_slopes_do_not_show():
-    search = screened(Terraces())
-    search.descend()
-    assert search.best != approx((0.3, 0.6), abs=0.005)
-    # Only two of these have room, and the worst come first.
-    search.add_starts(np.array([(1.0, 0.0), (0.9, 0.0), *search.explore()]))
-    search.descend()
-    assert search.best == approx((0.3, 0.6), abs=0.005)

@@ -8,7 +8,7 @@ import pytest
 from helpers import approx
 
 import jaxneuron as jn
-from jaxneuron.calibrate.learned_map import forcing, weights
+from jaxneuron.calibrate import learned_map
 from jaxneuron.references.model import respond
 
 net = jn.network
@@ -91,14 +91,16 @@ def sweeps_of(model, mean, spread, seeds, duration):
 @pytest.mark.slow
 def test_the_gradient_of_the_forced_loss_is_its_slope():
     sweeps = sweeps_of(jn.model("adex"), 900.0, 600.0, range(2), 200.0)
-    blank = weights.blank_for(jn.LearnedMap(), sweeps)
-    (point,) = weights.random_starts(blank, sweeps, 1, np.random.default_rng(0))
-    problem = blank, forcing.lesson_of(sweeps, blank, 0.5), forcing.Strictness(0.2, 1.0, 1.0)
-    direction, loss = np.random.default_rng(1).standard_normal(len(point)), jax.jit(forcing.loss)
-    found = jax.jit(forcing.slopes)(point, *problem)
-    ahead, behind = (loss(point + sign * 1e-7 * direction, *problem) for sign in (1, -1))
+    passive = learned_map._passive_map(jn.LearnedMap(), sweeps)
+    points = np.array(learned_map._random_starts(passive, sweeps, 1, np.random.default_rng(0)))
+    space = learned_map._MapSpace(passive)
+    loss = jn.calibrate.TeacherForced((0.4, 0.4), 1.0).loss(space, sweeps, 2.0)
+    direction = np.random.default_rng(1).standard_normal(points.shape)
+    found = jax.jit(lambda x: loss.slopes(space, x, 1.0))(points)
+    value = jax.jit(lambda x: loss.values(space, x, 1.0))
+    ahead, behind = (value(points + sign * 1e-7 * direction) for sign in (1, -1))
     assert found.value == approx((ahead + behind) / 2, rel=1e-6)
-    assert found.gradient @ direction == approx((ahead - behind) / 2e-7, rel=1e-3)
+    assert found.gradient @ direction[0] == approx((ahead - behind) / 2e-7, rel=1e-3)
 
 
 def test_what_its_fit_cannot_honour_is_refused():

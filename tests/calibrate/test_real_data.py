@@ -5,7 +5,7 @@ import pytest
 from helpers import approx
 
 import jaxneuron as jn
-from jaxneuron.calibrate.auto import suited_to
+from jaxneuron.calibrate.candidates import suited_to
 from jaxneuron.scoring.scores import compare
 
 COUNTS = {

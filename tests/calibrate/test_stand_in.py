@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, approx
 
 import jaxneuron as jn
-from jaxneuron.calibrate.finishing import finished
+from jaxneuron.calibrate.candidates import finished
 from jaxneuron.neurons.calibration import SPIKE_TIMES, Calibration
 from jaxneuron.references.model import respond
 from jaxneuron.references.stepped import respond_at
@@ -85,16 +85,8 @@ def test_a_cell_that_can_never_open_a_synapse_is_refused():
         coupled(low, synapses.GapJunction(), 10.0)
 
 
-# Fits with other seeds pass, but to store one of those would be to choose it by this result.
-DOES_NOT_LOCK = pytest.mark.xfail(
-    reason="The stored fit of Wilson's model misses the rhythm.", raises=AssertionError, strict=True
-)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=DOES_NOT_LOCK if name == "wilson" else ()) for name in COPIES]
-)
+@pytest.mark.parametrize("name", COPIES)
 def test_copies_keep_the_rhythm_of_wang_and_buzsaki_s_network(name):
     start = {"voltage": np.random.default_rng(0).uniform(-70, -55, 100)}
     cells = net.Population(copy_of(name), 100, jn.Step(100.0), start)
@@ -102,9 +94,8 @@ def test_copies_keep_the_rhythm_of_wang_and_buzsaki_s_network(name):
     spikes = net.Network({"i": cells}, {"gaba": gaba}).simulate(700.0).spikes["i"]
     # The paper's figure 3 has 39 Hz.
     assert spikes.mean_rate(400.0) == approx(39, rel=0.1)
-    # Uncoupled cells give 0.07. Wilson's slow upstroke can be delayed by the first inhibition to
-    # arrive, so its copies fire in two volleys that are up to 1.5 ms apart.
-    assert spikes.coherence(start=400.0) > (0.4 if name == "wilson" else 0.9)
+    # Uncoupled cells give 0.07.
+    assert spikes.coherence(start=400.0) > (0.8 if name == "wilson" else 0.9)
 
 
 @pytest.mark.slow
@@ -157,3 +148,32 @@ def test_a_calibration_is_no_parameter_and_fitted_cells_still_stack():
     assert cells[0].parameters() == jn.LIF(capacitance=100.0).parameters()
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *cells)
     assert jn.simulate(batch, None, 1.0, dt=0.5).voltage.shape == (2, 3)
+
+
+FITTED = dataclasses.replace(jn.LIF(), calibration=Calibration(1.0, SQUARE))
+MAP = dataclasses.replace(jn.LearnedMap(dt=1.0), calibration=Calibration(None, SQUARE))
+
+
+@pytest.mark.parametrize(
+    ("cell", "synapse", "delay", "sample_every", "step"),
+    [
+        (jn.LIF(), synapses.ExponentialCurrent(), 2.0, None, 0.1),
+        (FITTED, synapses.ExponentialCurrent(), 2.0, None, 1.0),
+        (FITTED, synapses.ExponentialCurrent(), 0.6, None, 0.1),
+        (FITTED, synapses.ExponentialCurrent(), 2.0, 0.1, 0.1),
+        (MAP, synapses.ExponentialCurrent(), 2.0, None, 1.0),
+        (MAP, synapses.WangBuzsakiSynapse(), 0.0, None, 0.5),
+    ],
+)
+def test_a_network_s_step_suits_its_cells_and_synapses(cell, synapse, delay, sample_every, step):
+    link = net.Projection("a", "a", synapse, net.all_to_all(), delay=delay)
+    network = net.Network({"a": net.Population(cell, 2)}, {"s": link})
+    assert network._default_step(sample_every) == approx(step)
+
+
+def test_a_fitted_wilson_cell_that_starts_at_a_voltage_keeps_its_slow_gates_at_rest():
+    plain = jn.model("wilson").with_parameters(voltage_scale=0.05, voltage_offset=-60.0)
+    start = {"initial_state": {"voltage": -55.0}, "record": ["ahp.H"], "dt": 0.1}
+    fitted, published = (jn.simulate(c, None, 0.1, **start) for c in (with_spike(plain), plain))
+    assert fitted.recorded["ahp.H"][0] == approx(plain.initial_state()["ahp"]["H"])
+    assert published.recorded["ahp.H"][0] == approx(24 * (1 + 0.725) ** 2)

@@ -7,7 +7,6 @@ from helpers import approx
 
 import jaxneuron as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 ch = jn.channels
 
 

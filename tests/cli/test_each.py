@@ -14,16 +14,16 @@ from helpers import TESTS, sample
 from known_gif import known_gif
 
 import jaxneuron as jn
-from jaxneuron.calibrate.cohort import Member, save_cohort
+from jaxneuron.calibrate.cohort import CohortCell, save_cohort
 from jaxneuron.cli import main
 from jaxneuron.cli.arguments import parser
 from jaxneuron.cli.each import fit_member, folder_names
 from jaxneuron.cli.fit import load
-from jaxneuron.core.files import write_together
-from jaxneuron.core.workers import Failed, Workers
+from jaxneuron.system.files import write_together
+from jaxneuron.system.workers import Failed, Workers
 
 SAMPLES = TESTS / "samples"
-FITTED = Member("good", "good.abf", sample("scores-v1.json") | {"md_star": None})
+FITTED = CohortCell("good", "good.abf", sample("scores-v1.json") | {"md_star": None})
 
 
 def rows_of(path):
@@ -45,7 +45,7 @@ def test_every_cell_gets_a_folder_of_its_own():
 
 
 def test_users_text_stays_text_in_the_table_and_the_page(tmp_path):
-    members = [Member("=1+1", "-x.abf", error='<b>"bad",\nfile'), Member("later", "y.abf")]
+    members = [CohortCell("=1+1", "-x.abf", error='<b>"bad",\nfile'), CohortCell("later", "y.abf")]
     save_cohort([*members, FITTED], tmp_path)
     failed, waiting, _ = rows_of(tmp_path / "cells.csv")
     assert (failed["cell"], failed["source"], failed["status"]) == ("'=1+1", "'-x.abf", "failed")
@@ -68,7 +68,7 @@ def test_a_result_is_kept_only_while_all_that_it_was_made_from_is_unchanged(tmp_
         options = parser().parse_args(
             ["fit", "lif", "--each", cell, "--out", str(tmp_path), *flags]
         )
-        return fit_member(load, fit, options, Member("cell", cell)).was_kept
+        return fit_member(load, fit, options, CohortCell("cell", cell)).was_kept
 
     def include(reset):
         values = (
@@ -110,7 +110,7 @@ def test_a_failure_destroys_no_earlier_result(mistake, tmp_path, monkeypatch):
     for cell in ("good", "other"):
         texts = {"scores.json": json.dumps(FITTED.scores), "model.json": "", "report.html": "mine"}
         write_together(f"out/{cell}", texts)
-    save_cohort([FITTED, Member("other", "-other.abf", FITTED.scores)], "out")
+    save_cohort([FITTED, CohortCell("other", "-other.abf", FITTED.scores)], "out")
     before = contents()
     assert main(["fit", "lif", "--each", "good.abf", *mistake.split()]) == 2
     changed = {file.name for file, text in contents().items() if before.get(file) != text}

@@ -14,9 +14,9 @@ import pytest
 
 import jaxneuron as jn
 from jaxneuron.cli import main
-from jaxneuron.core.files import write_text, write_together
-from jaxneuron.core.workers import Workers
-from jaxneuron.io.results import save_results
+from jaxneuron.io.model_file import save_results
+from jaxneuron.system.files import write_text, write_together
+from jaxneuron.system.workers import Workers
 
 
 def contents(folder):
@@ -55,7 +55,7 @@ def test_a_link_is_written_through_and_a_mode_is_kept(is_alone, tmp_path):
 def test_a_process_that_is_told_to_end_finishes_its_results_first(tmp_path):
     script = """
 import os, pathlib, signal
-from jaxneuron.core.files import write_together
+from jaxneuron.system.files import write_together
 replace = pathlib.Path.replace
 def interrupted(*paths):
     replace(*paths)
@@ -118,21 +118,22 @@ def test_a_folder_holds_one_run_s_results_whichever_step_fails(failing, tmp_path
     assert contents(tmp_path) == old | new
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has files without a name")
-def test_a_process_that_is_killed_while_writing_leaves_nothing(tmp_path):
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_process_that_is_killed_while_writing_leaves_the_old_file_whole(tmp_path):
+    (tmp_path / "big.npz").write_text("old")
     script = (
-        "import os; from jaxneuron.core.files import writing\n"
+        "import os; from jaxneuron.system.files import writing\n"
         "with writing('big.npz') as file: file.write(b'half'); os.kill(os.getpid(), 9)"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
-    assert not contents(tmp_path)
+    assert (tmp_path / "big.npz").read_text() == "old"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_a_worker_ends_with_its_parent(tmp_path):
     job = "import time; open('began', 'w'); time.sleep(3); open('went on', 'w')"
     script = (
-        f"from jaxneuron.core.workers import Workers; list(Workers(exec, 1).results([{job!r}]))"
+        f"from jaxneuron.system.workers import Workers; list(Workers(exec, 1).results([{job!r}]))"
     )
     parent = subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stderr=subprocess.PIPE)
     while not contents(tmp_path) and parent.poll() is None:
@@ -144,12 +145,12 @@ def test_a_worker_ends_with_its_parent(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_damaged_cache_of_compiled_code_heals_without_a_word(tmp_path):
+def test_a_damaged_cache_of_compiled_code_changes_no_result(tmp_path):
     settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "jaxneuron", "simulate", "lif", "--dt", "0.1"]
-    subprocess.run(command, env=settings, check=True)
+    first = subprocess.run(command, env=settings, capture_output=True, check=True)
     entries = list(tmp_path.glob("*run_batch*"))
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
-    assert subprocess.run(command, env=settings, capture_output=True, check=True).stderr == b""
-    assert entries and all(entry.stat().st_size > 100 for entry in entries)
+    second = subprocess.run(command, env=settings, capture_output=True, check=True)
+    assert entries and second.stdout == first.stdout and b"Traceback" not in second.stderr

@@ -10,7 +10,7 @@ import pytest
 
 import jaxneuron as jn
 
-MODULES = (jn, jn.channels, jn.synapses, jn.analysis, jn.network)
+MODULES = (jn, jn.calibrate, jn.channels, jn.synapses, jn.analysis, jn.network)
 PUBLIC = {
     name: getattr(module, name)
     for module in MODULES

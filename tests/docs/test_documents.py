@@ -1,6 +1,7 @@
 """Every Python example in the manual runs, and so does every notebook."""
 
 import base64
+import inspect
 import re
 import subprocess
 import sys
@@ -16,14 +17,11 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.py"), *ROOT.glob("gallery/*.py")])
-MOSTLY_COMPILING = ("1_build_a_neuron", "2_gallery")
 pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
-    # Their runs are so short that optimising the code costs more than it saves.
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+def test_examples(page, tmp_path):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
@@ -32,10 +30,8 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("source", NOTEBOOKS, ids=lambda source: source.stem)
-def test_notebooks(source, tmp_path, monkeypatch):
+def test_notebooks(source, tmp_path):
     """Each run is kept for the manual's site, with any figures that it saved."""
-    if source.stem in MOSTLY_COMPILING:
-        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     notebook, nbformat = (
         pytest.importorskip("jupytext").read(source),
         pytest.importorskip("nbformat"),
@@ -60,6 +56,7 @@ def test_the_api_page_shows_every_public_name_and_how_to_make_a_class(tmp_path):
     pytest.importorskip("mkdocstrings")
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
     page = (tmp_path / "api/index.html").read_text()
-    for module in (jn, jn.channels, jn.synapses, jn.analysis, jn.network):
-        assert not [name for name in module.__all__ if f'id="{module.__name__}.{name}"' not in page]
+    for module in (jn, jn.calibrate, jn.channels, jn.synapses, jn.analysis, jn.network):
+        names = [name for name in module.__all__ if not inspect.ismodule(getattr(module, name))]
+        assert not [name for name in names if f'id="{module.__name__}.{name}"' not in page]
     assert "Leak(g=10.0, reversal=-65.0)" in re.sub("<.*?>", "", page)

@@ -11,11 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxneuron as jn
-from jaxneuron.core.formulas import computed
-from jaxneuron.io.neuroml.expressions import parse
-from jaxneuron.io.neuroml.units import quantity
+from jaxneuron.formulas.formula import computed
+from jaxneuron.io.neuroml.expressions import parse, quantity
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 ch = jn.channels
 
 

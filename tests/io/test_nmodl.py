@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 import jaxneuron as jn
 
 pytest.importorskip("neuron")
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 ch, SQUID = jn.channels, jn.model("hodgkin-huxley").with_parameters(v_start=-65.0)
 
 POTASSIUM = """TITLE The squid's delayed rectifier: a test

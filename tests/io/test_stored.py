@@ -19,13 +19,8 @@ from helpers import ROOT, TESTS
 
 import jaxneuron as jn
 from jaxneuron.cli.arguments import parser
-from jaxneuron.core.component import Component
 
 SAMPLES = TESTS / "samples"
-# The members that docs/api.md filters out.
-HIDDEN = (
-    "_|(inputs|received|synapse|own_derivative|signals|following|sorted_times|away_from_spikes)$"
-)
 FITS = sorted((ROOT / "fits").glob("*-to-*"))
 
 
@@ -208,21 +203,21 @@ def arguments_of(thing):
     if not (dataclasses.is_dataclass(thing) or inspect.isroutine(thing)):
         return []
     arguments = inspect.signature(thing).parameters.values()
-    return [f"{a.name}=" if a.kind == a.KEYWORD_ONLY else a.name for a in arguments]
+    public = [a for a in arguments if not a.name.startswith("_")]
+    return [f"{a.name}=" if a.kind == a.KEYWORD_ONLY else a.name for a in public]
 
 
 def public_surface():
-    """Each public name and documented method with its arguments, and each command's flags."""
+    """Each name and method of the API reference with its arguments, and each command's flags."""
     surface = {}
-    for module in (jn, jn.analysis, jn.channels, jn.network, jn.synapses):
-        for name in module.__all__:
-            thing, key = getattr(module, name), f"{module.__name__}.{name}"
-            surface[key] = arguments_of(thing)
-            own = [thing, *{Component} & set(thing.__bases__)] if inspect.isclass(thing) else []
-            for member, value in (item for cls in own for item in vars(cls).items()):
-                is_method = inspect.isroutine(value) or isinstance(value, property)
-                if is_method and value.__doc__ and not re.match(HIDDEN, member):
-                    surface[f"{key}.{member}"] = arguments_of(getattr(thing, member))
+    page = (ROOT / "docs/api.md").read_text()
+    for key, members in re.findall(r"::: (?!.*Component)(\S+)(?:\n.*members: \[(.*)\])?", page):
+        thing = functools.reduce(getattr, key.split(".")[1:], jn)
+        surface[key] = arguments_of(thing)
+        for member in re.findall(r"\w+", members):
+            value = inspect.getattr_static(thing, member, None)
+            if inspect.isroutine(value) or isinstance(value, property):
+                surface[f"{key}.{member}"] = arguments_of(getattr(thing, member))
     for name, command in parser()._subparsers._group_actions[0].choices.items():
         surface[f"jaxneuron {name}"] = [f"{flag}=" for flag in command._option_string_actions]
     return surface | {"models": [f"{name}=" for name in jn.models()]}

@@ -9,8 +9,6 @@ from scipy.integrate import solve_ivp
 
 import jaxneuron as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 net, syn = jn.network, jn.synapses
 
 

@@ -14,7 +14,6 @@ from jaxneuron.core.clock import Clock
 from jaxneuron.network import run
 from jaxneuron.network.engine.poisson import PoissonDrive, terms_needed
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 net, syn = jn.network, jn.synapses
 JUMP = syn.VoltageJump()
 COUNTER = jn.LIF(capacitance=1e12, v_rest=0.0, v_threshold=1e9, v_reset=0.0)

@@ -11,7 +11,6 @@ from helpers import TESTS, approx
 
 import jaxneuron as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 net, syn = jn.network, jn.synapses
 JUMP = syn.VoltageJump()
 SAMPLE = TESTS / "samples" / "network-v1.npz"

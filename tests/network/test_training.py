@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 import jaxneuron as jn
 from jaxneuron import network as net
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 JUMP, RANDOM = jn.synapses.VoltageJump(), np.random.default_rng(0)
 
 

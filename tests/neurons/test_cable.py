@@ -8,7 +8,6 @@ from helpers import approx
 
 import jaxneuron as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 SQUID = jn.model("hodgkin-huxley")
 # 0.1 mS/cm^2, so 10 ms. With 2 um and 100 ohm cm, the length constant is 707 um.
 PASSIVE = jn.Membrane(currents={"leak": jn.channels.Leak(10.0, -65.0)})

@@ -8,7 +8,6 @@ from helpers import approx
 
 import jaxneuron as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 CURRENTS = {
     "izhikevich": 12.0, "rulkov": 0.2, "fitzhugh-nagumo": 0.6, "hindmarsh-rose": 3.0,
     "morris-lecar": 12_000.0, "mainen-sejnowski": 300.0,

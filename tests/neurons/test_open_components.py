@@ -13,7 +13,6 @@ from helpers import approx
 import jaxneuron as jn
 from jaxneuron import network as net
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 ch, SQUID = jn.channels, jn.model("hodgkin-huxley")
 TIGHT = diffrax.PIDController(rtol=1e-8, atol=1e-9, dtmax=0.5)
 

@@ -9,8 +9,6 @@ from helpers import TESTS, approx
 import jaxneuron as jn
 from jaxneuron.neurons.patterns import PATTERN_NAMES
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 # Hodgkin-Huxley is NEURON's under CVODE; other ODEs are SciPy's DOP853; Rulkov is the map.
 RESPONSES = json.loads((TESTS / "samples/step_responses.json").read_text())
 

@@ -11,15 +11,13 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import jaxneuron as jn
-from jaxneuron.calibrate.estimates import estimates
-from jaxneuron.calibrate.space import Space
-from jaxneuron.netlets import scores as netlet_scores
+from jaxneuron.calibrate.space import Space, estimates
+from jaxneuron.netlets import result as netlet_scores
 from jaxneuron.recordings.holdout import hold_out
 from jaxneuron.references.excitability import Excitability, Rebounds, recorded
 from jaxneuron.references.model import respond
 from jaxneuron.report.fits import mean_spike
-from jaxneuron.scoring.characterise import SideBySide
-from jaxneuron.scoring.cost import Cost
+from jaxneuron.scoring.cost import Cost, SideBySide
 from jaxneuron.scoring.scores import compare
 from jaxneuron.scoring.verdict import uses, verdict
 from jaxneuron.stepping.choose import stepper_for
@@ -232,7 +230,7 @@ def test_a_held_cell_starts_at_rest_under_its_holding_current():
 
 @pytest.mark.parametrize(("error", "opening"), [(0.05, "Trust"), (0.4, "Do not trust")])
 def test_a_netlet_s_verdict_goes_by_its_worst_speed(error, opening):
-    rows = [netlet_scores.Prediction(1.0, 1.0, 1 + e, e, 1.0, 1.0) for e in (0.01, error)]
+    rows = [netlet_scores.WavePrediction(1.0, 1.0, 1 + e, e, 1.0, 1.0) for e in (0.01, error)]
     assert netlet_scores.verdict(rows, netlet_scores.Failure(1.0, 1.0), 5.0)[0].startswith(opening)
 
 
@@ -291,7 +289,7 @@ def test_the_verdict_says_where_the_rates_end():
 
 
 def test_a_netlet_s_verdict_is_plain_about_spikes_per_cell():
-    rows = [netlet_scores.Prediction(1.0, 1.0, 1.0, 0.0, 4.0, count) for count in (4.5, 31.0)]
+    rows = [netlet_scores.WavePrediction(1.0, 1.0, 1.0, 0.0, 4.0, count) for count in (4.5, 31.0)]
     lines = [netlet_scores.verdict([row], netlet_scores.Failure(1.0, 1.0), 5.0)[1] for row in rows]
     assert [line.partition(" it for spikes per cell")[0] for line in lines] == [
         "Trust",

@@ -9,10 +9,10 @@ import pytest
 from helpers import approx
 
 import jaxneuron as jn
-from jaxneuron.calibrate.finishing import with_verdict
+from jaxneuron.calibrate.candidates import with_verdict
 from jaxneuron.neurons.calibration import Calibration
 from jaxneuron.recordings.holdout import hold_out
-from jaxneuron.scoring.features import Features
+from jaxneuron.scoring.features import StepFeatures
 from jaxneuron.scoring.scores import compare
 from jaxneuron.scoring.verdict import headline, uses, verdict
 
@@ -65,7 +65,7 @@ def test_the_rates_hold_up_to_the_first_wrong_one_whatever_follows():
 
 
 def test_a_wrong_time_constant_is_shown():
-    data, tables = steps(train(60, 0)), [Features(time_constant_ms=tau) for tau in (24.0, 72.0)]
+    data, tables = steps(train(60, 0)), [StepFeatures(time_constant_ms=tau) for tau in (24.0, 72.0)]
     lines = verdict(compare(data, data, 2.0), features=tables)
     assert "Its time constant is wrong: 72 ms, for the reference's 24." in lines
 

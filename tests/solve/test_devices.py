@@ -20,11 +20,10 @@ from helpers import ROOT, TESTS
 
 import jaxneuron as jn
 from jaxneuron import network as net
-from jaxneuron.calibrate.effort import widened
-from jaxneuron.core.workers import Workers
-from jaxneuron.solve import spike_log
+from jaxneuron.calibrate.methods import widened
+from jaxneuron.solve import grid
 from jaxneuron.stepping.cell import SpikeBin
-from jaxneuron.stepping.choose import stepper_for
+from jaxneuron.system.workers import Workers
 
 
 @pytest.mark.slow
@@ -66,9 +65,8 @@ def test_two_processes_give_the_one_process_result():
 
 
 def fit_step(points):
-    from jaxneuron.calibrate.evaluation import descent_step
-    from jaxneuron.calibrate.objectives.anchored import AnchoredObjective
     from jaxneuron.calibrate.optimisers import levenberg_marquardt
+    from jaxneuron.calibrate.search import descent_step
     from jaxneuron.calibrate.space import Space
 
     sweep = jn.Sweep(0.1, np.full(500, 10.0), spikes=np.array([4.0, 25.0]))
@@ -76,7 +74,7 @@ def fit_step(points):
     optimiser = levenberg_marquardt()
     state = jax.vmap(optimiser.init)(points)
     return descent_step(
-        AnchoredObjective.of(stepper_for(jn.Izhikevich(), reversible=False), [sweep], 0.1, 2.0),
+        jn.calibrate.Anchored().loss(space, [sweep], 2.0),
         space,
         optimiser,
         points,
@@ -183,8 +181,8 @@ def test_a_search_is_as_wide_as_an_accelerator_s_cores_and_memory_allow():
 
 @pytest.mark.parametrize("is_cpu", [True, False])
 def test_the_spike_log_keeps_the_same_spikes_on_any_device(is_cpu, monkeypatch):
-    monkeypatch.setattr(spike_log, "on_cpu", lambda: is_cpu)
-    log = spike_log.SpikeLog.empty(after=1.0, until=8.0, room=5)
+    monkeypatch.setattr(grid, "on_cpu", lambda: is_cpu)
+    log = grid.SpikeLog.empty(after=1.0, until=8.0, room=5)
     for times in [(0.5,), (), (2.0, 2.5), (4.0,), (), (7.0,), (9.0,)]:
         spikes = SpikeBin.empty()
         for time in times:

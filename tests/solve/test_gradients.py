@@ -9,8 +9,6 @@ from helpers import approx
 
 import jaxneuron as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 def finite_differences(function, point):
     steps = 1e-5 * np.maximum(np.abs(point), 0.01) * np.eye(len(point))

@@ -11,7 +11,7 @@ from helpers import approx
 
 import jaxneuron as jn
 from jaxneuron import network as net
-from jaxneuron.calibrate.estimates import estimates
+from jaxneuron.calibrate.space import estimates
 
 SYNAPSE = jn.synapses.ExponentialCurrent()
 

@@ -7,19 +7,17 @@ each kind compiles once.
 import functools
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 from examples import Jittery
 from helpers import approx
 
 import jaxneuron as jn
-from jaxneuron.calibrate.objectives.free_run import FreeRun
+from jaxneuron.calibrate.free_run import Runner
 from jaxneuron.calibrate.space import Space
 from jaxneuron.references.model import respond
 from jaxneuron.stepping.choose import period_of, stepper_for
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 net, syn = jn.network, jn.synapses
 DURATION, DT, TRIALS = 120.0, 0.05, 8
 
@@ -61,7 +59,7 @@ GRADED = {
 }
 METERED = [f"{n}.{q}" for n in SPIKING | GRADED for q in ("current", "conductance")]
 ARRIVALS, DELAY, PRESYNAPTIC = np.arange(4.017, 115.0, 7.31), 1.27, 10.0
-free_run = eqx.filter_jit(FreeRun.run)
+free_run = eqx.filter_jit(Runner.__call__)
 
 
 def injected(case, seed):
@@ -130,13 +128,9 @@ def as_sweep(case):
 
 
 def in_fit(cell, sweeps):
-    criterion = FreeRun.of(
-        stepper_for(cell, reversible=False),
-        sweeps,
-        DT if period_of(cell) is None else 2.0,
-        window=2.0,
-    )
-    bins, _ = free_run(criterion, Space.of(cell, {"offset": jn.Range(-1, 1)}), np.array([[0.5]]))
+    step = DT if period_of(cell) is None else 2.0
+    runner = Runner.of(sweeps, stepper_for(cell, reversible=False), step)
+    bins, _ = free_run(runner, Space.of(cell, {"offset": jn.Range(-1, 1)}), np.array([[0.5]]))
     times = np.sort(np.concatenate([bins.first, bins.second], axis=1)[..., 0])
     return [row[row < DURATION - 1] for row in times]
 
@@ -180,27 +174,3 @@ def test_the_same_spikes_everywhere(kind, case):
         early = replayed.spikes[replayed.spikes < DURATION - 1]
         assert len(early) >= 2
         np.testing.assert_allclose(fitted, early, atol=2e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["reset", "map"])
-def test_padding_a_criterion_to_share_compiled_code_leaves_its_value(kind):
-    def criterion(*durations):
-        sweeps = [
-            jn.Sweep(0.1, np.full(10 * ms, 500.0), np.full(10 * ms, -60.0), np.arange(9.0, ms, 11))
-            for ms in durations
-        ]
-        return FreeRun.of(
-            stepper_for(CELLS[kind], reversible=False),
-            sweeps,
-            0.1 if kind == "reset" else 2.0,
-            window=2.0,
-        )
-
-    small, large = criterion(60, 25), criterion(40, 400, 30)
-    padded = small.shaped_like(large)
-    assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, large)
-    assert large.shaped_like(small).segments is large.segments
-    place = (Space.of(CELLS[kind], {"offset": jn.Range(-1, 1)}), np.array([[0.5]]))
-    value = eqx.filter_jit(FreeRun.__call__)
-    np.testing.assert_allclose(value(padded, *place), value(small, *place), rtol=1e-5)

@@ -9,9 +9,8 @@ from examples import Jittery
 from helpers import approx
 
 import jaxneuron as jn
-from jaxneuron.core import precision
+from jaxneuron.core import compiler
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 net, syn = jn.network, jn.synapses
 PASSIVE = jn.LIF(v_threshold=100.0)
 
@@ -317,6 +316,6 @@ def test_every_matrix_product_asks_for_full_precision():
 
 def test_float64_moves_to_the_cpu_where_the_device_lacks_it(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    with jax.enable_x64(False), precision.double_precision():
+    with jax.enable_x64(False), compiler.double_precision():
         assert jax.config.jax_default_device.platform == "cpu"
         assert jnp.zeros(()).dtype == np.float64

@@ -8,7 +8,6 @@ from helpers import approx
 
 import jaxneuron as jn
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 syn = jn.synapses
 # So large that its voltage hardly moves, which makes it a meter of the synaptic current.
 CAPACITANCE = 1e8

@@ -11,19 +11,18 @@ import jinja2
 import numpy as np
 
 from ...core.errors import InputError, unknown
-from ...core.files import PathLike, write_text
 from ...core.numerics import private_copy
 from ...neurons.base import AbstractNeuron, provenance_of, single
 from ...neurons.calibration import digest_of
 from ...neurons.integrate_and_fire import AdEx
 from ...neurons.izhikevich import Izhikevich
 from ...stepping.choose import fitted_step, period_of
+from ...system.files import PathLike, write_text
 from ..neuroml.own_exports import with_model
 from .nest_models import nest_model
 from .spelling import FORMS
 from .standard_cells import standard_cell
-from .step import needed_step
-from .symbolic import equations_of, title_of
+from .symbolic import equations_of, needed_step, title_of
 
 FORMATS = ("nest", *FORMS)
 # In ms. In NEURON a map takes the mean of its input over many steps of about this length.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...channels.adaptation import SpikeTriggered
+from ...core.compiler import double_precision
 from ...core.component import Parameter
 from ...core.errors import InputError
-from ...core.precision import double_precision
 from ...neurons.base import AbstractNeuron
 from ...neurons.gif import GIF, HAZARD_AT_THRESHOLD
 from ...neurons.integrate_and_fire import LIF, MAT, AdEx
@@ -36,7 +36,7 @@ class NestModel(NamedTuple):
 
 
 def _membrane(cell: LIF | AdEx | MAT | GIF) -> dict[str, Parameter]:
-    """In the read-out's units, which take up gain, offset and time scale."""
+    """Return the membrane in the read-out's units, which take up gain, offset and time scale."""
     size = cell.gain * cell.voltage_scale
     return {
         "C_m": cell.capacitance * cell.time_scale / size,

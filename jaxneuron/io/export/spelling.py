@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ...core.errors import InputError
-from ...core.formulas import Formula
+from ...formulas.formula import Formula
 
 # Truth values are the numbers 0 and 1, so that logic is arithmetic in every language.
 _COMMON = {

@@ -3,8 +3,8 @@
 import math
 from typing import TypeAlias
 
+from ...core.compiler import double_precision
 from ...core.component import Scalar
-from ...core.precision import double_precision
 from ...neurons.base import AbstractNeuron
 from ...neurons.integrate_and_fire import LIF, AdEx
 from ...neurons.izhikevich import Izhikevich
@@ -14,7 +14,7 @@ Attributes: TypeAlias = dict[str, tuple[Scalar, str]]
 
 
 def _izhikevich(cell: Izhikevich) -> Attributes | None:
-    """The 2007 form, which absorbs all of the interface except a refractory time."""
+    """Return the 2007 form, which absorbs all of the interface except a refractory time."""
     with double_precision():
         rest = cell.initial_state()
         at_rest = abs(cell.equations(rest, cell.offset)["v"]) < 1e-6
@@ -33,7 +33,7 @@ def _izhikevich(cell: Izhikevich) -> Attributes | None:
 
 
 def standard_cell(cell: AbstractNeuron) -> tuple[str, Attributes] | None:
-    """The element's name, and its attributes with their units."""
+    """Return the element's name, and its attributes with their units."""
     if cell.currents or cell.latency:
         return None
     if type(cell) is Izhikevich:

@@ -1,4 +1,4 @@
-"""A model's equations as text, read off the same code that simulates it."""
+"""A model's equations as formulas for an export, and the time step that they need."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -7,17 +7,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...channels.base import AbstractGatedChannel
 from ...core.clock import Clock
+from ...core.compiler import double_precision
 from ...core.component import Scalar
 from ...core.currents import State, by_element
 from ...core.numerics import as_floats
-from ...core.precision import double_precision
-from ...core.tracing import as_formulas, formulas_of
 from ...core.types import Flag
+from ...formulas.tracing import as_formulas, formulas_of
 from ...neurons.base import REFRACTORY_LEFT, AbstractNeuron, uncalibrated
+from ...neurons.compartments import Compartment
 from ...neurons.differential import AbstractODENeuron
 from ...neurons.gif import GIF
 from ...neurons.maps import AbstractMapNeuron
+from ...neurons.membrane import Membrane
 from ...stepping.choose import default_solver, period_of, stepper_for
 from ...stepping.ode import ODEStepper
 from ...stimuli.base import Drive
@@ -27,14 +30,14 @@ CURRENT = "input_pA"
 
 
 class Escape(NamedTuple):
-    """In each iteration `variable = softness * log(E / hazard)`, for an exponential draw E."""
+    """Escape noise: `variable = softness * log(E / hazard)`, for a new exponential draw E."""
 
     variable: str
     softness: float
     hazard: float
 
 
-class Equations(NamedTuple):
+class ExportedEquations(NamedTuple):
     """Everything is a plain number; time is in ms and the input `input_pA` in pA."""
 
     parameters: dict[str, float]
@@ -111,7 +114,9 @@ def _stepped(model: AbstractODENeuron, state: State, drive: Drive, dt: float) ->
     )
 
 
-def equations_of(model: AbstractNeuron, forms: Mapping[str, str], dt: float | None) -> Equations:
+def equations_of(
+    model: AbstractNeuron, forms: Mapping[str, str], dt: float | None
+) -> ExportedEquations:
     """Write the equations in the language whose operations `forms` spells, with tables spelt out.
 
     With `dt`, differential equations are written as the map that takes one step of that length.
@@ -158,7 +163,7 @@ def equations_of(model: AbstractNeuron, forms: Mapping[str, str], dt: float | No
         jax.tree.structure(shapes), texts
     )
     resets = period is None and model.resets
-    return Equations(
+    return ExportedEquations(
         parameters={name: float(value) for name, value in values.items() if name in writer.names},
         initial={variables[name]: float(value) for name, value in initial.items()},
         helpers=writer.helpers,
@@ -179,3 +184,29 @@ def equations_of(model: AbstractNeuron, forms: Mapping[str, str], dt: float | No
 
 def title_of(model: AbstractNeuron) -> str:
     return _identifiers("jaxneuron", [type(model).__name__.lower()])[0]
+
+
+# In ms. Other simulators fire on their grid, and at this step that keeps our spikes under noise.
+# A reset on the grid delays all that follows it, so it needs a finer one.
+_LONGEST, _WITH_RESET = 0.005, 0.002
+# An explicit method is stable for steps under twice the fastest time constant, and at the height
+# of a spike under half of a cell's channels are open.
+_STABLE = 4.0
+
+
+def _shortest_time(cell: Membrane, coupling: float = 0.0) -> float:
+    """Return the membrane's time constant in ms, were all its channels open."""
+    parts = [getattr(part, "channel", part) for part in cell.channels.values()]
+    own = [part for part in parts if isinstance(part, AbstractGatedChannel | Compartment)]
+    total = coupling + sum(float(part.g) for part in own)
+    inner = [_shortest_time(p.membrane, float(p.g)) for p in parts if isinstance(p, Compartment)]
+    return min([float(cell.capacitance * cell.time_scale) / max(total, 1e-9), *inner])
+
+
+def needed_step(model: AbstractNeuron) -> float:
+    """Return the step that equations in continuous time need: 1, 2 or 5 times a power of ten."""
+    if not isinstance(model, Membrane):
+        return _WITH_RESET if model.resets else _LONGEST
+    step = min(_LONGEST, _STABLE * _shortest_time(model))
+    decade = 10.0 ** np.floor(np.log10(step))
+    return float(f"{max(x for x in (1, 2, 5) if x * decade <= step * 1.0001) * decade:.1g}")

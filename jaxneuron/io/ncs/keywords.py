@@ -1,11 +1,78 @@
-"""NCS's keywords, and the parameters they set. Files are in s, mV, uS, MOhm, nA and nM."""
+"""An NCS file's blocks of tokens, and the parameters that they set.
+
+Files are in s, mV, uS, MOhm, nA and nM.
+"""
 
 import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from ...channels import NCSKa, NCSKahp, NCSKm
-from ...core.errors import unknown
-from .tokens import Block, Token
+from ...core.errors import InputError, unknown
+from ...system.files import read_text
+
+MOST_BYTES = 256 * 2**20
+_MOST_INCLUDES = 1000
+
+
+class Token(NamedTuple):
+    text: str
+    file: str
+    line: int
+
+    @property
+    def word(self) -> str:
+        return self.text.upper()
+
+    def fault(self, problem: str) -> InputError:
+        return InputError(f"{self.file}, line {self.line}, {self.text[:40]}: {problem}")
+
+
+class Block(NamedTuple):
+    opening: Token
+    body: list[Token]
+
+
+def _tokens(path: Path) -> Iterator[Token]:
+    for number, line in enumerate(read_text(path, MOST_BYTES).split("\n"), 1):
+        for match in re.finditer(r'"([^"]+)"|([^\s,]+)', line.partition("#")[0]):
+            yield Token(match[1] or match[2], str(path), number)
+
+
+def blocks(
+    path: Path, parents: tuple[Path, ...] = (), seen: list[Path] | None = None
+) -> Iterator[Block]:
+    """Yield every `X ... END_X`, with included files in their place."""
+    seen = [] if seen is None else seen
+    seen.append(path)
+    stream = _tokens(path)
+    for opening in stream:
+        if opening.word == "INCLUDE":
+            if (name := next(stream, None)) is None:
+                raise opening.fault("no file is named.")
+            try:
+                included = (path.parent / name.text.replace("\\", "/")).resolve(strict=True)
+            except (OSError, ValueError, RuntimeError):
+                raise opening.fault(f"there is no file {name.text!r}.") from None
+            if included in (*parents, path.resolve()):
+                raise opening.fault(f"{name.text!r} includes itself, which makes a cycle.")
+            if len(seen) > _MOST_INCLUDES or len(parents) > 50:
+                raise opening.fault("too many files are included.")
+            yield from blocks(included, (*parents, path.resolve()), seen)
+            continue
+        if not re.fullmatch(r"[A-Z][A-Z_]*", opening.word) or opening.word.startswith("END_"):
+            raise opening.fault("expected the start of a block, such as CHANNEL.")
+        body = []
+        for token in stream:
+            if token.word == f"END_{opening.word}":
+                break
+            body.append(token)
+        else:
+            raise opening.fault(f"the block is never closed by END_{opening.word[:40]}.")
+        yield Block(opening, body)
+
 
 SECOND = 1000.0
 
@@ -66,7 +133,7 @@ class Entry(NamedTuple):
     numbers: list[float]
 
 
-class Entries(NamedTuple):
+class KeywordEntries(NamedTuple):
     """A block's contents: its numbers by keyword, and the names it gives or refers to."""
 
     opening: Token
@@ -88,9 +155,9 @@ def as_number(token: Token) -> float | None:
     return value
 
 
-def entries(block: Block, numeric: set[str], naming: set[str]) -> Entries:
+def entries(block: Block, numeric: set[str], naming: set[str]) -> KeywordEntries:
     """Read a block in which `numeric` keywords take numbers and `naming` ones a name."""
-    found, tokens = Entries(block.opening, {}, {}), block.body[::-1]
+    found, tokens = KeywordEntries(block.opening, {}, {}), block.body[::-1]
     while tokens:
         keyword = tokens.pop()
         word = _SYNONYMS.get(keyword.word, keyword.word)

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, unknown
-from ...core.files import PathLike, read_text
 from ...neurons.ncs import NCSCell
 from ...synapses import WaveformSynapse
+from ...system.files import PathLike, read_text
 from . import keywords as kw
-from .tokens import MOST_BYTES, Block, Token, blocks
+from .keywords import MOST_BYTES, Block, Token, blocks
 
 
 class _Draws:
     """A block's values for one cell, or for `count`, with each Gaussian drawn once per cell."""
 
-    def __init__(self, entries: kw.Entries, count: int | None, seed: int) -> None:
+    def __init__(self, entries: kw.KeywordEntries, count: int | None, seed: int) -> None:
         self.numbers, self.shape = entries.numbers, () if count is None else (count,)
         own = int(self.numbers["SEED"].numbers[0]) if "SEED" in self.numbers else 0
         self.rng = np.random.default_rng([abs(seed), abs(own), zlib.crc32(entries.name.encode())])
@@ -54,7 +54,9 @@ class _Draws:
         return self._drawn(numbers, spread.numbers[0] if spread else 0.0, keyword)
 
 
-def _built(cls: Any, values: dict[str, Any], entries: kw.Entries, table: dict[str, Any]) -> Any:
+def _built(
+    cls: Any, values: dict[str, Any], entries: kw.KeywordEntries, table: dict[str, Any]
+) -> Any:
     try:
         return cls(**values)
     except InputError as error:
@@ -93,7 +95,7 @@ class NCSFile:
         return self._blocks[kind][name.text]
 
     def channel(self, name: str, count: int | None = None, seed: int | None = None) -> Any:
-        """The named channel; with `count`, a batch of independent draws."""
+        """Return the named channel; with `count`, a batch of independent draws."""
         if name not in self.channels:
             raise unknown("channel", name, self.channels)
         cls, entries = self._blocks["CHANNEL"][name]
@@ -114,7 +116,7 @@ class NCSFile:
         table = {**kw.SCALARS[cls], **kw.LISTS[cls], "STRENGTH": ("g", 1), "UNITARY_G": ("g", 1)}
         return _built(cls, values, entries, table)
 
-    def _compartment(self, name: str | None) -> kw.Entries:
+    def _compartment(self, name: str | None) -> kw.KeywordEntries:
         if name is None and len(self.cells) != 1:
             choice = f"Pick one by name (--cell): {', '.join(self.cells)}." if self.cells else ""
             raise InputError(f"{self.path} defines {len(self.cells)} cell types. {choice}".strip())
@@ -131,7 +133,7 @@ class NCSFile:
     def cell(
         self, name: str | None = None, count: int | None = None, seed: int | None = None
     ) -> NCSCell:
-        """The named cell type, or the only one; with `count`, a batch of independent draws.
+        """Return the named cell type, or the only one; with `count`, a batch of independent draws.
 
         `seed` replaces the BRAIN block's. The draws are NumPy's, not those that NCS would make.
         """
@@ -171,7 +173,7 @@ def _after(block: Block, word: str) -> list[Token]:
 
 
 def _parsed(block: Block) -> tuple[str, Any]:
-    """The name of a block that is read, and its contents."""
+    """Return the name of a block that is read, and its contents."""
     kind = block.opening.word
     if kind == "CELL":
         if not (names := _after(block, "TYPE")):

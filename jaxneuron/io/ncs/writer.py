@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.component import batch_shape
 from ...core.errors import InputError
-from ...core.files import PathLike, write_text
+from ...system.files import PathLike, write_text
 from . import keywords as kw
 
 

@@ -1,17 +1,20 @@
-"""A NeuroML `<cell>` as a `Membrane`."""
+"""NeuroML's cells as our own: a `<cell>` as a `Membrane`, and the point neurons."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from ...core.currents import AbstractCurrent
 from ...core.errors import InputError
+from ...neurons.base import AbstractNeuron
 from ...neurons.compartments import Compartment
+from ...neurons.integrate_and_fire import LIF, AdEx
+from ...neurons.izhikevich import Izhikevich
 from ...neurons.membrane import Membrane
 from .currents import MILLI, NANO, PICO, PLACEMENTS, Site, channel_of, pool_of
 from .document import Element
+from .expressions import quantity
 from .instances import Library
-from .morphology import Morphology, Piece, Region
-from .units import quantity
+from .morphology import Frustum, Morphology, Region
 
 _SETTINGS = ("spikeThresh", "specificCapacitance", "initMembPotential", "resistivity", "species")
 # Those of the settings and placements, besides where they lie.
@@ -46,15 +49,15 @@ class _Cell:
             element.takes_only("segment", "segmentGroup", *_ATTRIBUTES)
         self.covers = {element: self.morphology.covered_by(element) for element in self.properties}
 
-    def setting(self, tag: str, dimension: str, piece: Piece) -> float:
-        """The last that covers the piece, as in NEURON."""
+    def setting(self, tag: str, dimension: str, piece: Frustum) -> float:
+        """Return the last that covers the piece, as in NEURON."""
         found = [e for e in self.properties if e.tag == tag and piece.segment in self.covers[e]]
         if not found:
             raise self.cell.error(f"It gives no <{tag}> for segment {piece.segment}.")
         with found[-1].blamed():
             return quantity(found[-1]["value"], dimension)
 
-    def resistance(self, pieces: Iterable[Piece]) -> float:
+    def resistance(self, pieces: Iterable[Frustum]) -> float:
         return sum(
             p.resistance * self.setting("resistivity", "resistivity", p)
             for p in pieces
@@ -62,7 +65,7 @@ class _Cell:
         )
 
     def coupling(self, parent: Region, child: Region) -> float:
-        """In nS, from centre to centre."""
+        """Return the conductance in nS from centre to centre."""
         inside = self.resistance(parent.far if child.joint > 0.5 else parent.near)
         total = inside * abs(2 * child.joint - 1) + self.resistance(child.near)
         if total <= 0:
@@ -99,3 +102,86 @@ class _Cell:
 def membrane_of(cell: Element, library: Library, celsius: float | None) -> Membrane:
     with cell.blamed():
         return _Cell(cell, library, celsius).membrane(0)
+
+
+_OUR_UNITS = {
+    "voltage": MILLI,
+    "time": MILLI,
+    "per_time": 1 / MILLI,
+    "conductance": NANO,
+    "current": PICO,
+    "capacitance": PICO,
+}
+_Read = Callable[..., float]
+
+
+def _integrate_and_fire(read: _Read) -> LIF:
+    rests_above_threshold = read("leakReversal") >= read("thresh")
+    return LIF(
+        read("C", "capacitance"),
+        read("leakConductance", "conductance"),
+        read("leakReversal"),
+        read("thresh"),
+        read("reset"),
+        v_start=read("leakReversal") if rests_above_threshold else None,
+        refractory=read("refract", "time", default="0"),
+    )
+
+
+def _adex(read: _Read) -> AdEx:
+    return AdEx(
+        read("C", "capacitance"),
+        read("gL", "conductance"),
+        read("EL"),
+        read("VT"),
+        read("delT"),
+        read("tauw", "time"),
+        read("a", "conductance"),
+        read("b", "current"),
+        read("reset"),
+        read("thresh"),
+        refractory=read("refract", "time"),
+    )
+
+
+def _izhikevich_2007(read: _Read) -> Izhikevich:
+    """Our form with a gain and a time scale, which leaves the voltage as it is."""
+    k, rest, knee = read("k", "") * MILLI / NANO, read("vr"), read("vt")
+    if k <= 0 or abs(read("v0") - rest) > 1e-6:
+        raise InputError("It must have a positive k, and start at its rest, with v0 equal to vr.")
+    gain = 0.04 / k
+    time_scale = read("C", "capacitance") * gain
+    return Izhikevich(
+        a=read("a", "per_time") * time_scale,
+        b=read("b", "conductance") * gain,
+        c=read("c"),
+        d=read("d", "current") * gain,
+        v_peak=read("vpeak"),
+        linear=-0.04 * (rest + knee),
+        constant=0.04 * rest * knee,
+        v_recovery=rest,
+        gain=gain,
+        time_scale=time_scale,
+    )
+
+
+POINT_CELLS = {
+    "iafCell": _integrate_and_fire,
+    "iafRefCell": _integrate_and_fire,
+    "adExIaFCell": _adex,
+    "izhikevich2007Cell": _izhikevich_2007,
+}
+
+
+def point_cell(element: Element) -> AbstractNeuron:
+    names: list[str] = []
+
+    def read(name: str, dimension: str = "voltage", default: str | None = None) -> float:
+        names.append(name)
+        text = element[name] if default is None else element.get(name, default)
+        return quantity(text, dimension) / _OUR_UNITS.get(dimension, 1.0)
+
+    with element.blamed():
+        cell = POINT_CELLS[element.tag](read)
+    element.takes_only(*names)
+    return cell

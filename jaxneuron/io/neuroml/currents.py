@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from ...channels.equations import KineticScheme, Variable
 from ...channels.formula import OHMIC, FormulaChannel, FormulaPool
-from ...core.algebra import add, multiply
 from ...core.errors import InputError
-from ...core.formulas import Formula, names_in
 from ...core.ions import ZERO_CELSIUS
+from ...formulas.algebra import add, multiply
+from ...formulas.formula import Formula, names_in
 from .document import Element
-from .expressions import parse
+from .expressions import parse, quantity
 from .instances import Instance, Library
-from .units import quantity
 
 NANO, PICO, MILLI = 1e-9, 1e-12, 1e-3
 _POOLS = {"ca": "calcium", "ca2": "calcium2"}
@@ -53,7 +52,7 @@ class Site(NamedTuple):
     celsius: float | None
 
     def provider(self, own: Mapping[str, float]) -> Callable[[str], Formula]:
-        """What a component may require of the cell, in SI units."""
+        """Return what a component may require of the cell, in SI units."""
 
         def provide(name: str) -> Formula:
             if name in own:

@@ -9,7 +9,7 @@ from pathlib import Path
 from xml.parsers import expat
 
 from ...core.errors import InputError, unknown
-from ...core.files import existing
+from ...system.files import existing
 
 MOST_BYTES, _MOST_DEPTH, _MOST_FILES = 64 * 2**20, 64, 1000
 # They say nothing about the dynamics.
@@ -22,7 +22,7 @@ _CORE_FILES = re.compile(
 
 
 class LocatedError(InputError):
-    """Its message already names the file and the element."""
+    """An error whose message already names the file and the element."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ def _parsed(path: Path) -> Element:
 
 
 def elements_of(path: Path) -> list[Element]:
-    """The top-level elements of a file and, once each, of all that it includes."""
+    """Return the top-level elements of a file and, once each, of all that it includes."""
     found, seen = [], set()
 
     def read(path: Path, within: tuple[Path, ...]) -> None:

@@ -5,14 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
 from ...channels.equations import KineticScheme, Transition, Variable
-from ...core.algebra import add, applied, multiply
 from ...core.errors import InputError
-from ...core.formulas import Formula, names_in
+from ...formulas.algebra import add, applied, multiply
+from ...formulas.formula import Formula, names_in
 from .document import Element
-from .expressions import parse
+from .expressions import parse, quantity
 from .standard import STANDARD
 from .types import Cases, Definition, Selection, Type, defined
-from .units import quantity
 
 _PER_MS = 1e-3
 # More than any published channel has; the cost of a scheme grows with the cube of its states.
@@ -28,7 +27,8 @@ class Library:
         self.definitions = {e["name"]: e for e in elements if e.tag == "ComponentType"}
 
     def named(self, referrer: Element, attribute: str, *families: str) -> Element:
-        """The one element whose id `referrer` gives, and which is of one of these families."""
+        """Return the one element whose id `referrer` gives, and which is of one of these
+        families."""
         name = referrer[attribute]
         found = [e for e in self.elements if e.get("id") == name]
         found = [e for e in found if self.is_a(e, *families)] if len(found) > 1 else found
@@ -62,7 +62,7 @@ class Library:
 
 
 class Instance:
-    """`outer` gives what neither it nor its parents define, such as the voltage."""
+    """A LEMS component. `outer` gives what it and its parents lack, such as the voltage."""
 
     def __init__(
         self, element: Element, library: Library, outer: Callable[[str], Formula], path: str = ""
@@ -166,7 +166,7 @@ class Instance:
         return values[0]
 
     def variables(self) -> tuple[Variable, ...]:
-        """Its own and its children's, a child's first, since a parent may start from it."""
+        """The variables of the children and then of this instance, which may start from theirs."""
         found = [variable for child in self.children for variable in child.variables()]
         dynamics = self.type.dynamics
         for state in dict.fromkeys([*dynamics.starts, *dynamics.derivatives]):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from .document import Element, by_id
-from .units import quantity
+from .expressions import quantity
 
 _MICRO = 1e-6
 # Each compartment is compiled apart, which suits only a few.
@@ -18,7 +18,7 @@ TOO_LARGE = (
 )
 
 
-class Piece(NamedTuple):
+class Frustum(NamedTuple):
     """Part of a segment."""
 
     segment: str
@@ -34,8 +34,8 @@ class Region(NamedTuple):
     parent: int | None
     joint: float
     """Where along its parent it is attached, from 0 to 1."""
-    near: list[Piece]
-    far: list[Piece]
+    near: list[Frustum]
+    far: list[Frustum]
 
 
 class _Segment(NamedTuple):
@@ -43,7 +43,7 @@ class _Segment(NamedTuple):
     length: float
     radii: tuple[float, float]
 
-    def piece(self, start: float, stop: float) -> Piece:
+    def piece(self, start: float, stop: float) -> Frustum:
         """Between two shares of its length. A segment of no length is a sphere."""
         first, last = self.radii
         a, b, length = (
@@ -52,8 +52,8 @@ class _Segment(NamedTuple):
             (stop - start) * self.length,
         )
         if not self.length:
-            return Piece(self.element["id"], 4 * math.pi * last * last * (stop - start), 0.0)
-        return Piece(
+            return Frustum(self.element["id"], 4 * math.pi * last * last * (stop - start), 0.0)
+        return Frustum(
             self.element["id"],
             math.pi * (a + b) * math.hypot(length, b - a),
             length / (math.pi * a * b),
@@ -105,7 +105,7 @@ class Morphology:
         return None, 0.0
 
     def _point(self, name: str, fraction: float) -> list[float]:
-        """The x, y, z and diameter at this fraction of a segment's length."""
+        """Return the x, y, z and diameter at this fraction of a segment's length."""
         segment = self.segments[name]
 
         def given(end: Element) -> list[float]:
@@ -125,7 +125,7 @@ class Morphology:
         return _Segment(self.segments[name], math.dist(start, end), (first / 2, last / 2))
 
     def _cables(self) -> list[tuple[str, list[str], int]]:
-        """The name, segments and number of compartments of each, parents first."""
+        """Return the name, segments and number of compartments of each, parents first."""
         order = [name for name in self.segments if self._parent(name)[0] is None]
         for name in order:
             order += [other for other in self.segments if self._parent(other)[0] == name]
@@ -161,7 +161,7 @@ class Morphology:
                 span = count * (shape.length / total if total else 1 / len(names))
                 places[name], begin = (first, count, begin, span), begin + span
 
-            def pieces(start: float, shapes: list[_Segment] = shapes) -> list[Piece]:
+            def pieces(start: float, shapes: list[_Segment] = shapes) -> list[Frustum]:
                 found = []
                 for shape in shapes:
                     _, _, begin, span = places[shape.element["id"]]

@@ -7,8 +7,8 @@ import json
 import re
 
 from ...core.errors import InputError
-from ...core.files import PathLike
 from ...neurons.base import AbstractNeuron
+from ...system.files import PathLike
 from ..model_file import as_document, from_text
 
 _TAG = re.compile(r"<!-- jaxneuron-model (\w+) ([A-Za-z0-9+/=]+) -->")

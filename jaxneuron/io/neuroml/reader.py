@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...core.errors import InputError, unknown
-from ...core.files import PathLike, read_text
 from ...core.ions import ZERO_CELSIUS
 from ...neurons.base import AbstractNeuron
-from .cells import membrane_of
+from ...system.files import PathLike, read_text
+from .cells import POINT_CELLS, membrane_of, point_cell
 from .document import MOST_BYTES, Element, by_id, elements_of
+from .expressions import quantity
 from .instances import Library
 from .own_exports import model_in
-from .point_cells import POINT_CELLS, point_cell
-from .units import quantity
 
 _DETAILED = ("cell", "cell2CaPools")
 # In degrees Celsius. Anything outside was given in another unit.

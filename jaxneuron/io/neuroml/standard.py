@@ -1,6 +1,6 @@
 """The equations of NeuroML 2's own rates, gates, channels and pools, in SI units."""
 
-from .types import Definition, Dynamics, Selection, Type
+from .types import Definition, LemsDynamics, Selection, Type
 
 STANDARD: dict[str, Type] = {}
 # A time constant under a nanosecond is taken as that, since some files give 0 for "at once".
@@ -11,7 +11,7 @@ _FARADAY = "96485.3"
 def _define(
     name: str, parent: str = "", parameters: dict[str, str] | None = None, **derived: Definition
 ) -> None:
-    dynamics = Dynamics(derived) if derived else None
+    dynamics = LemsDynamics(derived) if derived else None
     STANDARD[name] = STANDARD.get(parent, Type()).extended(name, parameters, dynamics)
 
 
@@ -57,8 +57,8 @@ def _define_gates() -> None:
     timed = {"tauUnscaled": Selection("timeCourse/t"), "speed": _SPEED}
     steady = {"inf": Selection("steadyState/x")}
 
-    def relaxing(derived: dict[str, Definition], opening: str = "inf * speed") -> Dynamics:
-        return Dynamics(derived, ["q"], {"q": f"{opening} - speed * q"}, {"q": "inf"})
+    def relaxing(derived: dict[str, Definition], opening: str = "inf * speed") -> LemsDynamics:
+        return LemsDynamics(derived, ["q"], {"q": f"{opening} - speed * q"}, {"q": "inf"})
 
     for name, dynamics in {
         "gateHHrates": relaxing({**shared, **rates, **by_rates}, "alpha * rateScale"),
@@ -66,9 +66,9 @@ def _define_gates() -> None:
         "gateHHratesTau": relaxing({**shared, **rates, **by_rates, **timed}),
         "gateHHratesInf": relaxing({**shared, **rates, **by_rates, **steady}),
         "gateHHratesTauInf": relaxing({**shared, **rates, **timed, **steady}),
-        "gateHHInstantaneous": Dynamics({**shared, **steady, "q": "inf", "tau": 0.0}),
-        "gateFractional": Dynamics({**shared, "q": Selection("subGate[*]/qfrac", "add")}),
-        "gateKS": Dynamics({**shared, "q": Selection("states[*]/q", "add")}),
+        "gateHHInstantaneous": LemsDynamics({**shared, **steady, "q": "inf", "tau": 0.0}),
+        "gateFractional": LemsDynamics({**shared, "q": Selection("subGate[*]/qfrac", "add")}),
+        "gateKS": LemsDynamics({**shared, "q": Selection("states[*]/q", "add")}),
     }.items():
         STANDARD[name] = STANDARD["gate"].extended(name, None, dynamics)
     part = relaxing({**timed, **steady, "qfrac": "q * fractionalConductance"})
@@ -127,7 +127,7 @@ def _define_pools() -> None:
         "extConcentration": "initialExtConcentration",
     }
     STANDARD["concentrationModel"] = Type(
-        ("concentrationModel",), dynamics=Dynamics({}, states, {}, starts)
+        ("concentrationModel",), dynamics=LemsDynamics({}, states, {}, starts)
     )
     # The shell lies inside a sphere of the cell's area. NeuroML's pi has six digits.
     geometry: dict[str, Definition] = {
@@ -153,7 +153,7 @@ def _define_pools() -> None:
             "1e-9 * phi * iCa / surfaceArea - beta * excess",
         ),
     ):
-        dynamics = Dynamics(
+        dynamics = LemsDynamics(
             geometry, states, {"concentration": change}, starts, {"concentration": "0"}
         )
         STANDARD[name] = STANDARD["concentrationModel"].extended(

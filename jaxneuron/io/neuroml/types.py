@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from .document import Element
-from .units import quantity
+from .expressions import quantity
 
 
 class Selection(NamedTuple):
@@ -25,7 +25,7 @@ Definition: TypeAlias = str | float | Selection | Cases
 
 
 @dataclasses.dataclass(frozen=True)
-class Dynamics:
+class LemsDynamics:
     derived: Mapping[str, Definition] = dataclasses.field(default_factory=dict)
     """Also under the names by which they are exposed."""
     states: Sequence[str] = ()
@@ -43,19 +43,19 @@ class Type:
     constants: Mapping[str, Definition] = dataclasses.field(default_factory=dict)
     collections: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The type of the children in each."""
-    dynamics: Dynamics = Dynamics()
+    dynamics: LemsDynamics = LemsDynamics()
     source: Element | None = None
 
     def extended(
         self,
         name: str,
         parameters: Mapping[str, str] | None = None,
-        dynamics: Dynamics | None = None,
+        dynamics: LemsDynamics | None = None,
         constants: Mapping[str, Definition] | None = None,
         collections: Mapping[str, str] | None = None,
         source: Element | None = None,
     ) -> "Type":
-        """As in LEMS, new dynamics replace the old ones whole."""
+        """Return the type as extended. As in LEMS, new dynamics replace the old ones whole."""
         constants = constants or {}
         inherited = {k: x for k, x in self.constants.items() if k not in (parameters or {})}
         return Type(
@@ -76,7 +76,8 @@ _HARMLESS = ("Exposure", "Requirement", "Text", "Child", "Link", "ComponentRefer
 
 
 def _floor(condition: Element) -> dict[str, str]:
-    """The one event that a channel or pool may have: a variable that is kept from going lower."""
+    """Return the one event that a channel or pool may have: a variable that is kept from going
+    lower."""
     assignment = condition.one("StateAssignment")
     name, value = assignment["variable"], assignment["value"]
     test = "".join(condition["test"].split()).strip("()")
@@ -95,7 +96,7 @@ def _same(a: str, b: str) -> bool:
     return "".join(a.split()).removesuffix(".0") == "".join(b.split()).removesuffix(".0")
 
 
-def _dynamics(element: Element) -> Dynamics:
+def _dynamics(element: Element) -> LemsDynamics:
     derived: dict[str, Definition] = {}
     states, derivatives, starts, floors = [], {}, {}, {}
     for part in element.children:
@@ -122,7 +123,7 @@ def _dynamics(element: Element) -> Dynamics:
             derived[exposure] = part["name"]
     if unknown := {*derivatives, *starts, *floors} - set(states):
         raise element.error(f"{unknown.pop()!r:.40} is changed, but is no state variable.")
-    return Dynamics(derived, states, derivatives, starts, floors)
+    return LemsDynamics(derived, states, derivatives, starts, floors)
 
 
 def defined(element: Element, parent: Type) -> Type:

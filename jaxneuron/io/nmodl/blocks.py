@@ -13,7 +13,8 @@ from typing import NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from ...core.algebra import (
+from ...core.errors import InputError
+from ...formulas.algebra import (
     COMPARISONS,
     add,
     applied,
@@ -24,12 +25,10 @@ from ...core.algebra import (
     substituted,
     subtract,
 )
-from ...core.errors import InputError
-from ...core.formulas import Formula, names_in, parts_of
+from ...formulas.formula import Formula, names_in, parts_of
 from .declarations import Declarations, c_statements, elements_of, name_of, refusal_of
 from .functions import built_in, clipped, interpolated
-from .source import Unsupported
-from .syntax import Node, unwrapped
+from .syntax import Node, Unsupported, unwrapped
 
 Scope: TypeAlias = dict[str, Formula]
 Tables: TypeAlias = Mapping[str, tuple[ArrayLike, ArrayLike]]
@@ -72,7 +71,7 @@ class Reaction(NamedTuple):
 
 
 @dataclasses.dataclass
-class Laws:
+class DeclaredKinetics:
     """What a block that is solved says of the states."""
 
     derivatives: Scope = dataclasses.field(default_factory=dict)
@@ -98,7 +97,7 @@ class Interpreter:
     """Is called at each SOLVE statement."""
     tables: Tables
     uses_tables: bool
-    laws: Laws = dataclasses.field(default_factory=Laws)
+    kinetics: DeclaredKinetics = dataclasses.field(default_factory=DeclaredKinetics)
     assigned: set[str] = dataclasses.field(default_factory=set)
     from_ions: Scope = dataclasses.field(default_factory=dict)
     """What the block that is running was given by the ions."""
@@ -343,11 +342,11 @@ class Interpreter:
                 terms = _summands(node.react)
                 if any((term.value or 1.0) != 1.0 for term in terms):
                     raise Unsupported("Only a plain sum of states can be conserved.", "CONSERVE")
-                self.laws.totals.append(([*map(self._key, terms)], self._value(node.expr)))
+                self.kinetics.totals.append(([*map(self._key, terms)], self._value(node.expr)))
             case "LinEquation":
                 self._scopes.append(self.unknowns)
                 residual = subtract(self._value(node.lhs), self._value(node.rhs))
-                self.laws.residuals.append(self._counted(residual))
+                self.kinetics.residuals.append(self._counted(residual))
                 self._scopes.pop()
             case kind if kind not in _REMARKS:
                 raise refusal_of(node)
@@ -360,10 +359,10 @@ class Interpreter:
                 self.assigned.add(key)
         elif _order(target) > 1 or key not in self.declared.states:
             raise Unsupported("Only the first derivative of a STATE can be given.", name_of(target))
-        elif key in self.laws.derivatives:
+        elif key in self.kinetics.derivatives:
             raise Unsupported(f"The derivative of {key} is given twice.", name_of(target))
         else:
-            self.laws.derivatives[key] = formula
+            self.kinetics.derivatives[key] = formula
 
     def _branch(self, cases: list[Node], otherwise: list[Node]) -> None:
         """Run the first of the `cases` whose condition holds, or else `otherwise`."""
@@ -379,7 +378,10 @@ class Interpreter:
     ) -> None:
         if isinstance(test, float):
             return then() if test else otherwise()
-        scopes, laws = [*self._scopes, self.values, self.laws.derivatives], self.laws.count
+        scopes, kinetics = (
+            [*self._scopes, self.values, self.kinetics.derivatives],
+            self.kinetics.count,
+        )
         before = [scope.copy() for scope in scopes]
         self._conditions += 1
         then()
@@ -389,7 +391,7 @@ class Interpreter:
             scope |= old
         otherwise()
         self._conditions -= 1
-        if self.laws.count > laws:
+        if self.kinetics.count > kinetics:
             raise Unsupported("A reaction or an equation within an if is not supported.", "~")
         for first, merged in zip(taken, scopes, strict=True):
             for name in [*first, *(name for name in merged if name not in first)]:
@@ -444,7 +446,7 @@ class Interpreter:
         (source, before), (target, after) = self._side(node.reaction1), self._side(node.reaction2)
         forward = self._counted(multiply(before, self._value(node.expression1)))
         backward = self._counted(multiply(after, self._value(node.expression2)))
-        self.laws.reactions.append(Reaction(source, target, forward, backward))
+        self.kinetics.reactions.append(Reaction(source, target, forward, backward))
         self._scopes[0]["f_flux"] = multiply(forward, self.values[source])
         self._scopes[0]["b_flux"] = multiply(backward, self.values[target])
 

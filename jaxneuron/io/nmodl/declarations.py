@@ -6,8 +6,7 @@ import re
 from typing import NamedTuple
 
 from ...core.ions import FARADAY, GAS_CONSTANT, Ion
-from .source import Unsupported
-from .syntax import Node, descendants
+from .syntax import Node, Unsupported, descendants
 
 # The constants and units that a line such as `F = (faraday) (kilocoulombs)` can name, in SI.
 _QUANTITIES = {

@@ -5,23 +5,22 @@ from functools import reduce
 from typing import NamedTuple
 
 from ...channels.equations import KineticScheme, System, Transition, Variable, formulas_in
-from ...core.algebra import add, divide, multiply, slope_at_zero, substituted, subtract
 from ...core.currents import FASTEST_RATE
-from ...core.formulas import Formula, names_in
+from ...formulas.algebra import add, divide, multiply, slope_at_zero, substituted, subtract
+from ...formulas.formula import Formula, names_in
 from .blocks import (
     UNDEFINED,
     UNSET,
     UNTABLED,
+    DeclaredKinetics,
     Interpreter,
-    Laws,
     Reaction,
     Scope,
     Tables,
     varies,
 )
 from .declarations import Declarations
-from .source import Unsupported
-from .syntax import Node
+from .syntax import Node, Unsupported
 
 # More than any published channel has; the cost of a scheme grows with the cube of its states.
 _MOST_STATES = 40
@@ -37,7 +36,7 @@ _REFUSALS = {
 }
 
 
-class Inputs(NamedTuple):
+class MechanismInputs(NamedTuple):
     """What a mechanism's names stand for before any of its blocks has run."""
 
     values: Scope
@@ -81,17 +80,17 @@ def _joined(reactions: Iterable[Reaction]) -> list[list[str]]:
     return groups
 
 
-def _groups(laws: Laws, starts: Mapping[str, Formula]) -> list[_Group]:
+def _groups(kinetics: DeclaredKinetics, starts: Mapping[str, Formula]) -> list[_Group]:
     """Return the schemes, each with the sum of its states: as conserved, or else as it starts."""
-    groups, conserved = [], list(laws.totals)
-    for states in _joined(laws.reactions):
+    groups, conserved = [], list(kinetics.totals)
+    for states in _joined(kinetics.reactions):
         total = reduce(add, (starts[state] for state in states), 0.0)
         if own := next((one for one in conserved if sorted(one[0]) == sorted(states)), None):
             conserved.remove(own)
             states, total = sorted(states, key=own[0][-1].__eq__), own[1]
             if varies(total):
                 raise Unsupported("A sum that is conserved must be constant.", "CONSERVE")
-        if mixed := laws.derivatives.keys() & states:
+        if mixed := kinetics.derivatives.keys() & states:
             raise Unsupported("A state has both a derivative and reactions.", min(mixed))
         groups.append(_Group(states, total))
     if conserved:
@@ -126,7 +125,7 @@ def _is_limited(value: Formula, state: Formula) -> bool:
 
 class _Mechanism:
     def __init__(
-        self, declared: Declarations, inputs: Inputs, tables: Tables, uses_tables: bool
+        self, declared: Declarations, inputs: MechanismInputs, tables: Tables, uses_tables: bool
     ) -> None:
         self.declared, self.inputs = declared, inputs
         self.run = Interpreter(declared, dict(inputs.values), self._at_solve, tables, uses_tables)
@@ -184,11 +183,11 @@ class _Mechanism:
         else:
             raise Unsupported("In INITIAL, a SOLVE needs STEADYSTATE in place of a METHOD.", name)
 
-    def _laws_of(self, name: str) -> Laws:
+    def _kinetics_of(self, name: str) -> DeclaredKinetics:
         """Run a block that is solved, and keep what it says apart from what the others say."""
-        outer, self.run.laws = self.run.laws, Laws()
+        outer, self.run.kinetics = self.run.kinetics, DeclaredKinetics()
         self.run.call(name, [])
-        own, self.run.laws = self.run.laws, outer
+        own, self.run.kinetics = self.run.kinetics, outer
         return own
 
     def _solve(self, node: Node) -> None:
@@ -215,7 +214,7 @@ class _Mechanism:
             if not block.solvefor or state.partition("[")[0] in block.solvefor
         }
         self.run.unknowns = dict(unknowns)
-        residuals = self._laws_of(block.name).residuals
+        residuals = self._kinetics_of(block.name).residuals
         used = set().union(*map(names_in, residuals)).intersection(unknowns.values())
         states = [state for state, unknown in unknowns.items() if unknown in used]
         if len(states) != len(residuals) or not states:
@@ -232,44 +231,44 @@ class _Mechanism:
         before = dict(run.values)
         # A first run shows which states the block moves.
         run.values |= {state: f"own.{state}" for state in self.declared.states}
-        laws = self._laws_of(block)
-        groups = _groups(laws, before)
-        guesses = {state: before[state] for state in laws.derivatives}
+        kinetics = self._kinetics_of(block)
+        groups = _groups(kinetics, before)
+        guesses = {state: before[state] for state in kinetics.derivatives}
         for states, total in groups:
             guesses |= dict.fromkeys(states, divide(total, float(len(states))))
         if not guesses:
             raise Unsupported(f"{block} has no equations to solve.", block)
         name, solved = self._new_system(list(guesses))
         run.values |= before | solved
-        laws = self._laws_of(block)
-        residuals = dict(laws.derivatives)
+        kinetics = self._kinetics_of(block)
+        residuals = dict(kinetics.derivatives)
         for states, total in groups:
-            residuals |= {state: _net_inflow(state, laws.reactions, solved) for state in states}
+            residuals |= {state: _net_inflow(state, kinetics.reactions, solved) for state in states}
             residuals[states[-1]] = reduce(subtract, (solved[state] for state in states), total)
         self.systems[name] = System(name, tuple(residuals.values()), tuple(guesses.values()))
 
-    def _move_states(self) -> Laws:
+    def _move_states(self) -> DeclaredKinetics:
         self._enter(self.inputs.ion_currents)
-        self.run.laws = Laws()
+        self.run.kinetics = DeclaredKinetics()
         for node in self.solves:
             self._solve(node)
-        return self.run.laws
+        return self.run.kinetics
 
-    def _step(self, own: Scope, stepped: Sequence[str]) -> Laws:
+    def _step(self, own: Scope, stepped: Sequence[str]) -> DeclaredKinetics:
         """Take one of NEURON's steps from the states `own`, and return how they move."""
         values = self.run.values
         values |= own
         self._forget_copies(self.set_by_solving - self.set_by_breakpoint)
-        laws = self._move_states()
+        kinetics = self._move_states()
         for state in stepped:
-            if state in laws.derivatives:
+            if state in kinetics.derivatives:
                 raise Unsupported(f"{state} has a derivative, and is also stepped by dt.", state)
             # A procedure that steps a state by dt gives its derivative as dt goes to 0.
-            laws.derivatives[state] = slope_at_zero(values[state], "dt")
+            kinetics.derivatives[state] = slope_at_zero(values[state], "dt")
             values[state] = substituted(values[state], {"dt": 0.0})
         self._forget_copies(self.set_by_breakpoint - self.set_by_solving)
         self._breakpoint()
-        for state, change in laws.derivatives.items():
+        for state, change in kinetics.derivatives.items():
             known = self.inputs.defaults | {
                 name: 0.0 for name in names_in(values[state]) if name.startswith(UNSET)
             }
@@ -277,8 +276,8 @@ class _Mechanism:
                 raise Unsupported(f"{state} jumps, other than to a floor or a ceiling.", state)
             # A state that is kept above a floor, or under a ceiling, is pulled there.
             pull = multiply(FASTEST_RATE, subtract(values[state], own[state]))
-            laws.derivatives[state] = add(change, pull)
-        return laws
+            kinetics.derivatives[state] = add(change, pull)
+        return kinetics
 
     def _checked(self, formula: Formula, is_start: bool = False) -> Formula:
         names = sorted(names_in(formula))
@@ -308,13 +307,16 @@ class _Mechanism:
         self._enter(self.inputs.ion_currents)
         self._breakpoint()
         self.set_by_breakpoint, run.assigned = run.assigned, set()
-        laws = self._move_states()
+        kinetics = self._move_states()
         self.set_by_solving = set(run.assigned)
-        changing, groups = self.set_by_breakpoint | self.set_by_solving, _groups(laws, self.started)
+        changing, groups = (
+            self.set_by_breakpoint | self.set_by_solving,
+            _groups(kinetics, self.started),
+        )
         zeros = {UNSET + name: 0.0 for name in run.values if name not in changing}
         changing -= {s for s in states if substituted(run.values[s], zeros) == f"own.{s}"}
         stepped = [s for s in states if s in changing and "dt" in names_in(run.values[s])]
-        own: Scope = {state: f"own.{state}" for state in (*laws.derivatives, *stepped)}
+        own: Scope = {state: f"own.{state}" for state in (*kinetics.derivatives, *stepped)}
         moving = list(own)
         for group in groups:
             if assigned := changing.intersection(group.states):
@@ -328,7 +330,7 @@ class _Mechanism:
         } | {"t": "t"}
         # The second step sees what the first has worked out, as each of NEURON's does.
         self._step(own, stepped)
-        laws = self._step(own, stepped)
+        kinetics = self._step(own, stepped)
         outputs = {name: self._checked(run.values[name]) for name in (*currents, *published)}
         first = {
             name: self._checked(self._as_started(f"first_{name}", self.started[name]), True)
@@ -336,10 +338,10 @@ class _Mechanism:
             if name not in own
         }
         variables = [
-            Variable(s, self._start_of(s, s in stepped), self._checked(laws.derivatives[s]))
+            Variable(s, self._start_of(s, s in stepped), self._checked(kinetics.derivatives[s]))
             for s in moving
         ]
-        schemes = tuple(self._scheme(group, laws.reactions) for group in groups)
+        schemes = tuple(self._scheme(group, kinetics.reactions) for group in groups)
         used = [*outputs.values(), *first.values(), *formulas_in(tuple(variables), schemes)]
         constants, systems = self._needed_by(used)
         self._check_defaults_hold(
@@ -397,7 +399,7 @@ class _Mechanism:
 
 
 def dynamics_of(
-    declared: Declarations, inputs: Inputs, tables: Tables, uses_tables: bool
+    declared: Declarations, inputs: MechanismInputs, tables: Tables, uses_tables: bool
 ) -> Dynamics:
     """Return the equations of the states, and of all that the mechanism gives its membrane."""
     written = [(name, name == use.current) for use in declared.ions for name in use.written]

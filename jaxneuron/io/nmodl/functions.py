@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...core.algebra import add, applied, divide, multiply, subtract
 from ...core.errors import InputError
-from ...core.formulas import Formula
 from ...core.ions import FARADAY, MV_PER_KELVIN, ZERO_CELSIUS
-from .source import Unsupported
+from ...formulas.algebra import add, applied, divide, multiply, subtract
+from ...formulas.formula import Formula
+from .syntax import Unsupported
 
 _RENAMED = {"fabs": "abs", "pow": "^", "fmin": "min", "fmax": "max"}
 _AS_NAMED = (

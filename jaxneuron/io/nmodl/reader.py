@@ -10,16 +10,15 @@ from numpy.typing import ArrayLike
 
 from ...channels.equations import formulas_in
 from ...channels.mechanism import Mechanism
-from ...core.algebra import choice, divide, multiply
 from ...core.checks import positive
 from ...core.errors import InputError, unknown
-from ...core.files import PathLike
-from ...core.formulas import Formula, names_in
+from ...formulas.algebra import choice, divide, multiply
+from ...formulas.formula import Formula, names_in
+from ...system.files import PathLike
 from .blocks import UNSET, Scope, Tables
 from .declarations import Declarations, UseIon, Value
-from .dynamics import Dynamics, Inputs, dynamics_of
-from .source import Unsupported, read_source
-from .syntax import parsed
+from .dynamics import Dynamics, MechanismInputs, dynamics_of
+from .syntax import Unsupported, parsed, read_source
 
 # A current of 1 mA/cm^2 through a square micrometre, in pA.
 _PA_PER_DENSITY = 10.0
@@ -45,7 +44,9 @@ def _own_parameters(declared: Declarations) -> dict[str, Value]:
     return {name: x for name, x in (unassigned | declared.parameters).items() if name not in taken}
 
 
-def _inputs(declared: Declarations, own: Mapping[str, Value], celsius: float | None) -> Inputs:
+def _inputs(
+    declared: Declarations, own: Mapping[str, Value], celsius: float | None
+) -> MechanismInputs:
     written = [name for use in declared.ions for name in use.written]
     values: Scope = {
         n: UNSET + n for n in (*declared.variables, *declared.other_currents, *written)
@@ -71,7 +72,7 @@ def _inputs(declared: Declarations, own: Mapping[str, Value], celsius: float | N
     defaults: Scope = {name: value.default for name, value in own.items()}
     defaults |= {} if celsius is None else {"celsius": float(celsius)}
     values |= from_ions | dict.fromkeys(ion_currents, 0.0)
-    return Inputs(values, from_ions, ion_currents, defaults)
+    return MechanismInputs(values, from_ions, ion_currents, defaults)
 
 
 def _held(use: UseIon, own: Collection[str], is_fixed: bool) -> dict[str, Value]:

@@ -1,4 +1,4 @@
-"""The syntax tree of an NMODL file, from the parser that NEURON ships.
+"""An NMODL file's text, where each line came from, and its tree from NEURON's parser.
 
 The parser runs in a process of its own. It is C++ that a damaged file can crash, and importing
 NEURON loads whatever compiled mechanisms lie in the working folder.
@@ -12,11 +12,86 @@ import signal
 import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from ...core.errors import InputError, optional_import
-from ...core.workers import Failed, Workers
-from .source import Source
+from ...system.files import read_text
+from ...system.workers import Failed, Workers
+
+# With all that it includes: ten times the largest published density mechanism.
+_MOST_CHARACTERS, _MOST_FILES = 2**18, 32
+_PIECES = re.compile(
+    r"""(?sx)
+    \bINCLUDE\s*"(?P<included>[^"\n]*)"
+    | (?P<kept>"[^"\n]*" | \bVERBATIM\b.*?\bENDVERBATIM\b)
+    | \bCOMMENT\b.*?\bENDCOMMENT[^\n]* | \bTITLE\b[^\n]* | [:?][^\n]*
+    | \bREPRESENTS[ \t]+[\w:\[\]]+
+    | \b(?P<unclosed>COMMENT|VERBATIM)\b
+    """
+)
+
+
+class Unsupported(InputError):
+    """Something in the file that cannot be read, with a word by which to find its line."""
+
+    def __init__(self, cause: str, word: str = "") -> None:
+        super().__init__(cause)
+        self.word, self.block = word, ""
+
+
+class Source(NamedTuple):
+    text: str
+    places: list[str]
+    """For each line of the text, its file and its number there."""
+
+    def place_of_line(self, line: int) -> str:
+        return self.places[min(max(line, 1), len(self.places)) - 1]
+
+    def place_of(self, error: Unsupported) -> str:
+        """Return where the error's word stands in its block. The parser does not keep lines."""
+        block = re.search(rf"\b{error.block}\b", self.text) if error.block else None
+        start = block.start() if block else 0
+        word = re.compile(rf"(?<!\w){re.escape(error.word)}(?!\w)" if error.word else "")
+        found = word.search(self.text, start) or word.search(self.text)
+        return self.places[self.text.count("\n", 0, found.start() if found else start)]
+
+
+def read_source(path: Path) -> Source:
+    """Read a file without its comments, and with each `INCLUDE` replaced by the file it names."""
+    lines, places, sizes = [], [], []
+
+    def add(file: Path) -> None:
+        text = read_text(file, _MOST_CHARACTERS)
+        sizes.append(len(text))
+        if sum(sizes) > _MOST_CHARACTERS or len(sizes) > _MOST_FILES:
+            raise InputError(f"{path}: it includes far too much, or includes itself.")
+        code, number = "", 1
+
+        def flush() -> None:
+            nonlocal code, number
+            own = code.split("\n")
+            lines.extend(own)
+            places.extend(f"{file}, line {number + k}" for k in range(len(own)))
+            code, number = "", number + len(own) - 1
+
+        end = 0
+        for piece in _PIECES.finditer(text):
+            code += text[end : piece.start()] + (piece["kept"] or "\n" * piece[0].count("\n"))
+            end = piece.end()
+            if word := piece["unclosed"]:
+                flush()
+                raise InputError(f"{places[-1]}: this {word} has no END{word}.")
+            if (name := piece["included"]) is not None:
+                flush()
+                if not (file.parent / name).is_file():
+                    raise InputError(f"{places[-1]}: the INCLUDE file {name!r:.80} is missing.")
+                add(file.parent / name)
+        code += text[end:]
+        flush()
+
+    add(path)
+    return Source("\n".join(lines), places)
+
 
 Node: TypeAlias = types.SimpleNamespace
 """Has its `kind`, and the fields that the parser gives that kind. Names and numbers are plain."""

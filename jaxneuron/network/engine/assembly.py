@@ -23,11 +23,11 @@ from .bundles import Bundle, PlacedProjection, shortest_delay
 from .cells import Cells
 from .graded import GradedLink
 from .groups import Prepared, joined, prepare, separations
-from .layout import Layout, Member, fingerprint
+from .layout import Member, ShardLayout, fingerprint
 from .learning import LearningLink, axons_of
 from .links import SpikeLink
 from .loop import Engine
-from .recording import Logger, Probe
+from .recording import Logger, Sampler
 from .request import Blueprint, Request, Watch
 from .rings import Inbox
 from .sources import PoissonTrains, Schedule
@@ -56,7 +56,7 @@ class Assembly(NamedTuple):
 
 
 def _epoch_steps(network: Blueprint, request: Request) -> int:
-    """As many as the shortest delay allows and divide the run."""
+    """Return the most steps to an epoch that the shortest delay allows, and that divide the run."""
     most = min(_LONGEST_EPOCH, _MOST_CELL_STEPS // max(sum(network.sizes.values()), 1))
     for name, wiring in network.wirings.items():
         is_graded_or_plastic = name in network.graded or name in network.plasticity
@@ -104,7 +104,7 @@ def _members(
 ) -> dict[str, Member]:
     members = {}
     for group, names in enumerate(filter(None, groups)):
-        layout = Layout(tuple(int(sizes[name]) for name in names), devices)
+        layout = ShardLayout(tuple(int(sizes[name]) for name in names), devices)
         members |= {name: Member(group, number, layout) for number, name in enumerate(names)}
     return members
 
@@ -149,7 +149,7 @@ class _Assembler(NamedTuple):
         return eqx.combine(varying, shared)
 
     def latency(self, group: int) -> Parameter | None:
-        """One value or one for each cell of the group, unless it is known to be zero."""
+        """The group's latency, or one for each of its cells, unless it is known to be zero."""
         if group >= len(self.cells):
             return None
         latency = self._of_models(group, lambda model: model.latency)
@@ -166,7 +166,7 @@ class _Assembler(NamedTuple):
         return latest
 
     def _source_latency(self, bundle: Bundle) -> tuple[Parameter | None, float]:
-        """It, and the most steps that it can be."""
+        """Return the source's latency, and the most steps that it can be."""
         latency = self.latency(bundle.projections[0].source.group)
         if latency is None:
             return None, 0.0
@@ -252,7 +252,7 @@ class _Assembler(NamedTuple):
         )
 
     def loggers(self) -> tuple[Logger, ...]:
-        rooms: dict[tuple[int, Layout], list[int]] = {}
+        rooms: dict[tuple[int, ShardLayout], list[int]] = {}
         for name, member in self.members.items():
             room = self.request.rooms.get(name, 0)
             rooms.setdefault((member.group, member.layout), []).append(room)
@@ -264,7 +264,7 @@ class _Assembler(NamedTuple):
 
     def probes(
         self, graded: Sequence[Bundle]
-    ) -> tuple[tuple[Probe, ...], dict[Watch, tuple[int, slice]]]:
+    ) -> tuple[tuple[Sampler, ...], dict[Watch, tuple[int, slice]]]:
         chosen: dict[tuple[int, str, int | None], list[np.ndarray]] = {}
         links = {
             (projection.wiring.target.population, projection.name): number
@@ -282,7 +282,7 @@ class _Assembler(NamedTuple):
             first = sum(map(len, before))
             rows[watch] = list(chosen).index(key), slice(first, first + len(cells))
             before.append(cells + member.offset)
-        return tuple(Probe(np.concatenate(cells), *key) for key, cells in chosen.items()), rows
+        return tuple(Sampler(np.concatenate(cells), *key) for key, cells in chosen.items()), rows
 
 
 def assemble(network: Blueprint, request: Request) -> Assembly:

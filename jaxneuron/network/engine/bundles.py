@@ -16,7 +16,7 @@ from ...core.numerics import Tree, as_array, numpy_for
 from ...solve.events import looked_up
 from ..distributions import AbstractDistribution
 from ..wiring import Piece, Values, Wiring
-from .layout import Divided, Layout, Member
+from .layout import Divided, Member, ShardLayout
 from .tables import Entries, Fields, Table, largest_anywhere, local_devices, on_devices, tabulate
 
 # Choosing among this many is faster than looking one up.
@@ -46,7 +46,7 @@ class PlacedProjection(NamedTuple):
         return not isinstance(self.weights, AbstractDistribution) and np.ndim(self.weights) > 0
 
     def pieces(self, held: range) -> Iterator[Piece]:
-        """Its synapses onto at least these cells of the target group."""
+        """Yield the projection's synapses onto at least these cells of the target group."""
         wiring, offset = self.wiring, self.target.offset
         has_listed_delays = not isinstance(wiring.delays, AbstractDistribution) and np.ndim(
             wiring.delays
@@ -64,19 +64,19 @@ def in_steps(delays: Parameter, dt: float) -> np.ndarray:
 
 
 def shortest_delay(wiring: Wiring, dt: float) -> int:
-    """In whole steps."""
+    """Return the projection's shortest delay in whole steps."""
     delays = wiring.delays
     least = delays.low if isinstance(delays, AbstractDistribution) else np.min(delays, initial=1e6)
     return math.floor(in_steps(least, dt))
 
 
 def smallest_type(count: int) -> type[np.integer]:
-    """One that holds the numbers up to `count`."""
+    """Return the smallest integer type that holds the numbers up to `count`."""
     return np.uint8 if count < 2**8 else np.uint16 if count < 2**16 else np.int32
 
 
 class Synapses(eqx.Module):
-    """Their table is keyed by source. It leaves out what is the same for all."""
+    """A table of synapses by source, which leaves out what is the same for all."""
 
     table: Divided[Table]
     weights: Float[Array, " given"]
@@ -89,7 +89,7 @@ class Synapses(eqx.Module):
         return values if rows is None else looked_up(values, rows)
 
     def columns(self, rows: Int[Array, " rows"] | None = None) -> Int[Array, "rows width"]:
-        """The site times the shard, plus the cell on this device; past all that if blank."""
+        """Return the site times the shard, plus the cell on this device; past all that if blank."""
         return self._field("column", rows).astype(jnp.int32)
 
     def weights_of(self, rows: Int[Array, " rows"] | None = None) -> Float[Array, "..."]:
@@ -113,11 +113,11 @@ class Bundle(NamedTuple):
     mesh: Mesh | None
 
     @property
-    def source(self) -> Layout:
+    def source(self) -> ShardLayout:
         return self.projections[0].source.layout
 
     @property
-    def target(self) -> Layout:
+    def target(self) -> ShardLayout:
         return self.projections[0].target.layout
 
     @property
@@ -130,7 +130,7 @@ class Bundle(NamedTuple):
         return np.asarray(count, smallest_type(count))
 
     def cached(self, build: Callable[["Bundle"], Tree]) -> Tree:
-        """`build(self)`, kept for the next run that differs in no more than the weights' values."""
+        """Return `build(self)`, and keep it for a next run that differs only in the weights."""
         forms = [
             (s.source, s.target, s.site, s.weights if s.is_drawn else s.is_listed)
             for s in self.projections
@@ -146,7 +146,7 @@ class Bundle(NamedTuple):
     def placed(
         self, projection: PlacedProjection, targets: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The device and the column of the synapses onto these cells of its population."""
+        """Return the device and the column of the synapses onto these cells of its population."""
         shard = self.target.shard
         devices = (targets + projection.target.offset) // shard
         return devices, targets + projection.target.offset + (
@@ -209,7 +209,7 @@ class Bundle(NamedTuple):
         )
 
     def synapses(self) -> tuple[Synapses, float]:
-        """Them all, and their longest delay in steps."""
+        """Return all the bundle's synapses, and their longest delay in steps."""
         (table, longest), given = self.cached(Bundle._table), self._given()
         # The weight of a blank is looked up too, even if there is no synapse at all.
         weights = numpy_for(given).concatenate([*given, as_array([0.0])])

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from ...core.clock import Clock
+from ...core.compiler import fusion_barrier
 from ...core.component import Parameter, Scalar
 from ...core.currents import State
-from ...core.fusion import fusion_barrier
 from ...core.loops import Output as Result
 from ...core.random import folded, uniform
 from ...neurons.base import AbstractNeuron
@@ -24,9 +24,9 @@ from ...stepping.noise import NoiseStream
 from ...stepping.ode import CLOSEST_SPIKES
 from ...stepping.recorder import readings
 from ...stepping.start import starting_state
-from ...stepping.surrogate import Surrogate, imagined_spikes
+from ...stepping.surrogate import Surrogate, surrogate_count
 from ...stimuli.base import AbstractWaveform, Drive
-from .layout import Divided, Layout
+from .layout import Divided, ShardLayout
 from .poisson import PoissonDrive
 from .spike_buffers import SILENT, Output
 
@@ -53,7 +53,7 @@ class Cells(eqx.Module):
     seed: Parameter
     numbers: Int[np.ndarray, " populations"]
     """They tell each population's random numbers from any other's."""
-    layout: Layout = eqx.field(static=True)
+    layout: ShardLayout = eqx.field(static=True)
     poisson_sites: tuple[str, ...] = eqx.field(static=True)
     poisson_terms: tuple[int | None, ...] = eqx.field(static=True)
     longest_step: float | None = eqx.field(static=True)
@@ -61,7 +61,7 @@ class Cells(eqx.Module):
     surrogate: Surrogate | None = eqx.field(static=True, default=None)
 
     def _each(self, function: Callable[..., Result], own: Parts, *arguments: PyTree) -> Result:
-        """`function(a cell's parts, *its row of each argument)`."""
+        """Call `function` with each cell's parts and its row of each argument."""
         return jax.vmap(lambda own, *rows: function(eqx.combine(own, self.shared), *rows))(
             own, *arguments
         )
@@ -97,7 +97,7 @@ class Cells(eqx.Module):
         )
 
     def read(self, cells: Cell, rows: Int[Array, " rows"], clock: Clock) -> dict[str, Array]:
-        """All that can be recorded from these of the device's cells as `clock` starts, by name."""
+        """Return by name all that can be recorded from these cells as `clock` starts."""
 
         def one(parts: Parts, cell: Cell) -> dict[str, Array]:
             state = self.stepper.whole_state(parts.model, cell, clock)
@@ -112,7 +112,7 @@ class Cells(eqx.Module):
 
         return self._each(one, self.varying.own, cells)
 
-    def imagined(self, cells: Cell, arrivals: dict[str, Array], dt: float) -> Output | None:
+    def surrogate_counts(self, cells: Cell, arrivals: dict[str, Array], dt: float) -> Output | None:
         """Under a surrogate, return zeros with the gradient of each cell's spikes in this step."""
         if (surrogate := self.surrogate) is None:
             return None
@@ -120,7 +120,7 @@ class Cells(eqx.Module):
         def one(parts: Parts, cell: Cell, arrivals: dict[str, Array]) -> Array:
             for site, weight in arrivals.items():
                 cell = after_arrival(parts.model, cell, site, weight, dt)
-            return jnp.asarray(imagined_spikes(parts.model, cell, surrogate, dt))
+            return jnp.asarray(surrogate_count(parts.model, cell, surrogate, dt))
 
         return self._each(one, self.varying.own, cells, arrivals)
 
@@ -153,7 +153,7 @@ class Cells(eqx.Module):
         coupling: Drive | None,
         clock: Clock,
     ) -> tuple[Cell, Output]:
-        """One step, under the weights that arrive now at each synapse and any graded input."""
+        """Take one step, under the weights that arrive now at each synapse and any graded input."""
 
         def one(
             parts: Parts, cell: Cell, key: Array, arrivals: dict[str, Array], coupling: Drive | None
@@ -181,7 +181,7 @@ class Cells(eqx.Module):
         return self.stepper.places_resets(self.shared.model)
 
     def since_spike(self, since: Float[Array, " shard"], when: Output) -> Float[Array, " shard"]:
-        """In steps, after one more. It is minus infinity for good once the step was too long."""
+        """Count one more step since each spike; minus infinity once a step was too long."""
         when = jax.lax.stop_gradient(when)
         # A jump that fires a cell as a step begins has lost no spike.
         fired_within = when > 0 if self.shared.model.takes_jumps else when >= 0

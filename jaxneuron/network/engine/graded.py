@@ -116,7 +116,7 @@ class GradedLink(eqx.Module):
         return now._replace(since_spike=jnp.where(when >= 0, fresh, now.since_spike + dt))
 
     def received(self, now: Transmitted, row_sources: Int[Array, " rows"], step: Count) -> Drive:
-        """The targets' input over `step`, which must have been sent."""
+        """Return the targets' input over `step`, which must have been sent."""
         synapses = self.synapses
         slot = (step - jnp.round(synapses.delays_of()).astype(jnp.int32)) % self.slots
         targets, weights = synapses.columns(), synapses.weights_of()

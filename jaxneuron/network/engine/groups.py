@@ -18,16 +18,14 @@ from ...stepping.base import AbstractStepper
 from ...stepping.choose import period_of, stepper_for
 from ...stepping.maps import EagerMapStepper, LockstepMapStepper
 from ...stepping.noise import noise_in
-from ...stepping.ode import COARSE_STEP
 from ...stimuli.base import AbstractWaveform
 from ...stimuli.sampled import at_step
 from ...synapses import VoltageJump
 from ..parts import PoissonInput, Population
 from .cells import Cells, Parts
-from .layout import Divided, Layout, fingerprint
-from .poisson import PoissonDrive, terms_needed
+from .layout import Divided, ShardLayout, fingerprint
+from .poisson import PoissonDrive, in_pieces, terms_needed
 from .request import Blueprint, Request
-from .waveforms import in_pieces
 
 # Up to this many synapses on a cell cost so little that each keeps its own state.
 _FEW_SYNAPSES = 4
@@ -53,7 +51,7 @@ class Prepared(NamedTuple):
 
     @property
     def holders(self) -> dict[str, str]:
-        """For each added synapse, the first one by name of those that share its state."""
+        """Return for each added synapse the first, by name, of those that share its state."""
         first: dict[str, str] = {}
         return {name: first.setdefault(site, name) for name, site in sorted(self.sites.items())}
 
@@ -69,17 +67,8 @@ class Prepared(NamedTuple):
         return structure, self.poisson_sites, self.name if is_per_cell else alike
 
 
-def default_step(populations: Mapping[str, Population]) -> float:
-    """The shortest period of any map, or the usual step if other cells need a shorter one."""
-    periods = [period_of(population.model) for population in populations.values()]
-    if is_traced(periods):
-        raise InputError("Pass dt when a network of maps is traced by jit or grad.")
-    steps = [COARSE_STEP if period is None else float(np.min(period)) for period in periods]
-    return min(steps, default=COARSE_STEP)
-
-
 def _stepper(name: str, population: Population, dt: float) -> tuple[AbstractStepper, float | None]:
-    """A population's stepper, and the longest step or iteration that it takes, if known."""
+    """Return a population's stepper, and the longest step or iteration that it takes, if known."""
     period = period_of(population.model)
     if period is None:
         return stepper_for(population.model), dt
@@ -99,7 +88,7 @@ def poisson_inputs(population: Population) -> dict[str, PoissonInput]:
 
 
 def whole_model(population: Population) -> AbstractNeuron:
-    """Its model, with the synapses of its Poisson inputs."""
+    """Return the population's model, with the synapses of its Poisson inputs."""
     added = {name: term.synapse for name, term in poisson_inputs(population).items()}
     if clash := set(added) & set(population.model.currents):
         raise InputError(f"The name {clash.pop()!r} is needed for the synapse of a PoissonInput.")
@@ -107,7 +96,7 @@ def whole_model(population: Population) -> AbstractNeuron:
 
 
 def separations(network: Blueprint, request: Request) -> dict[str, dict[str, Hashable]]:
-    """By population, a label for each added synapse. Those with different labels stay apart."""
+    """Label each population's added synapses. Synapses with different labels stay apart."""
     added = {
         name: [*network.attached_to(name), *poisson_inputs(population)]
         for name, population in network.cells.items()
@@ -180,7 +169,7 @@ def _with_pieces(varying: Parts, shared: Parts, until: float) -> tuple[Parts, Pa
     return replaced(varying, *own), replaced(shared, *common)
 
 
-def joined(members: Sequence[Prepared], layout: Layout, request: Request) -> Cells:
+def joined(members: Sequence[Prepared], layout: ShardLayout, request: Request) -> Cells:
     first = members[0]
     varying, shared = layout.stacked([member.parts for member in members])
     varying, shared = _with_pieces(varying, shared, request.until)

@@ -12,8 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
+from ...core.compiler import fusion_barrier, on_cpu
 from ...core.component import Slot, is_traced, slots
-from ...core.fusion import fusion_barrier, on_cpu
 from ...core.numerics import Tree, numpy_for
 from ...core.types import Count
 from ...solve.batching import AXIS, Result, evenly_divisible
@@ -39,13 +39,13 @@ def specs_of(tree: PyTree) -> PyTree[PartitionSpec]:
 def spread(
     function: Callable[..., Result], mesh: Mesh | None, inputs: PyTree, outputs: PyTree
 ) -> Callable[..., Result]:
-    """`function` as every device runs it on its own shard."""
+    """Return `function` as every device runs it on its own shard."""
     if mesh is None:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
-class Layout(NamedTuple):
+class ShardLayout(NamedTuple):
     """Populations laid end to end, and cut into a shard for each device."""
 
     sizes: tuple[int, ...]
@@ -83,11 +83,11 @@ class Layout(NamedTuple):
         return self.device * self.shard
 
     def member_of(self, cells: Int[Array, "..."]) -> Int[Array, "..."]:
-        """The population that holds each of these cells."""
+        """Return the population that holds each of these cells."""
         return jnp.searchsorted(self.offsets, cells, "right", method="compare_all") - 1
 
     def identities(self, numbers: Int[np.ndarray, " populations"]) -> tuple[Array, Array]:
-        """For each cell of this device, its population's number and its own in that."""
+        """Return for each cell of this device its population's number, and its own there."""
         cells = self.first + jnp.arange(self.shard, dtype=jnp.int32)
         member = self.member_of(cells)
         return jnp.asarray(numbers)[member], cells - jnp.asarray(self.offsets)[member]
@@ -95,7 +95,7 @@ class Layout(NamedTuple):
     def in_blocks(
         self, function: Callable[[Tree, PyTree], Tree], changing: Tree, fixed: PyTree
     ) -> Tree:
-        """`function(changing, fixed)`, which treats each cell apart, a block at a time."""
+        """Apply `function(changing, fixed)`, which treats each cell apart, a block at a time."""
         width = self.shard // self.blocks
 
         def block(number: Count, whole: Tree) -> Tree:
@@ -116,7 +116,7 @@ class Layout(NamedTuple):
         return jax.lax.fori_loop(0, self.blocks, block, changing)
 
     def everywhere(self, values: Float[Array, " shard"]) -> Float[Array, " cells"]:
-        """The whole group's values from each device's shard."""
+        """Return the whole group's values from each device's shard."""
         whole = values if self.devices == 1 else jax.lax.all_gather(values, AXIS, tiled=True)
         return whole[: self.size]
 
@@ -124,12 +124,12 @@ class Layout(NamedTuple):
         return values if self.devices == 1 else jax.lax.psum(values, AXIS)
 
     def padded(self, values: Array) -> Array:
-        """With the last cell repeated until the devices have equal shards."""
+        """Repeat the last cell until the devices have equal shards."""
         xp = numpy_for(values)
         return xp.concatenate([values, xp.repeat(values[-1:], self.padding, axis=0)])
 
     def stacked(self, trees: Sequence[Tree]) -> tuple[Tree, Tree]:
-        """From a tree for each population: what differs from cell to cell, and the rest."""
+        """Join a tree for each population into what differs from cell to cell, and the rest."""
         varying, shared = [], []
         for alike in zip(*map(slots, trees), strict=True):
             is_shared = all(_is_same(slot, alike[0]) for slot in alike)
@@ -162,7 +162,7 @@ class Member(NamedTuple):
     group: int
     number: int
     """Among the group's populations."""
-    layout: Layout
+    layout: ShardLayout
 
     @property
     def offset(self) -> int:

@@ -108,7 +108,7 @@ class _Step(NamedTuple):
     """By cell of this device."""
 
 
-class _Sending(NamedTuple):
+class _Learning(NamedTuple):
     now: _Step
     memory: Array
     target_clocks: Clock | None
@@ -136,7 +136,7 @@ def _for_each_synapse(
 
 
 class LearningLink(eqx.Module):
-    """Its synapses' memory is one array, `(places, numbers)`, which is updated in one pass."""
+    """A plastic link. Its synapses' memory is one array, which is updated in one pass."""
 
     axons: Axons
     inbox: Inbox
@@ -158,7 +158,7 @@ class LearningLink(eqx.Module):
         return SpikeTimes(*(jnp.full((size, self.slots), SILENT, float) for size in sizes))
 
     def slots_around(self, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the steps before `step`, going back, and those from it on."""
+        """Return the slots of the steps before `step`, going back, and of those from it on."""
         past = self.delay_range[1] + 1
         return (step - 1 - np.arange(past)) % self.slots, (
             step + np.arange(self.slots - past)
@@ -169,7 +169,7 @@ class LearningLink(eqx.Module):
         return jax.tree.unflatten(structure, jnp.unstack(numbers, axis=-1))
 
     def laid_out(self, memory: Memory) -> Float[Array, "places numbers"]:
-        """From the order of the weights to that of this device's table."""
+        """Reorder values from the order of the weights to that of this device's table."""
         synapses = self.axons.outgoing.own.fields["synapse"].ravel()
         return jnp.pad(_packed(memory), ((0, 1), (0, 0)))[synapses]
 
@@ -181,7 +181,7 @@ class LearningLink(eqx.Module):
     def dated(
         self, dates: Array, buffer: SpikeBuffer, latency: Parameter | None, epoch: Epoch
     ) -> Array:
-        """`dates` with this step's spikes, and without those that no axon still carries."""
+        """Return `dates` with this step's spikes, and without those that no axon still carries."""
 
         def enter(dates: Array, latency: Parameter | None, spikes: Fired) -> Array:
             ahead = with_latency(spikes, latency, self.dt)
@@ -215,7 +215,7 @@ class LearningLink(eqx.Module):
         if self.is_foreseen and is_after_step:
             return ring
 
-        def deposit(waiting: Array, sending: _Sending, axons: Array, rows: Array) -> Array:
+        def deposit(waiting: Array, sending: _Learning, axons: Array, rows: Array) -> Array:
             (link, step, arrived, _), memory, target_clocks = sending
             table = link.axons.outgoing.own
             weights = link._unpacked(memory.reshape(*table.shape, -1)[rows]).weight
@@ -229,7 +229,7 @@ class LearningLink(eqx.Module):
         is_due = (now.arrived >= 0) & (
             self.is_foreseen | ((self.axons.delays == 0) == is_after_step)
         )
-        table, sending = self.axons.outgoing.own, _Sending(now, memory, target_clocks)
+        table, sending = self.axons.outgoing.own, _Learning(now, memory, target_clocks)
         waiting = _for_each_synapse(deposit, table, is_due, self.dt, ring.waiting, sending)
         return ring._replace(waiting=waiting)
 
@@ -259,7 +259,7 @@ class LearningLink(eqx.Module):
         return _packed(jax.vmap(one)(now, columns % self.inbox.layout.shard))
 
     def _after(self, memory: Memory, step: Count, when: Array, is_pre: bool) -> Memory:
-        """Each synapse after an event at `when`, if it has one."""
+        """Return each synapse after an event at `when`, if it has one."""
 
         def one(memory: Memory, when: Array) -> Memory:
             then = self._decayed(memory, step, when)

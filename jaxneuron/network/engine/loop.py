@@ -18,12 +18,11 @@ from ...solve.batching import gathered, tuned_jit
 from ...stepping.cell import Cell
 from ...stimuli.base import Drive
 from .cells import Cells, Keys
-from .dense import MatrixLink, Queue, TableLink, dense_link, released
 from .graded import GradedLink, Transmitted
 from .layout import SPLIT, WHOLE, specs_of, spread
 from .learning import LearningLink, Memory, SpikeTimes
-from .links import SpikeLink
-from .recording import Log, Logger, Probe
+from .links import MatrixLink, Queue, SpikeLink, TableLink, dense_link, released
+from .recording import Log, Logger, Sampler
 from .rings import Ring
 from .sources import PoissonTrains, Schedule
 from .spike_buffers import Emission, Epoch, Output, SpikeBuffer, exchanged
@@ -42,7 +41,7 @@ class Engine(eqx.Module):
     learning: tuple[LearningLink, ...]
     graded: tuple[GradedLink, ...]
     loggers: tuple[Logger, ...]
-    probes: tuple[Probe, ...]
+    probes: tuple[Sampler, ...]
     dt: float = eqx.field(static=True)
     per_epoch: int = eqx.field(static=True)
     per_sample: int = eqx.field(static=True)
@@ -84,7 +83,7 @@ class Stretch(NamedTuple):
     samples: list[Float[Array, "samples chosen"]]
     is_finite: Flag
     outran_step: Flag
-    imagined: dict[int, Float[Array, " cells"]]
+    gradient_count: dict[int, Float[Array, " cells"]]
     """Under a surrogate, by group: zeros, with the gradient of each cell's number of spikes."""
 
 
@@ -111,7 +110,7 @@ class _Now(NamedTuple):
     buffers: dict[int, SpikeBuffer]
     samples: list[Float[Array, "samples+1 chosen"]]
     """The last row takes the steps that are not sampled."""
-    imagined: dict[int, Float[Array, " shard"]]
+    gradient_count: dict[int, Float[Array, " shard"]]
     queues: dict[int, Queue]
     """For each `MatrixLink`, in place of its ring."""
 
@@ -201,7 +200,7 @@ class _Stepping(NamedTuple):
 
 class _Spiking(NamedTuple):
     when: Output
-    imagined: Output | None = None
+    gradient_count: Output | None = None
 
 
 def _added(arrivals: dict[str, Array], more: dict[str, Array]) -> dict[str, Array]:
@@ -241,8 +240,8 @@ def _run_group(
         for k, taken in before.samples.items():
             values = engine.probes[k].take(group, cells, graded, clock.later())
             samples[k] = taken.at[jnp.where(past == 0, sample, len(taken) - 1)].set(values)
-        imagined = group.imagined(before.cells, arrivals, engine.dt)
-        return _Stepping(cells, since, rings, samples), _Spiking(when, imagined)
+        gradient_count = group.surrogate_counts(before.cells, arrivals, engine.dt)
+        return _Stepping(cells, since, rings, samples), _Spiking(when, gradient_count)
 
     before = _Stepping(
         local.cells[number],
@@ -258,8 +257,8 @@ def _run_group(
         local.rings[k] = ring
     for k, taken in after.samples.items():
         now.samples[k] = taken
-    if spiking.imagined is not None:
-        now.imagined[number] += spiking.imagined.sum(axis=0)
+    if spiking.gradient_count is not None:
+        now.gradient_count[number] += spiking.gradient_count.sum(axis=0)
     return spiking
 
 
@@ -304,7 +303,7 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
 def _first(
     engine: Engine, fixed: _Fixed, local: Local, common: Common, memories: list[Memory], steps: int
 ) -> _Now:
-    """What the loop starts from, with its first sample."""
+    """Return what the loop starts from, with its first sample."""
     cells = [group.resume(own) for group, own in zip(engine.cells, local.cells, strict=True)]
     graded, samples = _graded_input(engine, fixed, common, common.step - 1), []
     for probe in engine.probes:
@@ -319,11 +318,13 @@ def _first(
         if k in heard
     }
     laid_out = [link.laid_out(own) for link, own in zip(engine.learning, memories, strict=True)]
-    imagined = {
+    gradient_count = {
         k: jnp.zeros(group.layout.shard) for k, group in enumerate(engine.cells) if group.surrogate
     }
     queues = {k: matrix.empty() for k, matrix in fixed.matrices.items()}
-    return _Now(local._replace(cells=cells), common, laid_out, buffers, samples, imagined, queues)
+    return _Now(
+        local._replace(cells=cells), common, laid_out, buffers, samples, gradient_count, queues
+    )
 
 
 def _last(engine: Engine, fixed: _Fixed, now: _Now) -> Stretch:
@@ -346,16 +347,18 @@ def _last(engine: Engine, fixed: _Fixed, now: _Now) -> Stretch:
         engine.cells[probe.group].layout.summed(taken[:-1])
         for probe, taken in zip(engine.probes, now.samples, strict=True)
     ]
-    imagined = {k: engine.cells[k].layout.everywhere(own) for k, own in now.imagined.items()}
+    gradient_count = {
+        k: engine.cells[k].layout.everywhere(own) for k, own in now.gradient_count.items()
+    }
     is_finite, outran = ~jnp.asarray(diverged), jnp.asarray(outran)
-    return Stretch(now.local, now.common, memories, samples, is_finite, outran, imagined)
+    return Stretch(now.local, now.common, memories, samples, is_finite, outran, gradient_count)
 
 
 @tuned_jit
 def advance(
     engine: Engine, local: Local, common: Common, memories: list[Memory], steps: int
 ) -> Stretch:
-    """The state after this many steps, which make whole epochs and whole samples."""
+    """Return the state after this many steps, which make whole epochs and whole samples."""
 
     def on_device(engine: Engine, local: Local, common: Common, memories: list[Memory]) -> Stretch:
         fixed = _Fixed(

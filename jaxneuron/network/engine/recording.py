@@ -13,7 +13,7 @@ from ...core.component import Parameter
 from ...stepping.cell import Cell
 from ...stimuli.base import Drive
 from .cells import Cells
-from .layout import Layout
+from .layout import ShardLayout
 from .links import with_latency
 from .spike_buffers import Epoch, Fired, SpikeBuffer, for_each_batch
 
@@ -22,7 +22,7 @@ _MOST_COUNTED = 2**30
 
 
 class Log(NamedTuple):
-    """Each population has a stretch of its own."""
+    """A log of spikes, in which each population has a stretch of its own."""
 
     cells: Int[Array, " room"]
     times: Float[Array, " room"]
@@ -33,7 +33,7 @@ class Log(NamedTuple):
 class Logger(eqx.Module):
     latency: Parameter | None
     group: int = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
+    layout: ShardLayout = eqx.field(static=True)
     rooms: tuple[int, ...] = eqx.field(static=True)
 
     @property
@@ -65,7 +65,7 @@ class Logger(eqx.Module):
         return for_each_batch(append, buffer, layout.size, epoch, log, self.latency)
 
 
-class Probe(eqx.Module):
+class Sampler(eqx.Module):
     """One quantity, from chosen cells of a group."""
 
     cells: Int[np.ndarray, " chosen"]
@@ -77,7 +77,7 @@ class Probe(eqx.Module):
     def take(
         self, group: Cells, cells: Cell, graded: Mapping[int, Drive], clock: Clock
     ) -> Float[Array, " chosen"]:
-        """The values as `clock` starts, and zero for other devices' cells."""
+        """Return the values as `clock` starts, and zero for other devices' cells."""
         rows = self.cells - group.layout.first
         is_own = (rows >= 0) & (rows < group.layout.shard)
         rows = jnp.where(is_own, rows, 0)

@@ -1,4 +1,4 @@
-"""From an `End` to the engine's state. Whatever is new since then starts from rest."""
+"""From the engine's state to an `End`, and back."""
 
 import dataclasses
 import warnings
@@ -10,21 +10,125 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ...core.component import Parameter, is_traced
 from ...core.currents import State
 from ...core.errors import InputError
 from ...core.numerics import Tree, as_array, as_arrays, numpy_for
 from ...stepping.cell import Cell
 from .assembly import Assembly
 from .bundles import Bundle, PlacedProjection
-from .end import End
 from .graded import Transmitted
 from .groups import Prepared
-from .layout import Layout, Member
+from .layout import Member, ShardLayout
 from .learning import LearningLink, Memory, SpikeTimes
 from .loop import Common, Local
+from .request import End, Learned
 from .rings import Inbox, Ring
 from .spike_buffers import SILENT
-from .stopping import on_host, rows_of, under_own_names
+
+
+def on_host(tree: Tree) -> Tree:
+    """Return NumPy's arrays where possible, whose many small slices compile nothing."""
+    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
+
+
+def rows_of(tree: Tree, rows: slice) -> Tree:
+    return jax.tree.map(lambda x: x[rows], tree)
+
+
+def under_own_names(cell: Cell, population: Prepared) -> Cell:
+    names = {population.sites[holder]: holder for holder in population.holders.values()}
+
+    def renamed(state: State) -> State:
+        return {names.get(key, key): value for key, value in state.items()}
+
+    earlier = None if cell.earlier is None else renamed(cell.earlier)
+    return cell._replace(state=renamed(cell.state), earlier=earlier)
+
+
+def _in_flight(assembly: Assembly, local: Local, step: int) -> dict[str, Array]:
+    found, bundles = {}, [*assembly.links, *assembly.learning]
+    for bundle, link, ring in zip(bundles, assembly.engine.spiking, local.rings, strict=True):
+        ahead, seen = link.inbox.unrolled(ring, step), set()
+        for projection in bundle.projections:
+            if (projection.target, projection.site) not in seen:
+                seen.add((projection.target, projection.site))
+                found[projection.name] = ahead[
+                    :, bundle.sites.index(projection.site), projection.target.cells
+                ]
+    return found
+
+
+def _latest_first(now: Transmitted, step: int) -> Transmitted:
+    order = (step - 1 - np.arange(slots := now.currents.shape[1])) % slots
+    return now._replace(currents=now.currents[:, order], conductances=now.conductances[:, order])
+
+
+def _learned(
+    bundle: Bundle, link: LearningLink, memory: Memory, dates: SpikeTimes, step: int
+) -> dict[str, Learned]:
+    found, first = {}, 0
+    for projection in bundle.projections:
+        own = SpikeTimes(
+            dates.sources[projection.source.cells], dates.targets[projection.target.cells]
+        )
+        past, ahead = (SpikeTimes(*(x[:, slots] for x in own)) for slots in link.slots_around(step))
+        found[projection.name] = Learned(
+            rows_of(memory, slice(first, first := first + projection.wiring.count)),
+            past,
+            ahead,
+            as_array(projection.wiring.every_weight(projection.weights)),
+            np.asarray(projection.wiring.checksum, np.uint32),  # pyright: ignore[reportArgumentType]
+            projection.edition,
+            link.rule,
+        )
+    return found
+
+
+def end_of(
+    assembly: Assembly,
+    local: Local,
+    common: Common,
+    memories: list[Memory],
+    seed: Parameter,
+    step: int,
+) -> End:
+    local, common, memories = on_host((local, common._replace(logs=[]), memories))
+    cells, terminals, graded, learned = {}, {}, {}, {}
+    for group, own in zip(assembly.groups, local.cells, strict=True):
+        for population in group:
+            rows = rows_of(own, assembly.members[population.name].cells)
+            cells[population.name] = under_own_names(rows, population)
+    for bundle, own in zip(assembly.links, common.terminals, strict=True):
+        terminals |= {s.name: rows_of(own, s.source.cells) for s in bundle.projections if own}
+    for bundle, own in zip(assembly.graded, common.transmitted, strict=True):
+        graded |= {
+            s.name: _latest_first(rows_of(own, s.source.cells), step) for s in bundle.projections
+        }
+    for parts in zip(
+        assembly.learning, assembly.engine.learning, memories, common.dates, strict=True
+    ):
+        learned |= _learned(*parts, step)
+    bundles = [*assembly.links, *assembly.learning, *assembly.graded]
+    return End(
+        cells=cells,
+        in_flight=_in_flight(assembly, local, step),
+        terminals=terminals,
+        graded=graded,
+        learned=learned,
+        seed=seed,
+        holders=tuple(
+            (population.name, *pair)
+            for group in assembly.groups
+            for population in group
+            for pair in population.holders.items()
+        ),
+        links=tuple(
+            (s.name, bundle.projections[0].name) for bundle in bundles for s in bundle.projections
+        ),
+        step=step,
+        dt=assembly.engine.dt,
+    )
 
 
 def _differs(what: str) -> InputError:
@@ -35,7 +139,7 @@ def _differs(what: str) -> InputError:
 
 
 def _like(fresh: Tree, stored: PyTree, what: str) -> Tree:
-    """`stored` at today's precision, once it is known to have the form of `fresh`."""
+    """Return `stored` at today's precision, once it is known to have the form of `fresh`."""
     shapes = [jax.tree.map(np.shape, tree) for tree in (fresh, stored)]
     if shapes[0] != shapes[1]:
         raise _differs(what)
@@ -46,7 +150,7 @@ def _joined(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *parts: numpy_for(parts).concatenate(parts), *trees)
 
 
-def _members(layout: Layout) -> list[Member]:
+def _members(layout: ShardLayout) -> list[Member]:
     return [Member(0, number, layout) for number in range(len(layout.sizes))]
 
 
@@ -117,7 +221,7 @@ def _ring(bundle: Bundle, inbox: Inbox, start: End) -> Ring:
 def _by_cell(
     fresh: Tree, bundle: Bundle, stored: Mapping[str, PyTree], of_targets: bool = False
 ) -> Tree:
-    """`fresh`, but for the cells of which one of the bundle's projections has something stored."""
+    """Return `fresh`, but for cells of which one of the bundle's projections has stored values."""
     parts = [
         rows_of(fresh, m.cells) for m in _members(bundle.target if of_targets else bundle.source)
     ]
@@ -211,7 +315,7 @@ def _check_nothing_is_dropped(assembly: Assembly, start: End) -> None:
 
 
 def resumed(assembly: Assembly, local: Local, common: Common, start: End) -> tuple[Local, Common]:
-    """`local` and `common`, which are at rest, brought to where the earlier run ended."""
+    """Bring `local` and `common`, which are at rest, to where the earlier run ended."""
     _check_nothing_is_dropped(assembly, start)
     engine, logs, cells = assembly.engine, common.logs, []
     local, common, start = on_host((local, common._replace(logs=[]), start))

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...core.clock import Clock
-from ...core.fusion import fusion_barrier
+from ...core.compiler import fusion_barrier
 from ...core.numerics import numpy_for
 from ...core.types import Count
 from ...stepping.base import AbstractStepper
-from .layout import Layout
+from .layout import ShardLayout
 
 
 class Ring(NamedTuple):
@@ -29,7 +29,7 @@ class Inbox(eqx.Module):
 
     stepper: AbstractStepper
     """The targets', which says in which steps they receive a spike."""
-    layout: Layout = eqx.field(static=True)
+    layout: ShardLayout = eqx.field(static=True)
     sites: tuple[str, ...] = eqx.field(static=True)
     slots: int = eqx.field(static=True)
     is_whole: bool = eqx.field(static=True)
@@ -53,7 +53,7 @@ class Inbox(eqx.Module):
         return dict(zip(self.sites, jnp.split(weights, len(self.sites), axis=-1), strict=True))
 
     def collect(self, ring: Ring, step: Count) -> tuple[Ring, dict[str, Float[Array, " shard"]]]:
-        """What arrives at each site in this step. Its slot has yet to be `cleared`."""
+        """Return what arrives at each site in this step. Its slot has yet to be `cleared`."""
         slot = fusion_barrier(
             jax.lax.dynamic_slice_in_dim(ring.waiting, self._start(step), self.columns)
         )
@@ -110,7 +110,7 @@ class Inbox(eqx.Module):
         return ring._replace(waiting=ring.waiting.at[:, 0].set(in_slots))
 
     def unrolled(self, ring: Ring, step: int) -> Float[Array, "slots+1 sites cells parts"]:
-        """From the rings of all devices: the slot last collected, then each from `step` on."""
+        """Return from all devices' rings the slot last collected, then each from `step` on."""
         xp, (devices, sites) = numpy_for(ring), (self.layout.devices, len(self.sites))
         waiting = ring.waiting.reshape(devices, self.slots, sites, -1, self.parts)
         last = xp.zeros_like(waiting[:, :1])
@@ -122,7 +122,7 @@ class Inbox(eqx.Module):
         return by_cell[:, :, : self.layout.size]
 
     def rolled(self, ahead: Float[Array, "slots+1 sites cells parts"], step: int) -> Ring:
-        """The inverse of `unrolled`."""
+        """Return the inverse of `unrolled`."""
         xp, devices = numpy_for(ahead), self.layout.devices
         ahead = xp.pad(ahead, np.array([(0, 0), (0, 0), (0, self.layout.padding), (0, 0)]))
         ahead = ahead.reshape(self.slots + 1, len(self.sites), devices, -1, self.parts)

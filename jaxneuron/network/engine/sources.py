@@ -12,20 +12,19 @@ from jaxtyping import Array, Float, Int
 
 from ...core.checks import ROUNDING
 from ...core.clock import MOST_STEPS, Clock
+from ...core.compiler import computed_once
 from ...core.component import Parameter, is_traced, slots
 from ...core.errors import InputError
-from ...core.fusion import computed_once
 from ...core.numerics import as_array, as_arrays, numpy_for
 from ...core.random import folded, uniform
 from ...solve.batching import split_batch
 from ...stimuli.base import AbstractPieces, AbstractStimulus
 from ...stimuli.sampled import at_step
 from ..parts import Poisson, SpikeSource
-from .layout import Divided, Layout
-from .poisson import mean_rate, split_rate
+from .layout import Divided, ShardLayout
+from .poisson import in_pieces, mean_rate, split_rate
 from .request import Request
 from .spike_buffers import SILENT, Emission, Epoch, Output, SpikeBuffer
-from .waveforms import in_pieces
 
 _NEVER = MOST_STEPS
 
@@ -65,14 +64,14 @@ class PoissonTrains(eqx.Module):
     numbers: Int[np.ndarray, " populations"]
     changing: tuple[_ChangingRate, ...]
     """One for each population, or none at all if every rate is steady."""
-    layout: Layout = eqx.field(static=True)
+    layout: ShardLayout = eqx.field(static=True)
 
     @classmethod
     def of(
         cls,
         sources: Mapping[str, Poisson],
         numbers: Mapping[str, int],
-        layout: Layout,
+        layout: ShardLayout,
         request: Request,
     ) -> "PoissonTrains":
         changing, firing = [], []
@@ -122,13 +121,13 @@ class Schedule(eqx.Module):
     steps: Int[np.ndarray, " spikes"]
     cells: Int[np.ndarray, " spikes"]
     when: Float[np.ndarray, " spikes"]
-    layout: Layout = eqx.field(static=True)
+    layout: ShardLayout = eqx.field(static=True)
     busiest: int = eqx.field(static=True)
     """Room for the spikes of any epoch."""
 
     @classmethod
     def of(
-        cls, sources: Mapping[str, SpikeSource], layout: Layout, epoch_steps: int, dt: float
+        cls, sources: Mapping[str, SpikeSource], layout: ShardLayout, epoch_steps: int, dt: float
     ) -> "Schedule":
         xp = numpy_for([(source.cells, source.times) for source in sources.values()])
         times = xp.concatenate([xp.asarray(source.times, float) for source in sources.values()])

@@ -14,7 +14,7 @@ from ...core.loops import Carry, Constants
 from ...core.types import Count
 from ...solve.batching import AXIS
 from ...solve.events import Packed, batch_for, in_batches, packed, positions
-from .layout import Layout
+from .layout import ShardLayout
 
 SILENT = -1.0
 Output: TypeAlias = Float[Array, "*steps cells"]
@@ -51,8 +51,10 @@ class Emission(NamedTuple):
     when: Float[Array, "steps cells"]
 
     @classmethod
-    def of(cls, when: Output, imagined: Output | None, layout: Layout) -> "Emission":
-        counts = jnp.where(when >= 0, 1.0, 0.0) + (0.0 if imagined is None else imagined)
+    def of(cls, when: Output, gradient_count: Output | None, layout: ShardLayout) -> "Emission":
+        counts = jnp.where(when >= 0, 1.0, 0.0) + (
+            0.0 if gradient_count is None else gradient_count
+        )
         own = counts, jax.lax.stop_gradient(jnp.maximum(when, 0.0))
         return cls(*(jax.vmap(layout.everywhere)(values) for values in own))
 
@@ -93,8 +95,11 @@ class _Found(NamedTuple):
     """From a spike's rank on this device to its rank in the buffer."""
 
 
-def exchanged(old: SpikeBuffer, when: Output, layout: Layout, dt: float) -> SpikeBuffer:
-    """The whole group's buffer, from each device's output. It is written over the `old` one."""
+def exchanged(old: SpikeBuffer, when: Output, layout: ShardLayout, dt: float) -> SpikeBuffer:
+    """Return the whole group's buffer, from each device's output.
+
+    It is written over the `old` one.
+    """
     (steps, shard), room = when.shape, len(old.codes)
     fired = when >= 0
     if layout.padding:

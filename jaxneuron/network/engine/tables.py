@@ -12,8 +12,8 @@ from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Int, Shaped
 
+from ...core.compiler import fusion_barrier, on_cpu
 from ...core.component import Parameter
-from ...core.fusion import fusion_barrier, on_cpu
 from ...core.loops import Carry, Constants
 from ...solve.batching import evenly_divisible
 from ...solve.events import in_batches
@@ -53,19 +53,19 @@ class Table(eqx.Module):
         return next(iter(self.fields.values())).shape
 
     def row_keys(self) -> Int[Array, " rows"]:
-        """The key of each row. Empty rows have the one after the last."""
+        """Return the key of each row. Empty rows have the one after the last."""
         return jnp.searchsorted(self.first[1:-1], jnp.arange(self.shape[0]), "right")
 
 
 def local_devices(mesh: Mesh | None) -> list[int]:
-    """The places in the mesh of this process's devices."""
+    """Return the places in the mesh of this process's devices."""
     if mesh is None:
         return [0]
     return [k for k, device in enumerate(mesh.devices) if device in mesh.local_devices]
 
 
 def largest_anywhere(values: np.ndarray, mesh: Mesh | None) -> np.ndarray:
-    """The maximum over all processes."""
+    """Return the maximum over all processes."""
     if mesh is None or len(local_devices(mesh)) == mesh.size:
         return values
     with jax.ensure_compile_time_eval():
@@ -84,7 +84,8 @@ def _filled(shape: tuple[int, ...], value: np.ndarray) -> np.ndarray:
 def _sorted_by_key(
     entries: Entries, place_of_device: np.ndarray, keys: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the entries that this process holds, in order of key, and those keys."""
+    """Return the numbers of the entries that this process holds, in order of key, and those
+    keys."""
     bits = len(entries.keys).bit_length()
     joint = place_of_device[entries.devices] * keys + entries.keys
     # Sorting each number along with its key is several times faster than a stable `argsort`.
@@ -96,7 +97,7 @@ def _sorted_by_key(
 def tabulate(
     pieces: Callable[[], Iterable[Entries]], keys: int, blanks: Fields, mesh: Mesh | None
 ) -> list[Table]:
-    """A table for each of this process's devices. `blanks` fills what no synapse does.
+    """Return a table for each of this process's devices. `blanks` fills what no synapse does.
 
     The pieces are made twice, to count and to place, so that they are never held all at once.
     """

@@ -22,7 +22,7 @@ _INACTIVE_HOLDING = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Epoch:
+class AbfEpoch:
     """Times are in samples."""
 
     number: int
@@ -53,12 +53,12 @@ class StimulusFile(NamedTuple):
     channel: int
 
 
-class Output(NamedTuple):
+class AbfOutput(NamedTuple):
     number: int
     unit: str
     holding: float
     source: int = 0
-    epochs: tuple[Epoch, ...] = ()
+    epochs: tuple[AbfEpoch, ...] = ()
     keeps_last_level: bool = False
     file: StimulusFile | None = None
     user_list: UserList | None = None
@@ -66,9 +66,9 @@ class Output(NamedTuple):
     """Whether an unrecorded train of pulses precedes each sweep."""
 
 
-class Protocol(NamedTuple):
+class AbfProtocol(NamedTuple):
     dt: float
-    outputs: list[Output]
+    outputs: list[AbfOutput]
     alternates: bool
     """Whether outputs 0 and 1 take turns, sweep by sweep."""
     sweeps_per_run: int
@@ -82,7 +82,7 @@ def _text(raw: bytes) -> str:
 
 
 def _sections(head: bytes) -> list[tuple[int, int, int]]:
-    """The block, entry size and entry count of each."""
+    """Return the block, entry size and entry count of each."""
     return [struct.unpack_from("<IIq", head, 76 + 16 * k) for k in range(_SECTIONS)]
 
 
@@ -117,7 +117,7 @@ def _user_list(parameter: int, epochs: int, entries: str, repeats: int) -> UserL
     )
 
 
-def version_1(data: memoryview) -> Protocol:
+def version_1(data: memoryview) -> AbfProtocol:
     def read(layout: str, offset: int) -> tuple:
         return struct.unpack_from("<" + layout, data, offset)
 
@@ -129,7 +129,7 @@ def version_1(data: memoryview) -> Protocol:
         raise InputError("It changes its sampling rate within each sweep (a split clock).")
     is_long, outputs = one("i", 40) * BLOCK >= LONG_HEADER, []
     for k in range(2):
-        output = Output(k, _text(one("8s", 1346, k)), one("f", 1394, k))
+        output = AbfOutput(k, _text(one("8s", 1346, k)), one("f", 1394, k))
         if is_long and one("h", 2296, k):
             places = (
                 ("h", 2308),
@@ -144,7 +144,7 @@ def version_1(data: memoryview) -> Protocol:
             output = output._replace(
                 source=one("h", 2300, k),
                 epochs=tuple(
-                    Epoch(e, *(one(*place, 10 * k + e) for place in places)) for e in range(10)
+                    AbfEpoch(e, *(one(*place, 10 * k + e) for place in places)) for e in range(10)
                 ),
                 keeps_last_level=bool(one("h", 2304, k)),
                 file=StimulusFile(
@@ -162,14 +162,14 @@ def version_1(data: memoryview) -> Protocol:
             listing = (one("h", 1762), 10, _text(one("80s", 1764)), 0)
             output = output._replace(
                 source=one("h", 1438),
-                epochs=tuple(Epoch(e, *(one(*place, e) for place in places)) for e in range(10)),
+                epochs=tuple(AbfEpoch(e, *(one(*place, e) for place in places)) for e in range(10)),
                 keeps_last_level=bool(one("h", 1442)),
                 file=StimulusFile(_text(one("84s", 1634)), *read("ff", 1620), *read("hh", 1630)),
                 user_list=_user_list(*listing) if one("h", 1966) else None,
             )
         outputs.append(output)
     synch_block, synch_count = read("ii", 92)
-    return Protocol(
+    return AbfProtocol(
         dt=interval * channels / 1000,
         outputs=outputs,
         alternates=is_long and bool(one("h", 5876)),
@@ -182,7 +182,7 @@ def version_1(data: memoryview) -> Protocol:
     )
 
 
-def version_2(data: memoryview, abf: "ABF") -> Protocol:
+def version_2(data: memoryview, abf: "ABF") -> AbfProtocol:
     dacs, table, protocol = abf._dacSection, abf._epochPerDacSection, abf._protocolSection
     strings, user_lists, outputs = abf._stringsSection._indexedStrings, {}, []
     block, width, count = _sections(bytes(data[:BLOCK]))[_USER_LISTS]
@@ -213,19 +213,19 @@ def version_2(data: memoryview, abf: "ABF") -> Protocol:
             dacs.nDACFileADCNum[k],
         )
         outputs.append(
-            Output(
+            AbfOutput(
                 number,
                 unit=strings[dacs.lDACChannelUnitsIndex[k]],
                 holding=dacs.fDACHoldingLevel[k],
                 source=dacs.nWaveformSource[k] if dacs.nWaveformEnable[k] else 0,
-                epochs=tuple(Epoch(*row) for row in sorted(rows)),
+                epochs=tuple(AbfEpoch(*row) for row in sorted(rows)),
                 keeps_last_level=bool(dacs.nInterEpisodeLevel[k]),
                 file=StimulusFile(strings[dacs.lDACFilePathIndex[k]], *file),
                 user_list=user_lists.get(number),
                 is_conditioned=bool(dacs.nConditEnable[k]),
             )
         )
-    return Protocol(
+    return AbfProtocol(
         dt=protocol.fADCSequenceInterval / 1000,
         outputs=outputs,
         alternates=bool(protocol.nAlternateDACOutputState),

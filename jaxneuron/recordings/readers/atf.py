@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...core.errors import InputError
-from ...core.files import open_text
+from ...system.files import open_text
 from .raw import Channel, RawSweep, check_size, split_label
 from .timing import stamped
 

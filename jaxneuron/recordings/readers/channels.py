@@ -20,7 +20,7 @@ _LARGEST_CURRENT = 1e7
 
 
 class Channels:
-    """Each channel followed through the sweeps."""
+    """A file's channels, each followed through the sweeps."""
 
     def __init__(self, sweeps: Sequence[RawSweep]) -> None:
         self.sweeps, self.first = sweeps, sweeps[0].channels
@@ -29,7 +29,7 @@ class Channels:
         return [sweep.channels[index] for sweep in self.sweeps]
 
     def glimpse(self, index: int) -> Samples:
-        """Some of its finite values."""
+        """Return some of its finite values."""
         thinned = [
             c._replace(values=c.values[:: len(c.values) // _GLIMPSE + 1]) for c in self.each(index)
         ]
@@ -62,14 +62,15 @@ class Channels:
         return ", ".join(f"{index}: {self.first[index]}" for index in indices)
 
     def currents(self) -> list[int]:
-        """The recorded ones of plausible size."""
+        """Return the recorded ones of plausible size."""
         sizes = {
             k: np.abs(self.glimpse(k)).max(initial=-1.0) for k in self.of("current", command=False)
         }
         return [k for k, size in sizes.items() if 0 <= size <= _LARGEST_CURRENT]
 
     def cells(self) -> list[int]:
-        """The channels that look like a membrane potential: a living one's, if there are any."""
+        """Return the channels that look like a membrane potential: a living one's, if there are
+        any."""
         living, possible = [], []
         for index in self.of("voltage", command=False):
             if not len(values := self.glimpse(index)):

@@ -10,12 +10,10 @@ from .atf import read_atf
 from .igor import read_igor
 from .matlab import read_matlab
 from .neo_blocks import NEO_READERS, read_through_neo
-from .npz import read_npz
 from .nwb import read_nwb
-from .options import Options
-from .raw import RawSweep
-from .sheets import read_workbook
-from .text import read_delimited
+from .raw import Options, RawSweep
+from .tables import read_npz
+from .text import read_delimited, read_workbook
 
 # These come from a rig, so they must hold a voltage; a table may hold just a current to play.
 _ACQUIRED: dict[str, Callable[[Path], list[RawSweep]]] = {
@@ -75,7 +73,7 @@ def is_acquired(path: Path) -> bool:
 
 
 def _seems_to_be(path: Path) -> str | None:
-    """What the file is, if that is not what its suffix lets us read."""
+    """Return what the file is, if that is not what its suffix lets us read."""
     with path.open("rb") as file:
         head, suffix = file.read(64), path.suffix.lower()
     for signature, (kind, suffixes) in _SIGNATURES.items():
@@ -87,7 +85,7 @@ def _seems_to_be(path: Path) -> str | None:
 
 
 def raw_sweeps(files: list[Path], options: Options) -> list[RawSweep]:
-    """The sweeps of one file, or of the several that make up an Igor sweep."""
+    """Return the sweeps of one file, or of the several that make up an Igor sweep."""
     path = files[0]
     suffix, supported = path.suffix.lower(), f"Recordings are read from {', '.join(SUFFIXES)}."
     if kind := _seems_to_be(path):

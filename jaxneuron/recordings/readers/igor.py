@@ -11,12 +11,13 @@ from .timing import Timed, on_voltage_s_clock, rounded
 
 
 def sweep_name(path: Path) -> Path:
-    """What the files of one sweep share: their names differ only in `ch0`, `ch1` and so on."""
+    """Return what the files of one sweep share: their names differ only in `ch0`, `ch1` and so
+    on."""
     return path.with_name(re.sub(r"(?i)ch\d+", "ch", path.name))
 
 
 def igor_sweeps(folder: Path) -> dict[Path, list[Path]]:
-    """The files of each sweep in a folder."""
+    """Return the files of each sweep in a folder."""
     sweeps: dict[Path, list[Path]] = {}
     for file in sorted(folder.iterdir(), key=lambda file: natural_order(file.name)):
         sweeps.setdefault(sweep_name(file), []).append(file)
@@ -44,7 +45,7 @@ def _wave(file: Path) -> Timed:
 
 
 def read_igor(files: list[Path]) -> list[RawSweep]:
-    """One sweep, or with two-dimensional waves one for each column."""
+    """Read one sweep, or from two-dimensional waves one for each column."""
     waves = [_wave(file) for file in files]
     counts = {wave.channel.values.shape[1] for wave in waves if wave.channel.values.ndim == 2}
     if len(counts) > 1:

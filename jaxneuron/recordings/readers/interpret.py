@@ -14,10 +14,8 @@ from ..remarks import Remarks
 from ..spikes import PLAIN_LEVEL, Detection, detect_in_sweeps, detect_spikes, without_glitches
 from .channels import Channels, choose_voltage
 from .currents import Played, Response, choose_sources, given_steps, played_currents
-from .modes import follows, is_imposed
-from .options import Options, without_effect
-from .raw import RawSweep
-from .selection import of_one_electrode, of_one_mode, pass_over, without_gaps
+from .raw import Options, RawSweep, without_effect
+from .selection import follows, is_imposed, of_one_electrode, of_one_mode, pass_over, without_gaps
 from .stored import stored_sweep
 
 _CHOICES = ("voltage_channel", "current_channel", "steps", "current_scale", "current_delay")
@@ -43,7 +41,7 @@ class _Reader:
         return given_steps(options, [len(s.channels[0].values) for s in raw], _intervals(raw))
 
     def with_modes(self, raw: list[RawSweep], voltage: int | None) -> list[RawSweep]:
-        """Each sweep with its clamp mode: as the file says, or as its signals show."""
+        """Return each sweep with its clamp mode: as the file says, or as its signals show."""
         channels = Channels(raw)
         if raw[0].voltage_clamp is not None:
             return raw
@@ -122,7 +120,7 @@ class _Reader:
     def responses(
         self, raw: list[RawSweep], voltage: int | None, played: list[Played] | None = None
     ) -> list[Response]:
-        """With what was `played`, spikes are found for good, and any doubt is voiced."""
+        """Find the responses' spikes: for good, and voicing any doubt, if `played` is known."""
         dts, options = _intervals(raw), self.options
         if voltage is None:
             trains = [
@@ -215,7 +213,7 @@ class _Reader:
     def read_alike(
         self, raw: list[RawSweep], choice: int | str | None
     ) -> tuple[list[RawSweep], int | None]:
-        """Of sweeps with the same channels: the whole ones with their modes, and the voltage."""
+        """Return the whole ones of sweeps with like channels, their modes and their voltage."""
         channels = Channels(raw)
         voltage = choose_voltage(channels, choice, self.notes, self.warnings)
         if voltage is not None:
@@ -234,7 +232,7 @@ class _Reader:
         return raw, voltage
 
     def read(self, raw: list[RawSweep]) -> tuple[dict[int, Sweep], bool]:
-        """The sweeps by number, and whether they are in voltage clamp."""
+        """Return the sweeps by number, and whether they are in voltage clamp."""
         options = self.options
         raw = pass_over(raw, lambda sweep: sweep.unusable_because, self.warnings)
         raw, named_electrode = of_one_electrode(raw, options, self.notes, self.warnings)
@@ -300,7 +298,7 @@ def _no_voltage(channels: Channels) -> InputError:
 def interpret(
     raw: list[RawSweep], options: Options, name: str, is_acquired: bool, first: int
 ) -> Reading:
-    """Only a file that `is_acquired` must hold a voltage. Its sweeps count from `first`."""
+    """Make sweeps, counted from `first`. Only a file that `is_acquired` must hold a voltage."""
     if not raw:
         raise InputError("It holds no sweeps.")
     if options.rate is not None:

@@ -25,7 +25,7 @@ _LARGEST_BIAS = 1e-6
 _OPENING_MS = 5.0
 
 
-class _Part(NamedTuple):
+class _Series(NamedTuple):
     """A series, or the stretch of one that a row of the recordings table points to."""
 
     series: "TimeSeries"
@@ -43,7 +43,7 @@ def _is_voltage_clamp(series: "TimeSeries") -> bool | None:
     return False if any(kind.startswith("CurrentClamp") for kind in kinds) else None
 
 
-def _timed(part: _Part, is_command: bool) -> Timed:
+def _timed(part: _Series, is_command: bool) -> Timed:
     series, rows = part
     values = np.squeeze(np.asarray(series.data[rows], float)) * series.conversion + series.offset
     if values.ndim != 1 or len(values) < 2:
@@ -58,7 +58,7 @@ def _timed(part: _Part, is_command: bool) -> Timed:
     return Timed(even.channels[0], time[0], rounded(even.dt))
 
 
-def _from_table(file: "NWBFile") -> list[tuple[_Part, _Part | None]]:
+def _from_table(file: "NWBFile") -> list[tuple[_Series, _Series | None]]:
     table = file.intracellular_recordings
     if table is None or not len(table):
         return []
@@ -68,7 +68,7 @@ def _from_table(file: "NWBFile") -> list[tuple[_Part, _Part | None]]:
     ]
     parts = [
         [
-            None if series is None or first < 0 else _Part(series, slice(first, first + count))
+            None if series is None or first < 0 else _Series(series, slice(first, first + count))
             for first, count, series in column
         ]
         for column in columns
@@ -78,8 +78,8 @@ def _from_table(file: "NWBFile") -> list[tuple[_Part, _Part | None]]:
 
 def _paired(
     responses: "list[TimeSeries]", stimuli: "list[TimeSeries]"
-) -> list[tuple[_Part, _Part | None]]:
-    """By electrode and sweep number, or where those do not tell, by the order of their names."""
+) -> list[tuple[_Series, _Series | None]]:
+    """Pair series by electrode and sweep number, or else by the order of their names."""
 
     def rig(series: "TimeSeries") -> tuple[str | None, bool | None]:
         return _electrode(series), _is_voltage_clamp(series)
@@ -107,14 +107,15 @@ def _paired(
         responses = sorted(responses, key=lambda series: number(series) or 0)
     pairs = [(series, partners.get(id(series))) for series in responses]
     return [
-        (_Part(series), None if partner is None else _Part(partner)) for series, partner in pairs
+        (_Series(series), None if partner is None else _Series(partner))
+        for series, partner in pairs
     ]
 
 
 def _with_bias(
     stimulus: Channel, response: "TimeSeries", dt: float
 ) -> tuple[Channel, tuple[str, ...]]:
-    """The whole current, and any warning. The format keeps the amplifier's bias apart."""
+    """Return the whole current, and any warning. The format keeps the amplifier's bias apart."""
     bias, values = getattr(response, "bias_current", None), stimulus.converted()
     if not bias or not np.isfinite(bias):
         return stimulus, ()
@@ -130,7 +131,7 @@ def _with_bias(
     return stimulus._replace(values=values + bias, unit="pA", holding=bias), warnings
 
 
-def _sweep(response: _Part, stimulus: _Part | None) -> RawSweep:
+def _sweep(response: _Series, stimulus: _Series | None) -> RawSweep:
     main = _timed(response, False)
     if type(response.series).__name__ == "IZeroClampSeries":
         nothing = Channel(

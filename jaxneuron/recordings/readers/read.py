@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ...core.errors import InputError
-from ...core.files import PathLike, existing
+from ...system.files import PathLike, existing
 from ..identity import different_cells
 from ..recording import Recording
 from ..remarks import abridged, by_file
@@ -18,13 +18,12 @@ from .formats import IGOR, SUFFIXES, is_acquired, raw_sweeps
 from .igor import igor_sweeps, sweep_name
 from .interpret import Reading, interpret
 from .neo_blocks import read_neo
-from .options import Options
-from .raw import MOST_BYTES, RawSweep, natural_order
+from .raw import MOST_BYTES, Options, RawSweep, natural_order
 
 if TYPE_CHECKING:
     import neo
 
-Source: TypeAlias = "PathLike | neo.Block | neo.Segment | Sequence[Source]"
+RecordingSource: TypeAlias = "PathLike | neo.Block | neo.Segment | Sequence[RecordingSource]"
 
 
 class _Part(NamedTuple):
@@ -47,7 +46,7 @@ class _Failure(NamedTuple):
 
 
 def read(
-    *sources: Source,
+    *sources: RecordingSource,
     voltage_channel: int | str | None = None,
     current_channel: int | str | None = None,
     units: Sequence[str] | None = None,
@@ -119,7 +118,7 @@ def _raw_sweeps(part: _Part, options: Options) -> list[RawSweep]:
     return [s._replace(channels=options.relabelled(s.channels)) for s in read_neo(part.block)]
 
 
-def read_numbered(sources: Sequence[Source], options: Options) -> Reading:
+def read_numbered(sources: Sequence[RecordingSource], options: Options) -> Reading:
     wanted = None if options.sweeps is None else set(options.sweeps)
     levels, parts = list(options.steps or ()), _parts(sources)
     readings, failures, seen = [], [], 0
@@ -186,12 +185,12 @@ def _files_in(folder: Path) -> list[Path]:
     return files
 
 
-def _parts(sources: Sequence[Source]) -> list[_Part]:
+def _parts(sources: Sequence[RecordingSource]) -> list[_Part]:
     """Folders as their files, and each Igor sweep once."""
     parts: dict[Path | int, _Part] = {}
     waves: dict[Path, dict[Path, list[Path]]] = {}
 
-    def add(source: Source, was_named: bool = True) -> None:
+    def add(source: RecordingSource, was_named: bool = True) -> None:
         if isinstance(source, list | tuple):
             for one in source:
                 add(one, was_named)

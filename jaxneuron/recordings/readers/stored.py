@@ -7,8 +7,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ..recording import Recording, Sweep, make_sweep
-from .options import Options
-from .raw import RawSweep
+from .raw import Options, RawSweep
 
 FORMAT, VERSION = "jaxneuron-trace", 1
 
@@ -29,7 +28,7 @@ def describe(recording: Recording) -> str:
 
 
 def attach(sweeps: list[RawSweep], text: object) -> list[RawSweep]:
-    """The sweeps with their description, if `text` holds one."""
+    """Return the sweeps with their description, if `text` holds one."""
     if not isinstance(text, str) or f'{{"format": "{FORMAT}"' not in text:
         return sweeps
     document = json.JSONDecoder().raw_decode(text[text.index('{"format"') :])[0]

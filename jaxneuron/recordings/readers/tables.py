@@ -1,12 +1,15 @@
-"""Named columns and arrays as sweeps."""
+"""Named columns and arrays as sweeps, as from a NumPy archive."""
 
 import re
+import zipfile
+from pathlib import Path
 
 import numpy as np
 
 from ...core.errors import InputError
-from .options import Options
-from .raw import Channel, RawSweep
+from ...system.files import check_arrays, unpacked_sizes
+from .raw import Channel, Options, RawSweep, check_size, split_label
+from .stored import attach
 from .timing import stamped
 
 _SWEEP_COLUMN = re.compile(r"(?i)(sweep|trial|episode|trace)[ _]?(no\.?|number|index|id|#)?")
@@ -109,3 +112,15 @@ def sweeps_from_arrays(arrays: list[Channel], options: Options) -> list[RawSweep
     if len(trains) != len(sweeps):
         raise InputError(f"It has {len(trains)} rows of spike times for {len(sweeps)} sweeps.")
     return [sweep._replace(spikes=row) for sweep, row in zip(sweeps, trains, strict=True)]
+
+
+def read_npz(path: Path, options: Options) -> list[RawSweep]:
+    if not zipfile.is_zipfile(path):
+        raise InputError("This is not an NPZ archive, or it is truncated.")
+    check_size(sum(unpacked_sizes(path).values()) // 8)
+    check_arrays(path)
+    with np.load(path, allow_pickle=False) as archive:
+        arrays = {key: archive[key] for key in archive.files}
+    description = str(arrays.pop("jaxneuron", ""))
+    numbers = [Channel(*split_label(k), v) for k, v in arrays.items() if v.dtype.kind in "fiu"]
+    return attach(sweeps_from_arrays(numbers, options), description)

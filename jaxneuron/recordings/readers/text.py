@@ -1,20 +1,20 @@
-"""Delimited text, as people and spreadsheets save it."""
+"""Tables of numbers, in text files and in Excel workbooks."""
 
 import csv
 import itertools
 import re
 import unicodedata
+import zipfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core.errors import InputError
-from ...core.files import open_text
-from .options import Options
-from .raw import Channel, Label, RawSweep, check_size, split_label, unit_of
+from ...core.errors import InputError, optional_import
+from ...system.files import open_text, unpacked_sizes
+from .raw import Channel, Label, Options, RawSweep, check_size, split_label, unit_of
 from .stored import attach
 from .tables import sweeps_from_columns
 
@@ -59,7 +59,7 @@ def _numeric(fields: list[str]) -> list[int]:
 
 
 def _layout(lines: list[str], separators: Sequence[str | None]) -> _Layout:
-    """The separator under which the most numbers appear, and where the table starts."""
+    """Return the separator under which the most numbers appear, and where the table starts."""
     splits = {s: [_fields(line, s) for line in lines] for s in separators}
 
     def rank(separator: str | None) -> tuple[bool, int]:
@@ -89,7 +89,7 @@ def _layout(lines: list[str], separators: Sequence[str | None]) -> _Layout:
 
 
 def _headings(lines: list[str], layout: _Layout) -> list[Label]:
-    """Each column's name and unit, from the last lines above the numbers."""
+    """Return each column's name and unit, from the last lines above the numbers."""
     above = [line.lstrip("#% ") for line in lines[: layout.first_row]]
     stacked = [line.strip().strip("\"'") for line in above[-layout.width :]]
     if len(stacked) == layout.width and all(map(unit_of, stacked)):
@@ -180,7 +180,7 @@ def _passed_over(lines: list[str], layout: _Layout) -> tuple[str, ...]:
 def read_lines(
     lines: Iterator[tuple[int, str]], options: Options, *separators: str | None, size: int = 0
 ) -> list[RawSweep]:
-    """The sweeps in numbered lines, none blank, that take up `size` bytes."""
+    """Return the sweeps in numbered lines, none blank, that take up `size` bytes."""
     head = list(itertools.islice(lines, _LINES_TO_SNIFF))
     texts = [text for _, text in head]
     description = texts[0] if texts and texts[0].startswith("# {") else None
@@ -205,3 +205,56 @@ def read_lines(
 
 def read_delimited(path: Path, options: Options) -> list[RawSweep]:
     return read_lines(_filled_lines(path), options, *_SEPARATORS, size=path.stat().st_size)
+
+
+# A cell takes at least this many bytes of XML.
+_BYTES_PER_CELL = 16
+# A cell beyond this many empty ones is a stray, and does not make the other rows wider.
+_WIDEST_GAP = 100
+
+
+def _lines(rows: Iterable[tuple[object, ...]]) -> Iterator[tuple[int, str]]:
+    width = 0
+    for number, row in enumerate(rows, 1):
+        cells = [
+            "" if cell is None else " ".join(str(cell).replace('"', "").split()) for cell in row
+        ]
+        if any(cells):
+            # A row does not store the empty cells at its end.
+            line = tidied("\t".join(cells))
+            table, _, _ = line.rstrip("\t").partition("\t" * _WIDEST_GAP)
+            width = max(width, len(cells) if len(cells) < _WIDEST_GAP else table.count("\t") + 1)
+            yield number, line + "\t" * (width - len(cells))
+
+
+def read_workbook(path: Path, options: Options) -> list[RawSweep]:
+    if not zipfile.is_zipfile(path):
+        raise InputError("This is not an Excel workbook, or it is truncated.")
+    check_size(sum(unpacked_sizes(path).values()) // _BYTES_PER_CELL)
+    book = optional_import("openpyxl", "excel").load_workbook(path, read_only=True, data_only=True)
+    sweeps, problems = [], {}
+    hidden = [sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"]
+    try:
+        for sheet in (sheet for sheet in book.worksheets if sheet.title not in hidden):
+            # Some programs state a wrong size, at which the rows would be cut off.
+            sheet.reset_dimensions()
+            try:
+                sweeps += read_lines(_lines(sheet.iter_rows(values_only=True)), options, "\t")
+            except InputError as error:
+                problems[sheet.title] = error
+    finally:
+        book.close()
+    failed = {
+        title: error for title, error in problems.items() if not isinstance(error, NoNumbersError)
+    }
+    if not sweeps:
+        raise InputError(
+            " ".join(f"Sheet {title!r}: {error}" for title, error in (failed or problems).items())
+        )
+    notes = tuple(f"Sheet {title!r} holds no numbers." for title in problems.keys() - failed)
+    notes += tuple(f"Sheet {title!r} is hidden, and was passed over." for title in hidden)
+    warnings = tuple(f"Sheet {title!r} was passed over. {error}" for title, error in failed.items())
+    return [
+        sweep._replace(notes=sweep.notes + notes, warnings=sweep.warnings + warnings)
+        for sweep in sweeps
+    ]

@@ -26,7 +26,7 @@ class Timed(NamedTuple):
 
 
 def rounded(dt: float) -> float:
-    """Without the error of the single precision that many files store it in."""
+    """Return the value without the error of the single precision that many files store it in."""
     return float(f"{dt:.7g}")
 
 
@@ -43,7 +43,8 @@ def _check_order(time: Samples) -> None:
 
 
 def even_interval(time: Samples) -> float | None:
-    """The sampling interval in ms, from time stamps that may have been rounded; None if uneven."""
+    """Return the sampling interval in ms, from time stamps that may have been rounded; None if
+    uneven."""
     _check_order(time)
     gaps, index = np.diff(time), np.arange(len(time)) - (len(time) - 1) / 2
     dt = float(index @ time / (index @ index))
@@ -69,7 +70,7 @@ def _resampled(channel: Channel, time: Samples, grid: Samples) -> Channel:
 
 
 def stamped(time: Samples, channels: list[Channel]) -> RawSweep:
-    """A sweep from channels that share time stamps, in ms, however those are spaced."""
+    """Return a sweep from channels that share time stamps, in ms, however those are spaced."""
     if (dt := even_interval(time)) is not None:
         return RawSweep(dt, channels)
     gaps = np.diff(time)
@@ -92,7 +93,10 @@ def stamped(time: Samples, channels: list[Channel]) -> RawSweep:
 
 
 def aligned(main: Timed, others: list[Timed]) -> RawSweep:
-    """A sweep on the clock of `main`. Beyond its span a command is zero, and a signal NaN."""
+    """Return a sweep on the clock of `main`.
+
+    Beyond its span a command is zero, and a signal NaN.
+    """
     grid = np.arange(len(main.channel.values)) * main.dt
     channels, notes = [], []
     for one in others:

@@ -1,0 +1,17 @@
+from .anchored import Anchored as Anchored
+from .features import Features as Features
+from .free_run import FreeRun as FreeRun
+from .methods import METHODS as METHODS
+from .methods import default_method as default_method
+from .optimisers import levenberg_marquardt as levenberg_marquardt
+from .own_loop import residual_function as residual_function
+from .own_loop import space_for as space_for
+from .search import AbstractStage as AbstractStage
+from .search import Search as Search
+from .space import Space as Space
+from .stages import Descend as Descend
+from .stages import Evolve as Evolve
+from .stages import Screen as Screen
+from .stages import Select as Select
+from .stages import Start as Start
+from .teacher_forced import TeacherForced as TeacherForced

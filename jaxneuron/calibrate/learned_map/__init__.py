@@ -1,1 +1,0 @@
-"""The steps by which a `LearnedMap` is fitted."""

@@ -1,1 +1,0 @@
-"""What a fit minimises. The search knows these only through `AbstractObjective`."""

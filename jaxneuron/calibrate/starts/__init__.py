@@ -1,1 +1,0 @@
-"""Starting points from a regression on the recorded voltage."""

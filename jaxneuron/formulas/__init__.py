@@ -1,0 +1,1 @@
+"""Equations as data: their form, their algebra, and reading them off a traced function."""

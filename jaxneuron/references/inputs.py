@@ -1,0 +1,62 @@
+"""A sweep's named inputs, in the forms that the simulator takes.
+
+Everything that plays sweeps to one of our models goes through here. So a new kind of input needs a
+field of `Sweep`, and a line in `as_drive` and in `as_waveforms`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from ..core.component import Scalar
+from ..core.types import Samples
+from ..recordings.recording import Sweep
+from ..recordings.stimulus import step_means
+from ..stimuli.base import AbstractWaveform, Drive
+from ..stimuli.sampled import Sampled
+from ..stimuli.synaptic import Conductance
+
+Inputs: TypeAlias = dict[str, Float[Array | np.ndarray, "..."]]
+
+
+def as_drive(inputs: Inputs) -> Drive:
+    """Return the inputs of one step, or of one step for each entry."""
+    return Drive(inputs["current"], inputs.get("conductance", 0.0))  # pyright: ignore[reportArgumentType]
+
+
+def as_waveforms(inputs: Inputs, dt: Scalar) -> list[AbstractWaveform]:
+    """Return inputs that were sampled every `dt` ms as stimuli."""
+    kinds = {"current": lambda signal: signal, "conductance": Conductance}
+    return [kinds[name](Sampled(samples, dt)) for name, samples in inputs.items()]
+
+
+def stacked(*rows: ArrayLike) -> Float[np.ndarray, "rows ..."]:
+    """Return rows of unequal length as one array, padded with zeros."""
+    arrays = [np.asarray(row, float) for row in rows]
+    if arrays[0].ndim == 0:
+        return np.stack(arrays)
+    result = np.zeros((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]))
+    for target, row in zip(result, arrays, strict=True):
+        target[: len(row)] = row
+    return result
+
+
+def _by_sweep(sweeps: Sequence[Sweep], sample: Callable[[int, Samples], np.ndarray]) -> Inputs:
+    names = dict.fromkeys(name for sweep in sweeps for name in sweep.inputs)
+    return {
+        name: stacked(*(sample(k, s.inputs.get(name, 0 * s.current)) for k, s in enumerate(sweeps)))
+        for name in names
+    }
+
+
+def recorded_inputs(sweeps: Sequence[Sweep]) -> Inputs:
+    """Return every input that any of the sweeps has, with a row for each sweep."""
+    return _by_sweep(sweeps, lambda _, signal: signal)
+
+
+def mean_inputs(sweeps: Sequence[Sweep], starts: Sequence[np.ndarray], step: float) -> Inputs:
+    """Return the same as means over the `step` ms from each of a sweep's `starts`."""
+    return _by_sweep(sweeps, lambda k, signal: step_means(signal, sweeps[k].dt, starts[k], step))
