@@ -23,7 +23,9 @@ PAIRS = [
 ]
 
 if __name__ == "__main__":
+    # As the command line does, so that a stored fit is the one that its command gives.
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_x64", True)
     for cheap, detailed in [sys.argv[1:]] if sys.argv[1:] else PAIRS:
         model = cheap if cheap == "auto" else jn.model(cheap)
         result = jn.fit({cheap: model}, to=jn.model(detailed), reference_name=detailed)

@@ -159,6 +159,13 @@ class _FeatureLoss(AbstractLoss):
     weights: Float[np.ndarray, "4 sweeps bins"]
     batch: ClassVar[int] = 64
 
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"It was fitted by the features of {len(self.start)} sweep(s). That search gives no "
+            "intervals, and other parameters may well fit as closely."
+        ]
+
     def values(self, space: AbstractSpace, points: Points, progress: Scalar) -> Losses:
         bins, start, stop = self.runner.layout, *map(jnp.asarray, (self.start, self.stop))
         spikes, voltage = self.runner(space, points)

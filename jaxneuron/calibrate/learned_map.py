@@ -115,6 +115,7 @@ def _passive_map(model: LearnedMap, training: Sequence[Sweep]) -> LearnedMap:
         time_scale=1.0,
         v_block=None,
         block_current=None,
+        v_plateau=None,
         latency=outline.latency,
         refractory=outline.refractory,
         leak=leak,
@@ -250,8 +251,12 @@ class LearnBlock(AbstractStage):
         )
         below, above = fires.max(axis=0), blocks.min(axis=0)
         # Where steps of one kind leave the voltage open, the cell's own in block decides.
-        distance = np.abs(_BLOCK_VOLTAGES - np.asarray(blocked[0].voltage)[-1])
+        plateau = np.mean([np.asarray(s.voltage)[s.time >= s.score_from] for s in blocked])
+        distance = np.abs(_BLOCK_VOLTAGES - plateau)
         best = np.lexsort((distance, np.round(below / above.clip(1e-9), 3)))[0]
-        v_block = (_BLOCK_VOLTAGES[best] - model.voltage_offset) / model.voltage_scale
+        voltages = np.array([_BLOCK_VOLTAGES[best], plateau])
+        v_block, v_plateau = (voltages - model.voltage_offset) / model.voltage_scale
         level = model.gain * (below[best] + above[best]) / 2
-        search.settle_on(model.with_parameters(v_block=v_block, block_current=level))
+        search.settle_on(
+            model.with_parameters(v_block=v_block, block_current=level, v_plateau=v_plateau)
+        )

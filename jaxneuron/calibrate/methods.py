@@ -126,13 +126,14 @@ def _anchored(options: MethodOptions) -> Method:
     model, is_long = options.model, options.data_ms > _SHORT_MS
     anchored, free, effort = Anchored(), FreeRun(), Effort()
     if model.shapes_own_spike:
-        effort = Effort(starts=16, rounds=4, polish=70)
+        effort = Effort(starts=16, rounds=4, polish=70) if is_long else Effort(rounds=6, polish=120)
     elif is_long:
         # The descent has only to find the valley, in which the polish takes finer steps.
         anchored, free, effort = Anchored(5), FreeRun(2), Effort(rounds=3, steps=7, polish=30)
     effort = options.effort_or(effort)
     # A spike that the equations must shape makes ridges, which slopes alone do not cross.
-    exploring = [Evolve(anchored, effort.polish, searches=6, spread=0.02)] * model.shapes_own_spike
+    searches = 6 if is_long else 16
+    exploring = [Evolve(anchored, effort.polish, searches, spread=0.02)] * model.shapes_own_spike
     return [
         Screen(anchored, effort.screened, effort.starts, currents=not model.shapes_own_spike),
         *exploring,
@@ -346,8 +347,8 @@ def default_method(model: AbstractNeuron, data: Recording) -> list[AbstractStage
     """Return the stages that `fit` would run for `model` on `data`, to read or to change.
 
     Examples:
-        >>> step = jn.Step(600.0)
-        >>> data = jn.as_recording(jn.simulate(jn.LIF(), step, 300.0, dt=0.1), step)
+        >>> noise = jn.OUNoise(400.0, 200.0)
+        >>> data = jn.as_recording(jn.simulate(jn.LIF(), noise, 300.0, dt=0.1), noise)
         >>> [type(stage).__name__ for stage in jn.calibrate.default_method(jn.LIF(), data)]
         ['Screen', 'Descend', 'Select', 'Evolve']
     """

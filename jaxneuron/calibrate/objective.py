@@ -96,6 +96,11 @@ class AbstractLoss(eqx.Module):
         """The fall in the loss that a search could find by chance in this much data."""
         return 0.0
 
+    @property
+    def notes(self) -> list[str]:
+        """What the report must say of a model that was fitted by this loss."""
+        return []
+
     def minibatch(self, rng: np.random.Generator) -> Self | None:
         """Return the loss on a random part of the data, if it is meant to be descended so."""
         return None

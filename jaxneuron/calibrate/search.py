@@ -30,9 +30,6 @@ _AS_GOOD = 0.03
 _UNSEEN = 1e-6
 # Without slopes to carry, a CPU's cache holds the state of this many points.
 _VALUES_BLOCK = 64
-_NO_INTERVALS = (
-    "A search without slopes gives no intervals, and other parameters may fit as closely."
-)
 
 
 def _worst_if_nan(values: Losses) -> Losses:
@@ -294,7 +291,7 @@ class Search:
         # A method may have put the synapses aside, since no sweep reaches them.
         missing = {k: part for k, part in self.model.synapses.items() if k not in model.currents}
         model = model.with_currents(**missing) if missing else model
-        notes = [*self.notes, *[_NO_INTERVALS] * bool(found and self.descended is None)]
+        notes = [*self.notes, *(n for own in self._evaluators.values() for n in own.loss.notes)]
         return Fitted(model, found, self.history, notes, interrupted)
 
 

@@ -62,7 +62,8 @@ class LearnedMap(AbstractMapNeuron):
     held at `v_reset + reset_gain I`. The slow variables are the state's `"z1"`, `"z2"` and so on.
 
     Depolarisation block is a hold that does not end: it lasts while the input, taken at the voltage
-    `v_block`, is above `block_current`. A map without those two never enters block.
+    `v_block`, is above `block_current`. A trace then shows `v_plateau`. A map without these three
+    never enters block.
 
     `v` has no unit; `gain` and the read-out give the cell its pA and mV. The defaults are an
     adapting cell in round numbers, from which a fit takes only the sizes of the tables.
@@ -88,6 +89,7 @@ class LearnedMap(AbstractMapNeuron):
     refractory: Parameter = parameter(2.0, "ms", sign="positive")
     v_block: Parameter = parameter(None)
     block_current: Parameter = parameter(None, "1/ms")
+    v_plateau: Parameter = parameter(None)
     fires_within_iteration: ClassVar[bool] = True
     fitting_method = "learned map"  # pyright: ignore[reportAssignmentType]
 
@@ -104,8 +106,8 @@ class LearnedMap(AbstractMapNeuron):
         }
         if not is_traced(self) and np.any(self.refractory < self.period):
             raise InputError("A LearnedMap's refractory time must be at least one iteration.")
-        if (self.v_block is None) != (self.block_current is None):
-            raise InputError("A LearnedMap needs both v_block and block_current, or neither.")
+        if len({x is None for x in (self.v_block, self.block_current, self.v_plateau)}) > 1:
+            raise InputError("A LearnedMap needs v_block, block_current and v_plateau, or none.")
         if not slow or not hinges:
             raise InputError("A LearnedMap needs at least one slow variable and one hinge.")
         for name, shape in wanted.items():
@@ -247,4 +249,4 @@ class LearnedMap(AbstractMapNeuron):
             return shown
         is_blocked = self._is_blocked(state, *self._input(state, drive))
         is_spike_over = state[REFRACTORY_LEFT] < self.period
-        return jnp.where(is_blocked & is_spike_over, self.voltage({"v": self.v_block}), shown)
+        return jnp.where(is_blocked & is_spike_over, self.voltage({"v": self.v_plateau}), shown)

@@ -94,8 +94,12 @@ def test_copies_keep_the_rhythm_of_wang_and_buzsaki_s_network(name):
     spikes = net.Network({"i": cells}, {"gaba": gaba}).simulate(700.0).spikes["i"]
     # The paper's figure 3 has 39 Hz.
     assert spikes.mean_rate(400.0) == approx(39, rel=0.1)
-    # Uncoupled cells give 0.07.
-    assert spikes.coherence(start=400.0) > (0.8 if name == "wilson" else 0.9)
+    # Uncoupled cells give 0.07. Wilson's copies may fire in two volleys half a millisecond apart,
+    # which the edges of the bins divide.
+    assert spikes.coherence(start=400.0) > (0.4 if name == "wilson" else 0.9)
+    last = np.array([train[train < 690][-1] for train in spikes.trains()])
+    phases = np.exp(2j * np.pi * last * spikes.mean_rate(400.0) / 1000)
+    assert abs(phases.mean()) > 0.99
 
 
 @pytest.mark.slow
