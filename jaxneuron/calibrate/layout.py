@@ -42,7 +42,7 @@ _TOLERATED_FRACTION = 0.1
 _FULL_WEIGHT_RATE = 50.0
 
 
-ByBin: TypeAlias = Float[np.ndarray, "segments bins"] | Any
+ByBin: TypeAlias = Float[Any, "segments bins"]
 """NumPy's while it is laid out, and JAX's in a loss. Inside a scan it is one bin's value."""
 
 

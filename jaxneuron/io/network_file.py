@@ -101,7 +101,7 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: list[type]
     if "named" in value:
         return parts
     cls: type = SpikeTimes if value["type"] == _DATES else class_named(value["type"], classes)
-    parts = {_FORMER_FIELDS.get(name, name): part for name, part in parts.items()}
+    parts = {_FORMER_FIELDS.get(name) or name: part for name, part in parts.items()}
     return cls(**parts)  # pyright: ignore[reportArgumentType]
 
 
