@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .checks import ROUNDING
+from .compiler import fusion_barrier
 from .component import Scalar
 from .types import Count
 
@@ -49,8 +50,17 @@ def _leading(value: Scalar) -> Scalar:
     return (bits & _LEADING_BITS).view(jnp.float32)
 
 
-def _whole(value: Scalar) -> Float[Array, ""]:
-    return jnp.clip(jnp.floor(jax.lax.stop_gradient(value)), -MOST_STEPS, MOST_STEPS)
+def _floor(value: Scalar) -> Float[Array, ""]:
+    """Round down once, so that a whole number and its remainder agree.
+
+    XLA repeats shared arithmetic for each result, and may round it differently each time. A time
+    that lies on a grid would then get the number of one interval and the remainder of the next.
+    """
+    return fusion_barrier(jnp.floor(jax.lax.stop_gradient(value)))
+
+
+def _count(whole: Float[Array, ""]) -> Count:
+    return jnp.clip(whole, -MOST_STEPS, MOST_STEPS).astype(int)
 
 
 class Clock(NamedTuple):
@@ -109,9 +119,10 @@ class Clock(NamedTuple):
     def whole_and_fraction(self) -> Place:
         """Return `start` as a whole number and what is left over."""
         large, small = self._start_in_two()
-        rest = (large - jnp.floor(large)) + small
-        number = _whole(large).astype(int) + _whole(rest).astype(int)
-        return Place(number, rest - jnp.floor(rest))
+        whole = _floor(large)
+        rest = (large - whole) + small
+        carried = _floor(rest)
+        return Place(_count(whole) + _count(carried), rest - carried)
 
     def on_grid(self, dt: Scalar, origin: Scalar = 0.0) -> Place:
         """Return where the step starts on another grid.
@@ -129,7 +140,7 @@ class Clock(NamedTuple):
 
     def in_cycle(self, period: Scalar, first: Scalar = 0.0) -> tuple[Count, Scalar]:
         """Return the whole periods from `first` ms to the start of the step, and the ms left."""
-        roughly = _whole(self.since(first) / period).astype(int)
+        roughly = _count(_floor(self.since(first) / period))
         rest = self.after(Clock(roughly, period, first))
-        further = _whole(rest / period)
-        return roughly + further.astype(int), rest - further * period
+        further = _count(_floor(rest / period))
+        return roughly + further, rest - further.astype(float) * period
