@@ -20,7 +20,7 @@ from results import save
 import jaxneuron as jn
 from jaxneuron.cli.devices import configure_jax
 from jaxneuron.neurons.calibration import Calibration
-from jaxneuron.scoring.cost import cost
+from jaxneuron.scoring.cost import stopwatch
 from jaxneuron.system.workers import cores
 
 MODELS = (
@@ -67,7 +67,7 @@ def median(runs, key="coincidence"):
 def cheaper(cell, runs):
     """How many times as cheap the models are as their reference at a step that suits it."""
     name, dt = REFERENCES[cell]
-    theirs = cost(dataclasses.replace(jn.model(name), calibration=Calibration(dt)), 500.0)
+    theirs = stopwatch(dataclasses.replace(jn.model(name), calibration=Calibration(dt)), 500.0)()
     ours = statistics.median(run["cost"]["model"]["us_per_cell_second"] for run in runs)
     return theirs.us_per_cell_second / ours
 

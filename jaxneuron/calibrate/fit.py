@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Literal, NamedTuple, TypeAlias
+from functools import partial
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import optax
@@ -17,11 +18,11 @@ from ..neurons import catalogue
 from ..neurons.base import AbstractNeuron, single, uncalibrated
 from ..recordings.recording import Recording, Sweep
 from ..references.answering import AbstractReference
-from ..references.base import AbstractTarget, AnyProtocol
+from ..references.base import AbstractTarget, AnyProtocol, Cost
 from ..references.choose import as_target
 from ..references.excitability import Excitability
 from ..scoring.choice import Frontier, FrontierPoint, Option, Preference, reference_options
-from ..scoring.cost import SideBySide, cost
+from ..scoring.cost import SideBySide, probed_like, stopwatch
 from ..scoring.features import StepResponses
 from ..scoring.scores import judge
 from .candidates import AUTO, GOOD_ENOUGH, Candidates, suited_to, with_verdict
@@ -31,6 +32,7 @@ from .space import Choices, scales_of
 
 Candidate: TypeAlias = AbstractNeuron | Literal["auto"]
 Models: TypeAlias = Candidate | Sequence[Candidate] | Mapping[str, Candidate]
+Result = TypeVar("Result")
 
 
 def fit(
@@ -110,7 +112,9 @@ def fit(
         settings.stages(cell, data.training)
     scales = scales_of(data.training)
     typical = scales.firing_current + scales.current
-    surveyed = _surveying(target, data.test, window, typical)
+    # Another simulator is asked from this thread alone, and only once the search is over.
+    survey = partial(_Survey.of, target, data.test, window, typical)
+    surveyed = survey if target.model is None else _meanwhile(survey)
     candidates = Candidates(data, settings, models.keys())
     first, dearer = suited_to(data.training, at_least is not None) if is_auto else ((), ())
     candidates.fit(
@@ -135,13 +139,18 @@ def fit(
 
     report("scoring", 0.9)
     target.progress = within(report, 0.9, 1.0, "reference: ")
+    excitability, coarse, time_reference = surveyed()
+    probed = _meanwhile(partial(probed_like, best.model, excitability))
     comparison, predicted = judge(best.model, data.test, window)
-    reference_name, (excitability, coarse) = reference_name or target.name, surveyed()
     held_out = {n: Option.of(cell, data.test, window) for n, cell in cells.items()}
     steps = StepResponses.of(best.model, [*(data.whole or data.training), *data.test])
-    sides = SideBySide.of(best.model, target, excitability, typical)
-    costs = {n: sides.model_cost if n == name else cost(c, typical) for n, c in cells.items()}
+    stopwatches = {n: stopwatch(cell, typical) for n, cell in cells.items()}
+    # The probe is waited for first, since a run is timed only while nothing else runs.
+    own_excitability = probed()
+    costs = {n: timed() for n, timed in stopwatches.items()}
+    sides = SideBySide(excitability, own_excitability, time_reference(), costs[name])
     points = {n: FrontierPoint.of(n, option, costs[n]) for n, option in held_out.items()}
+    reference_name = reference_name or target.name
     others = [point for n, point in points.items() if n != name]
     if (own_cost := sides.reference_cost) is not None:
         others += [
@@ -177,25 +186,39 @@ def fit(
     return FitResult(model, scores, data.test, predicted, best.history, steps.subthreshold())
 
 
-def _surveying(
-    target: AbstractTarget, test: Sequence[Sweep], window: float, typical: float
-) -> Callable[[], tuple[Excitability, list[Option]]]:
-    """Start on what the report says of the reference, and return the call that waits for it.
+class _Survey(NamedTuple):
+    """What the report says of the reference."""
 
-    A search leaves a core idle while it compiles, so one of our own models is surveyed in another
-    thread meanwhile. Several processes must run their programs in one order, and so cannot do that.
+    excitability: Excitability
+    at_longer_steps: list[Option]
+    timed: Callable[[], Cost | None]
+
+    @classmethod
+    def of(
+        cls, target: AbstractTarget, test: Sequence[Sweep], window: float, typical: float
+    ) -> _Survey:
+        excitability, coarse = target.excitability(typical), reference_options(target, test, window)
+        timed = (lambda: target.cost) if target.model is None else stopwatch(target.model, typical)
+        return cls(excitability, coarse, timed)
+
+
+def _meanwhile(job: Callable[[], Result]) -> Callable[[], Result]:
+    """Start `job` in another thread, and return the call that waits for its result or its error.
+
+    Compiling leaves a core idle, which the job can use. Several processes must run their programs
+    in one order, so there the job runs only when its result is asked for.
     """
+    if jax.process_count() > 1:
+        return job
     is_float64 = jax.dtypes.canonicalize_dtype(float) == "float64"
 
-    def survey() -> tuple[Excitability, list[Option]]:
+    def at_this_precision() -> Result:
         # Each thread has a precision of its own.
         with jax.enable_x64(is_float64):
-            return target.excitability(typical), reference_options(target, test, window)
+            return job()
 
-    if target.model is None or jax.process_count() > 1:
-        return survey
     thread = ThreadPoolExecutor(1)
-    future = thread.submit(survey)
+    future = thread.submit(at_this_precision)
     thread.shutdown(wait=False)
     return future.result
 

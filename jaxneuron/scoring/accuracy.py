@@ -14,7 +14,7 @@ from ..recordings.recording import Sweep
 from ..recordings.stimulus import INHIBITION, LIMIT_KINDS, OVERDRIVE, STEADY_KINDS
 from ..references.model import trials_of
 from ..references.stepped import has_diverged, respond_at
-from .coincidence import chance_of_match, from_counts, matched
+from .coincidence import chance_of_match, from_counts, matched, neighbours
 
 MARGIN = 0.02
 """Scores that differ by no more than this are as good as each other."""
@@ -61,11 +61,6 @@ class Accuracy(NamedTuple):
         return self.score - self.is_timed * _RATE_WEIGHT * self.rate_error
 
 
-def _close_pairs(one: SpikeTimes, other: SpikeTimes, window: float) -> int:
-    after, before = np.searchsorted(other, [one + window, one - window])
-    return int(np.sum(after - before))
-
-
 def _probability_score(sweep: Sweep, trials: Sequence[SpikeTimes], window: float) -> float:
     """Return how near the model's firing probability is to the cell's, in spikes.
 
@@ -74,12 +69,11 @@ def _probability_score(sweep: Sweep, trials: Sequence[SpikeTimes], window: float
     """
     trials = [train[train >= sweep.score_from] for train in trials]
     count, pooled = len(trials), np.sort(np.concatenate(trials))
-    between = _close_pairs(pooled, pooled, window)
+    between = neighbours(pooled, pooled, window).sum()
     if count > 1:
-        between = (between - sum(_close_pairs(t, t, window) for t in trials)) / (
-            count * (count - 1)
-        )
-    return 2 * _close_pairs(sweep.scored_spikes, pooled, window) / count - between
+        within = sum(neighbours(train, train, window).sum() for train in trials)
+        between = (between - within) / (count * (count - 1))
+    return float(2 * neighbours(sweep.scored_spikes, pooled, window).sum() / count - between)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +131,7 @@ class Prediction:
     def spikes(self) -> int:
         return sum(len(sweep.scored_spikes) for sweep in self.data)
 
-    @property
+    @cached_property
     def distinct_spikes(self) -> float:
         """The reference's spikes, with the repeats of a stimulus counted once."""
         return sum(

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ..core.checks import positive
 from ..core.types import SpikeTimes
 
-WINDOW_ROUNDING = 1 + 1e-9
-"""Spikes a whole window apart coincide, whatever rounding did to them."""
+# Spikes a whole window apart coincide, whatever rounding did to them.
+_WINDOW_ROUNDING = 1 + 1e-9
 
 
 def matched(data: SpikeTimes, model: SpikeTimes, window: float) -> SpikeTimes:
     """Return the most of `data` that have a partner within `window`, each used once."""
-    found, position, reach = [], 0, window * WINDOW_ROUNDING
+    found, position, reach = [], 0, window * _WINDOW_ROUNDING
     # Taking the earliest partner achieves the most.
     for time in data:
         while position < len(model) and model[position] < time - reach:
@@ -24,6 +24,12 @@ def matched(data: SpikeTimes, model: SpikeTimes, window: float) -> SpikeTimes:
             found.append(time)
             position += 1
     return np.array(found)
+
+
+def neighbours(times: SpikeTimes, train: SpikeTimes, window: float) -> Int[np.ndarray, " times"]:
+    """Return how many spikes of the sorted `train` lie within `window` of each of `times`."""
+    reach = window * _WINDOW_ROUNDING
+    return np.searchsorted(train, times + reach, "right") - np.searchsorted(train, times - reach)
 
 
 def chance_of_match(spikes: int, duration: float, window: float) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-import warnings
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ from ..core.clock import Clock
 from ..core.numerics import as_array, as_floats
 from ..core.types import Document
 from ..neurons.base import AbstractNeuron, uncalibrated
-from ..references.base import AbstractTarget, Cost
+from ..neurons.calibration import Calibration
+from ..references.base import Cost
 from ..references.excitability import Excitability, probed
-from ..solve.failures import LongStepWarning
 from ..solve.simulate import simulate
 from ..stepping.cell import Cell, SpikeBin
 from ..stepping.choose import lockstep_stepper, own_step, period_of
@@ -26,30 +26,53 @@ from ..stimuli.base import Drive
 from ..stimuli.formulas import Step
 from ..system.files import json_numbers
 
-# Enough cells and time to hide the overhead of a call. The first run compiles, and the best of
-# the others counts.
-_CELLS, _TIMED_MS, _RUNS, _LONGEST_TIMING = 1024, 400.0, 8, 0.15
+# Enough cells and time to hide the overhead of a call. The best of a few runs counts.
+_CELLS, _TIMED_MS, _RUNS, _LONGEST_TIMING = 1024, 400.0, 7, 0.15
 # An exponential or a logarithm takes about as long as this many additions.
 _TRANSCENDENTAL = 12
 # Over so many cells, the arithmetic on parameters alone rounds to nothing.
 _COUNTED_CELLS = 4096
 
 
-def cost(model: AbstractNeuron, current: float) -> Cost:
-    """Measure the model at its own step, under steps of around `current` pA."""
-    dt, drive, seconds = own_step(model), Step(np.linspace(0.5, 1.5, _CELLS) * current), []
+def stopwatch(model: AbstractNeuron, current: float) -> Callable[[], Cost]:
+    """Compile a run under steps of around `current` pA, and return the call that times it.
+
+    The model takes its own step. Other work may go on while it compiles, but not while it is timed.
+    """
+    dt, drive = own_step(model), Step(np.linspace(0.5, 1.5, _CELLS) * current)
     # A map keeps its own clock, and its period would only compile another program.
-    step, model = dt if period_of(model) is None else None, uncalibrated(model)
-    # Each process repeats the run as often as its own clock says, so none may wait for another.
-    options = {"dt": step, "sample_every": 10.0, "throw": False, "devices": jax.local_devices()}
-    while len(seconds) < _RUNS and sum(seconds[1:]) < _LONGEST_TIMING:
+    step = dt if period_of(model) is None else None
+    model = dataclasses.replace(model, calibration=Calibration(step))
+
+    def seconds_of_run() -> float:
         began = time.perf_counter()
-        # Whoever chose the step has measured what it does to the spikes.
-        with warnings.catch_warnings(action="ignore", category=LongStepWarning):
-            trace = simulate(model, drive, _TIMED_MS, **options)
+        # Each process repeats the run as often as its own clock says, so none may wait for another.
+        trace = simulate(
+            model,
+            drive,
+            _TIMED_MS,
+            dt=step,
+            sample_every=10.0,
+            throw=False,
+            devices=jax.local_devices(),
+        )
         trace.spikes.block_until_ready()
-        seconds.append(time.perf_counter() - began)
-    return Cost(dt, min(seconds) * 1e9 / _TIMED_MS / _CELLS)
+        return time.perf_counter() - began
+
+    def timed() -> Cost:
+        seconds = []
+        while len(seconds) < _RUNS and sum(seconds) < _LONGEST_TIMING:
+            seconds.append(seconds_of_run())
+        return Cost(dt, min(seconds) * 1e9 / _TIMED_MS / _CELLS)
+
+    seconds_of_run()
+    return timed
+
+
+def probed_like(model: AbstractNeuron, reference: Excitability) -> Excitability:
+    """Probe the model with the currents that its reference was given."""
+    probe, width = probe_of(uncalibrated(model)), pulse_width(model, 1.0)
+    return probed(probe, reference.strongest, reference.class_at, width)
 
 
 def _one_step(model: AbstractNeuron, cell: Cell, current: Array) -> tuple[Cell, SpikeBin]:
@@ -81,20 +104,6 @@ class SideBySide:
     model: Excitability
     reference_cost: Cost | None
     model_cost: Cost
-
-    @classmethod
-    def of(
-        cls, model: AbstractNeuron, target: AbstractTarget, theirs: Excitability, typical: float
-    ) -> "SideBySide":
-        """Probe the model as the target was probed, and time both near `typical` pA."""
-        ours = probed(
-            probe_of(uncalibrated(model)),
-            theirs.strongest,
-            theirs.class_at,
-            pulse_width(model, 1.0),
-        )
-        their_cost = target.cost if target.model is None else cost(target.model, typical)
-        return cls(theirs, ours, their_cost, cost(model, typical))
 
     def as_json(self) -> Document:
         sides = {"reference": self.reference, "model": self.model}

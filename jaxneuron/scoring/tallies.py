@@ -11,7 +11,7 @@ from ..core.types import SpikeTimes
 from ..recordings.plateaus import stimulus_times, within
 from ..recordings.recording import Sweep
 from ..recordings.stimulus import STEADY_KINDS
-from .coincidence import WINDOW_ROUNDING, chance_of_match, from_counts, matched
+from .coincidence import chance_of_match, from_counts, matched, neighbours
 
 ByStretch: TypeAlias = Float[np.ndarray, "... stretches"]
 INTERVAL = (0.05, 0.95)
@@ -75,15 +75,8 @@ class _Stretches(NamedTuple):
         self, a: Sequence[SpikeTimes], b: Sequence[SpikeTimes], window: float
     ) -> ByStretch:
         """Summed over every train of `a` with every one of `b`."""
-        first, second, reach = (
-            np.concatenate(a),
-            np.sort(np.concatenate(b)),
-            window * WINDOW_ROUNDING,
-        )
-        near = np.searchsorted(second, first + reach, "right") - np.searchsorted(
-            second, first - reach
-        )
-        return self.summed(first, near)
+        times = np.concatenate(a)
+        return self.summed(times, neighbours(times, np.sort(np.concatenate(b)), window))
 
     def pairs_between(self, trials: Sequence[SpikeTimes], window: float) -> ByStretch:
         """Return the mean over pairs of different trials."""
