@@ -28,13 +28,12 @@ UserLoss: TypeAlias = Callable[[AbstractNeuron, Sequence[Sweep]], Scalar]
 
 VOLTAGE_TOLERANCE = 3.0
 """The error in mV beyond which a sample starts to count as an outlier."""
+STRETCHES = 40
+"""Errors in a row are alike, so the gradient's scatter is taken between so many stretches."""
 # Fewer spikes than this cannot pin down even the cheapest model.
 _FEWEST_SPIKES = 6
 # A residual whose slope is this many times the typical one is given less and less say.
 _GRAZING = 10
-# Errors that follow each other are alike, so the gradient's scatter is taken between this many
-# stretches of them.
-_STRETCHES = 40
 # The true curvature of a robust loss is taken to be at least this fraction of the reweighted one.
 _FLATTEST = 0.2
 # Above this log hazard, not firing costs in proportion to it, so that one miss cannot rule a fit.
@@ -176,9 +175,10 @@ class Sums(NamedTuple):
         jacobian: Float[Array, "parameters terms points"],
         pull: Float[Array, "terms points"],
         stiffness: Float[Array, "terms points"],
+        stretches: int,
     ) -> "Sums":
         """Sum terms whose two derivatives are `pull` and `stiffness`, unless both are 0."""
-        length = math.ceil(len(pull) / _STRETCHES)
+        length = math.ceil(len(pull) / stretches)
 
         # A stretch fits in a CPU's cache, which makes this ten times faster than all at once.
         def in_stretch(first: Count) -> "Sums":
@@ -194,7 +194,7 @@ class Sums(NamedTuple):
             curvature = jnp.einsum("prs,qrs->spq", fusion_barrier(slopes * own_stiffness), slopes)
             return cls(jnp.sum(slopes * own_pull, axis=1), curvature)
 
-        gradients, curvatures = jax.lax.map(in_stretch, length * jnp.arange(_STRETCHES))
+        gradients, curvatures = jax.lax.map(in_stretch, length * jnp.arange(stretches))
         return cls(gradients, curvatures.sum(axis=0))
 
 
@@ -215,14 +215,14 @@ class Hazards(NamedTuple):
     fires: Float[Array, "terms 1"]
     weights: Float[Array, " terms"]
 
-    def sums(self, jacobian: Float[Array, "parameters terms points"]) -> Sums:
+    def sums(self, jacobian: Float[Array, "parameters terms points"], stretches: int) -> Sums:
         """Return the likelihood's gradient, with Fisher's curvature."""
 
         def pull(log_hazard: Array) -> Array:
             return value_and_slope(lambda x: negative_log_likelihood(x, self.fires), log_hazard)[1]
 
         derivatives = value_and_slope(pull, self.log_hazard)
-        return Sums.of(jacobian, *(x * self.weights[:, None] for x in derivatives))
+        return Sums.of(jacobian, *(x * self.weights[:, None] for x in derivatives), stretches)
 
 
 class Residuals(NamedTuple):
@@ -264,6 +264,11 @@ class AbstractResidualLoss(AbstractLoss):
         return self.residuals(space, points, progress).total()
 
     def slopes(self, space: AbstractSpace, points: Points, progress: Scalar) -> Slope:
+        return self.gauss_newton(space, points, progress, STRETCHES)
+
+    def gauss_newton(
+        self, space: AbstractSpace, points: Points, progress: Scalar, stretches: int
+    ) -> Slope:
         """Return the gradient and the Gauss-Newton curvature, by reweighted least squares."""
 
         def varying(points: Points) -> tuple[tuple, Residuals]:
@@ -279,12 +284,12 @@ class AbstractResidualLoss(AbstractLoss):
             usable, size = jnp.isfinite(size), jnp.where(jnp.isfinite(size), size, 0.0)
             typical = jnp.exp((reweighted * jnp.log1p(size)).sum(axis=0) / reweighted.sum(axis=0))
             stiffness = usable * reweighted / (1 + (size / (_GRAZING * typical)) ** 2)
-        sums = Sums.of(jacobian, stiffness * errors, stiffness)
+        sums = Sums.of(jacobian, stiffness * errors, stiffness, stretches)
         # The true curvature is this fraction of the reweighted one, which the scatter makes up for.
         flatness = (reweighted * (1 - errors**2) / (1 + errors**2)).sum(axis=0)
         scaled = sums.gradients / jnp.maximum(flatness / reweighted.sum(axis=0), _FLATTEST)
         if found.hazards is not None:
-            more = found.hazards.sums(of_hazards)
+            more = found.hazards.sums(of_hazards, stretches)
             sums, scaled = jax.tree.map(jnp.add, sums, more), scaled + more.gradients
         scatter = jnp.einsum("bps,bqs->spq", scaled, scaled)
         return Slope(found.total(), sums.gradients.sum(axis=0).T, sums.curvature, scatter)

@@ -6,6 +6,7 @@ smooth in the parameters.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, Self, TypeAlias
@@ -18,6 +19,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.checks import positive, steps_within
 from ..core.clock import Clock
+from ..core.compiler import on_cpu
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.errors import InputError
@@ -38,6 +40,7 @@ from ..stepping.start import first_cell
 from ..stimuli.base import Drive
 from .layout import ByBin, Layout, by_bin, cut, over_segments
 from .objective import (
+    STRETCHES,
     VOLTAGE_TOLERANCE,
     AbstractObjective,
     AbstractResidualLoss,
@@ -277,11 +280,30 @@ class _TeacherForcedLoss(AbstractResidualLoss):
         weights = jnp.stack([of_voltage.T, of_spikes.T], axis=1)
         return Residuals(jnp.moveaxis(found, 0, 2).reshape(-1, len(points)), weights.ravel())
 
+    def _slopes_by_lanes(self, space: AbstractSpace, points: Points, progress: Scalar) -> Slope:
+        """Add up a map's slopes a few segments at a time, so that they stay in a CPU's cache."""
+        groups = jax.tree.map(
+            lambda x: x.reshape(-1, _LANES, *x.shape[1:]), (self.teacher, self.first)
+        )
+        stretches = math.ceil(STRETCHES * _LANES / len(self.teacher.voltage))
+
+        def in_group(group: tuple[Teacher, PyTree]) -> Slope:
+            teacher, first = group
+            part = dataclasses.replace(self, teacher=teacher, first=first)
+            slope = part.gauss_newton(space, points, progress, stretches)
+            share = teacher.is_scored.sum() / self.teacher.is_scored.sum()
+            slope = jax.tree.map(lambda x: share * x, slope)
+            return slope._replace(scatter=share * slope.scatter)
+
+        return jax.tree.map(lambda x: x.sum(axis=0), jax.lax.map(in_group, groups))
+
     def slopes(self, space: AbstractSpace, points: Points, progress: Scalar) -> Slope:
-        if self.minibatch_shape is None:
-            return super().slopes(space, points, progress)
-        values, backwards = jax.vjp(lambda x: self.values(space, x, progress), points)
-        return Slope(values, jnp.nan_to_num(*backwards(jnp.ones_like(values))))
+        if self.minibatch_shape is not None:
+            values, backwards = jax.vjp(lambda x: self.values(space, x, progress), points)
+            return Slope(values, jnp.nan_to_num(*backwards(jnp.ones_like(values))))
+        if self.step is None and on_cpu():
+            return self._slopes_by_lanes(space, points, progress)
+        return super().slopes(space, points, progress)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,7 @@ def test_sums_by_stretch_count_every_term_once(terms):
     gradient = np.einsum("prs,rs->sp", jacobian, pull)
     curvature = np.einsum("prs,rs,qrs->spq", jacobian, stiffness, jacobian)
     jacobian[:, 2] = np.nan
-    sums = jax.jit(Sums.of)(jacobian, pull, stiffness)
+    sums = jax.jit(Sums.of, static_argnums=3)(jacobian, pull, stiffness, 40)
     np.testing.assert_allclose(sums.gradients.sum(axis=0).T, gradient, atol=1e-12)
     np.testing.assert_allclose(sums.curvature, curvature, atol=1e-12)
 
