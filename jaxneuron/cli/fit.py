@@ -1,8 +1,10 @@
 """`jaxneuron fit`."""
 
 import dataclasses
+import importlib
 from argparse import Namespace
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +97,9 @@ def run_fit(options: Namespace) -> Output:
     check_folder(options.out)
     if options.each:
         return fit_each(load, fit_to, options)
-    with progress() as report:
+    with ThreadPoolExecutor(1) as thread, progress() as report:
+        # The report needs Matplotlib, whose import takes a second while the fit compiles.
+        thread.submit(importlib.import_module, "matplotlib.figure")
         report("reading", 0.0)
         result = fit_to(load(options.to, options), options.to, options, report)
         report("writing the report", 0.98)

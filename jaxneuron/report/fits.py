@@ -12,7 +12,7 @@ from ..core.component import Component, slots
 from ..core.types import Document, Samples
 from .pages import render
 from .shapes import StepLike, SweepLike
-from .style import COLOURS, INPUT, MODEL, REFERENCE, data_uri, label, legend, panels
+from .style import COLOURS, INPUT, MODEL, REFERENCE, data_uri, label, legend, panels, stacked_panels
 from .traces import evenly_chosen
 
 # In ms: so much is shown before a step and after it.
@@ -65,8 +65,9 @@ def _by_kind(
 def overlay(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> Figure:
     """Draw for each kind of input the held-out sweep of median spike count, not the best one."""
     kinds = _by_kind(held_out, predicted)
-    count = len(kinds)
-    figure, axes = panels(2 * count, size=(8, 2.5 * count + 0.3), height_ratios=[3, 1] * count)
+    # Above each voltage go its title and, but for the first, the time axis of the input before it.
+    upper, lower = (0.8, 1.3), (0.12, 0.45)
+    figure, axes = stacked_panels([(0.4, 1.3), lower, *[upper, lower] * (len(kinds) - 1)])
     for (kind, pairs), top, bottom in zip(kinds.items(), axes[::2], axes[1::2], strict=True):
         firing = [pair for pair in pairs if len(pair.data.scored_spikes)] or pairs
         firing.sort(key=lambda pair: len(pair.data.scored_spikes))
@@ -109,9 +110,8 @@ def _rasters(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> F
         kind: [pairs[k] for k in evenly_chosen(len(pairs), 12)]
         for kind, pairs in _by_kind(held_out, predicted).items()
     }
-    heights = [len(pairs) + 2 for pairs in kinds.values()]
-    figure, axes = panels(
-        len(kinds), size=(8, 0.5 + 0.17 * sum(heights) + 0.5 * len(kinds)), height_ratios=heights
+    figure, axes = stacked_panels(
+        [(0.6 if k else 0.4, 0.17 * (len(pairs) + 1)) for k, pairs in enumerate(kinds.values())]
     )
     for (kind, pairs), panel in zip(kinds.items(), axes, strict=True):
         for side, (colour, name) in enumerate(((REFERENCE, "reference"), (MODEL, "model"))):
@@ -125,6 +125,7 @@ def _rasters(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> F
             )
             panel.plot([], [], color=colour, label=name)
         panel.set_yticks([])
+        panel.set_xlim(min(p.data.score_from for p in pairs), max(p.data.time[-1] for p in pairs))
         label(panel, "time (ms)" if panel is axes[-1] else None, "sweeps", kind)
     legend(axes[0], loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     return figure

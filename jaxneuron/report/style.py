@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import matplotlib
@@ -15,6 +15,9 @@ from ..system.files import PathLike, replacing
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 REFERENCE, MODEL, INPUT = "#222222", "#D55E00", "#0072B2"
+
+# In inches: the width of a stack of panels, and its margins for the labels of the axes.
+_STACK_WIDTH, _LEFT, _RIGHT, _BELOW = 8.0, 0.9, 0.25, 0.55
 
 Panel: TypeAlias = Callable[[Axes], None]
 
@@ -31,11 +34,28 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure and its axes as a flat list."""
     figure = _NotebookFigure(figsize=size, layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.set_prop_cycle(color=COLOURS)
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    return figure, [_styled(panel) for panel in grid.flat]
+
+
+def stacked_panels(rows: Sequence[tuple[float, float]]) -> tuple[Figure, list[Axes]]:
+    """Return a column of panels, each given as the gap above it and its height in inches.
+
+    An automatic layout measures every label twice, which takes seconds for so many panels.
+    """
+    top = total = sum(gap + height for gap, height in rows) + _BELOW
+    figure, axes = _NotebookFigure(figsize=(_STACK_WIDTH, total)), []
+    left, width = _LEFT / _STACK_WIDTH, 1 - (_LEFT + _RIGHT) / _STACK_WIDTH
+    for gap, height in rows:
+        top -= gap + height
+        axes.append(_styled(figure.add_axes((left, top / total, width, height / total))))
     return figure, axes
+
+
+def _styled(panel: Axes) -> Axes:
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.set_prop_cycle(color=COLOURS)
+    return panel
 
 
 def label(axes: Axes, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
