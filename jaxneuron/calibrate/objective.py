@@ -221,8 +221,9 @@ class Hazards(NamedTuple):
         def pull(log_hazard: Array) -> Array:
             return value_and_slope(lambda x: negative_log_likelihood(x, self.fires), log_hazard)[1]
 
-        derivatives = value_and_slope(pull, self.log_hazard)
-        return Sums.of(jacobian, *(x * self.weights[:, None] for x in derivatives), stretches)
+        first, second = value_and_slope(pull, self.log_hazard)
+        weights = self.weights[:, None]
+        return Sums.of(jacobian, first * weights, second * weights, stretches)
 
 
 class Residuals(NamedTuple):
