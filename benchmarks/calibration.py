@@ -43,21 +43,23 @@ REFERENCES = {
 PEER = ("numpy<1.24", "brian2==2.5.4", "cython<3", "setuptools<70", "brian2modelfitting")
 
 
-def printed_json(*command):
-    with tempfile.TemporaryDirectory() as scratch:
-        output = subprocess.check_output(list(map(str, command)), cwd=scratch)
-    return json.loads(output.splitlines()[-1])
+def printed_json(folder, *command):
+    return json.loads(subprocess.check_output(list(map(str, command)), cwd=folder).splitlines()[-1])
 
 
 def ours(model, train, test, seed, window=2):
     options = ["--to", train, "--test", test, "--seed", seed, "--window", window, "--json"]
-    return printed_json(sys.executable, "-m", "jaxneuron", "fit", model, *options)
+    with tempfile.TemporaryDirectory() as folder:
+        scores = printed_json(folder, sys.executable, "-m", "jaxneuron", "fit", model, *options)
+        return scores | {"fitted": jn.load(f"{folder}/out/model.json")}
 
 
 def peer(train, test, seed):
     python = python_with("brian2modelfitting", PEER, version="3.11")
     script = Path(__file__).resolve().with_name("peers") / "fit_brian2.py"
-    return jn.score(jn.Izhikevich(**printed_json(python, script, train, seed)), jn.read(test))
+    with tempfile.TemporaryDirectory() as folder:
+        found = printed_json(folder, python, script, train, seed)
+    return jn.score(jn.Izhikevich(**found), jn.read(test))
 
 
 def median(runs, key="coincidence"):
@@ -67,9 +69,13 @@ def median(runs, key="coincidence"):
 def cheaper(cell, runs):
     """How many times as cheap the models are as their reference at a step that suits it."""
     name, dt = REFERENCES[cell]
-    theirs = stopwatch(dataclasses.replace(jn.model(name), calibration=Calibration(dt)), 500.0)()
-    ours = statistics.median(run["cost"]["model"]["us_per_cell_second"] for run in runs)
-    return theirs.us_per_cell_second / ours
+    reference = dataclasses.replace(jn.model(name), calibration=Calibration(dt))
+    models = (reference, *(run["fitted"] for run in runs))
+    stopwatches = [stopwatch(model, 500.0, duration=4000.0) for model in models]
+    # A machine's speed drifts, so they are timed in turns.
+    turns = [[timed().us_per_cell_second for timed in stopwatches] for _ in range(20)]
+    theirs, *ours = map(statistics.median, zip(*turns, strict=True))
+    return theirs / statistics.median(ours)
 
 
 def main():

@@ -26,18 +26,19 @@ from ..stimuli.base import Drive
 from ..stimuli.formulas import Step
 from ..system.files import json_numbers
 
-# Enough cells and time to hide the overhead of a call. The best of a few runs counts.
-_CELLS, _TIMED_MS, _RUNS, _LONGEST_TIMING = 1024, 400.0, 7, 0.15
+# The best of a few runs of so many cells counts.
+_CELLS, _RUNS, _LONGEST_TIMING = 1024, 7, 0.15
 # An exponential or a logarithm takes about as long as this many additions.
 _TRANSCENDENTAL = 12
 # Over so many cells, the arithmetic on parameters alone rounds to nothing.
 _COUNTED_CELLS = 4096
 
 
-def stopwatch(model: AbstractNeuron, current: float) -> Callable[[], Cost]:
+def stopwatch(model: AbstractNeuron, current: float, duration: float = 400.0) -> Callable[[], Cost]:
     """Compile a run under steps of around `current` pA, and return the call that times it.
 
     The model takes its own step. Other work may go on while it compiles, but not while it is timed.
+    The default `duration` keeps a fit short, but the call's own overhead is then half a map's time.
     """
     dt, drive = own_step(model), Step(np.linspace(0.5, 1.5, _CELLS) * current)
     # A map keeps its own clock, and its period would only compile another program.
@@ -50,7 +51,7 @@ def stopwatch(model: AbstractNeuron, current: float) -> Callable[[], Cost]:
         trace = simulate(
             model,
             drive,
-            _TIMED_MS,
+            duration,
             dt=step,
             sample_every=10.0,
             throw=False,
@@ -63,7 +64,7 @@ def stopwatch(model: AbstractNeuron, current: float) -> Callable[[], Cost]:
         seconds = []
         while len(seconds) < _RUNS and sum(seconds) < _LONGEST_TIMING:
             seconds.append(seconds_of_run())
-        return Cost(dt, min(seconds) * 1e9 / _TIMED_MS / _CELLS)
+        return Cost(dt, min(seconds) * 1e9 / duration / _CELLS)
 
     seconds_of_run()
     return timed
