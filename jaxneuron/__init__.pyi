@@ -30,6 +30,7 @@ from .neurons.catalogue import model as model
 from .neurons.catalogue import models as models
 from .neurons.compartments import Cable as Cable
 from .neurons.compartments import Compartment as Compartment
+from .neurons.dendritic import DendriticMap as DendriticMap
 from .neurons.differential import AbstractODENeuron as AbstractODENeuron
 from .neurons.differential import VectorField as VectorField
 from .neurons.gif import GIF as GIF

@@ -83,15 +83,20 @@ def with_verdict(model: AbstractNeuron, scores: Document) -> AbstractNeuron:
 
 
 class Shortlist(NamedTuple):
-    """Names from the catalogue. The first is the favourite, and one is always a simple model."""
+    """Names from the catalogue. Of point models, the first is the favourite."""
 
     first: Sequence[str]
     dearer: Sequence[str] = ()
-    """Fitted only if none of the first is good enough, or if accuracy is preferred."""
+    """Fitted in turn while none is good enough, or all of them if accuracy is preferred."""
+
+
+DENDRITIC = Shortlist(["dendritic-map:0"], ["dendritic-map:3", "dendritic-map:10"])
 
 
 def suited_to(training: Sequence[Sweep], wants_cheapest: bool) -> Shortlist:
     """Return the models to try. `wants_cheapest` adds some that are seldom the most accurate."""
+    if any(sweep.arrivals for sweep in training):
+        return DENDRITIC
     cheapest = ["izhikevich"] if wants_cheapest else []
     if any(sweep.voltage is None for sweep in training):
         return Shortlist(["adex", "mat", *cheapest])

@@ -16,6 +16,7 @@ from ..core.search import Range
 from ..core.types import Progress, within
 from ..neurons import catalogue
 from ..neurons.base import AbstractNeuron, single, uncalibrated
+from ..neurons.dendritic import DendriticMap
 from ..recordings.recording import Recording, Sweep
 from ..references.answering import AbstractReference
 from ..references.base import AbstractTarget, AnyProtocol, Cost
@@ -23,6 +24,7 @@ from ..references.choose import as_target
 from ..references.excitability import Excitability
 from ..scoring.choice import Frontier, FrontierPoint, Option, Preference, reference_options
 from ..scoring.cost import SideBySide, probed_like, stopwatch
+from ..scoring.dendrites import DendriticFindings
 from ..scoring.features import StepResponses
 from ..scoring.scores import judge
 from .candidates import AUTO, GOOD_ENOUGH, Candidates, suited_to, with_verdict
@@ -62,7 +64,8 @@ def fit(
 
     Args:
         model: The model, or several (by name if you like) to be ranked on validation data.
-            `"auto"` stands for the cheap models that suit the data.
+            `"auto"` stands for the cheap models that suit the data. For a NEURON script that hands
+            over its synapses, those are dendritic maps of up to ten nodes.
         to: The reference: a model, a recording, or any simulator as an `AbstractReference`.
         test: Data to score on. Without it, part of a recording is held out.
         window: The coincidence window in ms.
@@ -75,7 +78,7 @@ def fit(
         loss: `"anchored"` (spike timing), `"voltage"`, `"features"`, or `loss(model, sweeps)`
             returning a number to minimise. The default is `"features"` for a real cell's steps,
             and else `"voltage"` for physiological conductance cells and `"anchored"` for others.
-            A `GIF` and a `LearnedMap` have losses of their own.
+            A `GIF`, a `LearnedMap` and a `DendriticMap` have losses of their own.
         optimiser: Any Optax optimiser. It works on parameters scaled to the unit box.
         protocol: For a reference model: a `Protocol`, or `protocol(reference, seed)` returning a
             `Recording` of currents for it to answer.
@@ -107,7 +110,10 @@ def fit(
     given = None if test is None else test.current_clamp()
     report("preparing data", 0.0)
     target.progress = within(report, 0.0, 0.1, "reference: ")
-    data = target.divide(given, protocol, seed, is_ranked)
+    if _keeps_dendrites(models, is_auto, target):
+        data = target.divide_with_dendrites(given, protocol, seed)
+    else:
+        data = target.divide(given, protocol, seed, is_ranked)
     for cell in models.values():
         settings.stages(cell, data.training)
     scales = scales_of(data.training)
@@ -117,12 +123,14 @@ def fit(
     surveyed = survey if target.model is None else _meanwhile(survey)
     candidates = Candidates(data, settings, models.keys())
     first, dearer = suited_to(data.training, at_least is not None) if is_auto else ((), ())
-    candidates.fit(
-        _catalogued(first) | models, is_ranked, within(report, 0.1, 0.6 if is_ranked else 0.9)
-    )
-    dearer = [name for name in dearer if name not in models and not candidates.interrupted]
-    if dearer and (prefer == "accuracy" or not candidates.reaches(at_least or GOOD_ENOUGH)):
-        candidates.fit(_catalogued(dearer), is_ranked, within(report, 0.6, 0.7))
+    searching, first = within(report, 0.1, 0.7 if is_ranked else 0.9), _catalogued(first) | models
+    count = len(first) + len(dearer)
+    candidates.fit(first, is_ranked, within(searching, 0.0, len(first) / count))
+    for number, name in enumerate(dearer, len(first)):
+        is_wanted = prefer == "accuracy" or not candidates.reaches(at_least or GOOD_ENOUGH)
+        if is_wanted and name not in models and not candidates.interrupted:
+            own = within(searching, number / count, (number + 1) / count)
+            candidates.fit(_catalogued([name]), is_ranked, own)
     if not candidates.fitted:
         raise next(iter(candidates.errors.values()))
 
@@ -132,7 +140,8 @@ def fit(
         # Only the operations of one of our own models can be counted.
         is_counted = prefer == "cost" and target.model is not None
         coarse = reference_options(target, data.validation, window) if is_counted else []
-        favourite = next(iter(first), None)
+        has_favourite = is_auto and not any(sweep.arrivals for sweep in data.training)
+        favourite = next(iter(first)) if has_favourite else None
         choice = candidates.choose(coarse, prefer, at_least, favourite, within(report, 0.7, 0.9))
         name = choice.name
     best, cells = candidates.fitted[name], {n: one.model for n, one in candidates.fitted.items()}
@@ -172,6 +181,7 @@ def fit(
         comparison=comparison,
         side_by_side=sides,
         steps=steps,
+        dendrites=DendriticFindings.of(best.model, data.test, predicted, window),
         frontier=Frontier(points[name], others),
         parameters=best.parameters,
         ranking=choice.ranking(costs) if choice else [],
@@ -262,6 +272,19 @@ def _named(models: Models) -> tuple[dict[str, AbstractNeuron], bool]:
     given = {n: cell for n, cell in models.items() if not (isinstance(cell, str) and cell == AUTO)}
     is_auto = len(given) < len(models)
     return {name: uncalibrated(single(cell)) for name, cell in given.items()}, is_auto
+
+
+def _keeps_dendrites(
+    models: Mapping[str, AbstractNeuron], is_auto: bool, target: AbstractTarget
+) -> bool:
+    """Return whether the fit is one of dendritic maps, which get data of their own."""
+    are_dendritic = {isinstance(cell, DendriticMap) for cell in models.values()}
+    if len(are_dendritic | ({target.tree is not None} if is_auto else set())) > 1:
+        raise InputError(
+            "A point model takes no input on dendrites, so it cannot be ranked beside a "
+            "DendriticMap, which auto fits when a script hands over its synapses. Fit them apart."
+        )
+    return True in are_dendritic or (is_auto and target.tree is not None)
 
 
 def _preference(

@@ -85,7 +85,7 @@ def _point_of(model: LearnedMap) -> Point:
     return np.clip(np.concatenate(parts), 0.0, 1.0)
 
 
-def _subthreshold(model: LearnedMap, sweeps: Sequence[Sweep]) -> Float[np.ndarray, " samples"]:
+def subthreshold(model: LearnedMap, sweeps: Sequence[Sweep]) -> Float[np.ndarray, " samples"]:
     """Return the voltage away from spikes, in the model's own units."""
     voltages = [
         sweep.voltage[sweep.away_from_spikes(sweep.spike_times, sweep.time)]
@@ -95,7 +95,7 @@ def _subthreshold(model: LearnedMap, sweeps: Sequence[Sweep]) -> Float[np.ndarra
     return (np.concatenate(voltages) - model.voltage_offset) / model.voltage_scale
 
 
-def _passive_map(model: LearnedMap, training: Sequence[Sweep]) -> LearnedMap:
+def passive_map(model: LearnedMap, training: Sequence[Sweep]) -> LearnedMap:
     """Return a passive cell with the mean spike's timing and reset, shaped as `model` is."""
     outline = outlined(GIF(dt=model.dt), training, _ONSET, has_electrode=False)
     feet = np.concatenate(
@@ -122,7 +122,7 @@ def _passive_map(model: LearnedMap, training: Sequence[Sweep]) -> LearnedMap:
         v_reset=(outline.v_reset - foot) / _MV_PER_UNIT,
         reset_gain=outline.reset_resistance * MV_PER_MEGOHM_PICOAMPERE * outline.capacitance,
     )
-    voltage = _subthreshold(passive, training)
+    voltage = subthreshold(passive, training)
     injected = np.concatenate([s.injected(s.voltage) for s in training if s.voltage is not None])
     bias = leak * np.median(voltage) - passive.gain * injected.mean()
     return passive.with_parameters(
@@ -139,7 +139,7 @@ def _random_starts(
     passive: LearnedMap, training: Sequence[Sweep], count: int, rng: np.random.Generator
 ) -> list[Point]:
     """Return points whose hinges and slow variables differ, but do not yet move the voltage."""
-    voltage = _subthreshold(passive, training)
+    voltage = subthreshold(passive, training)
     slow, hinges, knees = len(passive.taus), len(passive.hinge_outputs), len(passive.knees)
     bends = np.append(np.quantile(voltage, np.linspace(*_HINGES, hinges - 1)), _LAST_HINGE)
 
@@ -180,7 +180,7 @@ class StartMaps(AbstractStage):
     def run(self, search: Search) -> None:
         bare = private_copy(search.model).with_currents(**dict.fromkeys(search.model.currents))
         assert isinstance(bare, LearnedMap)
-        passive = _passive_map(bare, search.training)
+        passive = passive_map(bare, search.training)
         starts = _random_starts(passive, search.training, self.maps, search.rng)
         search.move_to(_MapSpace(passive), np.array(starts))
         search.notes = [

@@ -21,13 +21,14 @@ from ..recordings.stimulus import OVERDRIVE, STEADY_KINDS
 from ..solve.batching import Devices
 from .anchored import Anchored
 from .classic_gif import PlaceThreshold, StartByRegression
+from .dendritic import ForcedDendrites, MatchCounts, StartFromTree
 from .features import Features
 from .free_run import FreeRun
 from .learned_current import NOISELESS, NOISY, Design
 from .learned_gif import InTurn, JoinNetworks, StartNetworks
 from .learned_map import DoubleStep, LearnBlock, ShiftThreshold, StartMaps
 from .objective import AbstractObjective, UserLoss
-from .optimisers import annealed_adam
+from .optimisers import annealed_adam, rotated_adam
 from .outline import is_noisy
 from .search import AbstractStage, Fitted, Search
 from .space import Choices, Space, default_ranges, scales_of
@@ -194,6 +195,14 @@ def _learned_map(options: MethodOptions) -> Method:
     ]
 
 
+def _dendritic_map(options: MethodOptions) -> Method:
+    # A lone soma has few weights, and they settle sooner.
+    steps = 1200 if getattr(options.model, "nodes", 0) else 500
+    optimiser = options.optimiser or rotated_adam(0.05)
+    descend = Descend(ForcedDendrites(), steps, optimiser=optimiser)
+    return [StartFromTree(), descend, MatchCounts(), LearnBlock()]
+
+
 def _classic_gif(options: MethodOptions) -> Method:
     # Errors of the voltage are alike over about 10 ms, which so count as one observation.
     objective = TeacherForced((0.0, 0.0), spike_weight=10.0, stretch=512.0)
@@ -235,6 +244,7 @@ METHODS: dict[str, Callable[[MethodOptions], Method]] = {
     "voltage": _voltage,
     "features": _features,
     "learned map": _learned_map,
+    "dendritic map": _dendritic_map,
     "classic gif": _classic_gif,
     "learned gif": _learned_gif,
 }

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -12,7 +13,9 @@ from jaxtyping import Array, Float
 
 from ..core.component import Scalar
 from ..core.errors import InputError
+from ..core.loops import any_cell
 from ..core.numerics import select
+from ..core.types import Count
 from .space import Point, PointRows
 
 # The loss jumps wherever a spike comes or goes, so a step up to this much worse is accepted.
@@ -27,6 +30,9 @@ _LONGEST_MOVE = 0.15
 _OVERSHOOT = 1.5
 # Adam's learning rate rises over this fraction of the steps, while it learns its scales.
 _WARM_UP = 0.05
+# In each step, rotated Adam renews these shares of its mean, its covariance and its variances. It
+# finds its axes anew after so many steps, from the covariance with this much more on the diagonal.
+_FORGETTING, _TURN_EVERY, _SHRINKAGE = (0.1, 0.005, 0.05), 20, 0.01
 
 
 class _Accepted(NamedTuple):
@@ -93,9 +99,8 @@ LEVENBERG_MARQUARDT = levenberg_marquardt()
 """One object, so that every search reuses the compiled step."""
 
 
-@functools.cache
-def annealed_adam(learning_rate: float) -> optax.GradientTransformationExtraArgs:
-    """Return Adam with a cosine schedule, which follows `progress` whatever the number of steps."""
+def _annealed(steps: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Add a cosine schedule, which follows `progress` whatever the number of steps."""
 
     def scaled(moves: Array, state: tuple, params: Array, **extra: Array) -> tuple[Array, tuple]:
         done = extra["progress"]
@@ -103,7 +108,51 @@ def annealed_adam(learning_rate: float) -> optax.GradientTransformationExtraArgs
 
     schedule = optax.GradientTransformationExtraArgs(lambda _: (), scaled)  # pyright: ignore[reportArgumentType]
     # A stretch in which the model nearly fires has a huge gradient, which is cut to a usual length.
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(learning_rate), schedule)
+    return optax.chain(optax.clip_by_global_norm(1.0), steps, schedule)
+
+
+@functools.cache
+def annealed_adam(learning_rate: float) -> optax.GradientTransformationExtraArgs:
+    return _annealed(optax.adam(learning_rate))
+
+
+class _Rotated(NamedTuple):
+    count: Count
+    mean: Float[Array, " parameters"]
+    covariance: Float[Array, "parameters parameters"]
+    axes: Float[Array, "parameters parameters"]
+    variances: Float[Array, " parameters"]
+    """Along each of the `axes`."""
+
+    def turned(self) -> "_Rotated":
+        _, axes = jnp.linalg.eigh(
+            self.covariance + _SHRINKAGE * jnp.diag(jnp.diag(self.covariance))
+        )
+        return self._replace(axes=axes, variances=self.variances @ (self.axes.T @ axes) ** 2)
+
+
+@functools.cache
+def rotated_adam(learning_rate: float) -> optax.GradientTransformationExtraArgs:
+    """Return annealed Adam along its gradients' principal axes, as in SOAP (Vyas et al. 2024).
+
+    A few hundred weights that trade off against each other need far fewer steps in those axes.
+    """
+
+    def init(point: Array) -> _Rotated:
+        axes = jnp.eye(len(point))
+        return _Rotated(jnp.zeros((), int), 0 * point, 0 * axes, axes, 0 * point)
+
+    def update(gradient: Array, state: _Rotated, params: Array) -> tuple[Array, _Rotated]:
+        old = state.mean, state.covariance, state.variances
+        new = gradient, jnp.outer(gradient, gradient), (gradient @ state.axes) ** 2
+        mean, covariance, variances = map(optax.incremental_update, new, old, _FORGETTING)
+        state = _Rotated(state.count + 1, mean, covariance, state.axes, variances)
+        spread = jnp.sqrt(variances / (1 - (1 - _FORGETTING[-1]) ** state.count)) + 1e-6
+        move = -learning_rate * state.axes @ (mean @ state.axes / spread)
+        is_due = any_cell(state.count % _TURN_EVERY == 0)
+        return move, jax.lax.cond(is_due, _Rotated.turned, lambda same: same, state)
+
+    return _annealed(optax.GradientTransformation(init, update))  # pyright: ignore[reportArgumentType]
 
 
 def _reflected(points: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

@@ -13,6 +13,7 @@ from ..recordings.plateaus import SquareStep
 from ..recordings.recording import Sweep
 from ..scoring.choice import Frontier, Rank
 from ..scoring.cost import SideBySide
+from ..scoring.dendrites import DendriticFindings, drawn_tree
 from ..scoring.features import StepResponses
 from ..scoring.scores import Comparison
 from ..scoring.verdict import headline, is_timed, uses, verdict
@@ -39,6 +40,7 @@ class Findings:
     comparison: Comparison
     side_by_side: SideBySide
     steps: StepResponses
+    dendrites: DendriticFindings | None
     frontier: Frontier
     parameters: dict[str, Estimate]
     ranking: list[Rank]
@@ -60,6 +62,7 @@ class Findings:
             **self.comparison.as_json(),
             **sides.as_json(),
             **self.steps.as_json(),
+            **(self.dendrites.as_json() if self.dendrites else {}),
             **self.frontier.as_json(),
             "parameters": {name: dataclasses.asdict(row) for name, row in self.parameters.items()},
             "ranking": [dataclasses.asdict(rank) for rank in self.ranking],
@@ -73,7 +76,7 @@ class Findings:
                 (sides.reference.rebounds, sides.model.rebounds),
                 self.steps.features(),
                 self.fitted_kinds,
-                self.synapses,
+                [*(self.dendrites.sentences() if self.dendrites else ()), *self.synapses],
             ),
         }
 
@@ -103,7 +106,7 @@ class FitResult:
 
         def report() -> str:
             parts = self._words(), self.held_out, self.predicted, self._subthreshold
-            return fit_page(self.model, *parts)
+            return fit_page(self.model, *parts, drawn_tree(self.model, self.held_out))
 
         save_results(directory, self.model, ("scores.json", self.scores), report)
 

@@ -132,14 +132,15 @@ class Evaluator:
         rng: np.random.Generator,
     ) -> Iterator[tuple[PointRows, Slope]]:
         """Yield the points and their slopes before each step, at each `progress` in turn."""
-        state = None
+        # A lone point would only be copied to every device.
+        state, mesh = None, self.mesh if len(points) > 1 else None
         for progress in schedule:
             with self._precision():
                 points = np.asarray(as_array(points))
                 if state is None:
                     state = jax.device_get(_first_states(optimiser, jnp.asarray(points)))
                 loss, at = self.loss.minibatch(rng) or self._loss, as_array(progress)
-                step = descent_step(loss, self._space, optimiser, points, state, at, self.mesh)  # pyright: ignore[reportArgumentType]
+                step = descent_step(loss, self._space, optimiser, points, state, at, mesh)  # pyright: ignore[reportArgumentType]
                 moved, state, slope = jax.device_get(step)
             yield points, slope
             points = moved

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import equinox as eqx
@@ -119,3 +120,54 @@ def long_scan(
         carry, last = jax.lax.scan(body, carry, jnp.arange(whole, length))
         outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, last)
     return carry, outputs
+
+
+# The gradient of `two_pass_scan` is summed over this many steps at a time, which fit in a cache.
+CHUNK = 80
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def two_pass_scan(step: Callable, parameters: PyTree, first: PyTree, rows: PyTree) -> PyTree:
+    """Return the outputs of `step(parameters, state, row)` along rows, of which there are whole
+    `CHUNK`s. Only the parameters and the first state get a gradient.
+
+    On a CPU, reverse mode through `scan` spends most of each step on many tiny sums, one for each
+    parameter. Here the backward loop carries only the state's gradient, and those sums are then
+    taken over many steps at once, which is three times as fast in all.
+    """
+    return _keeping_states(step, parameters, first, rows)[0]
+
+
+def _keeping_states(step: Callable, parameters: PyTree, first: PyTree, rows: PyTree) -> PyTree:
+    def keeping(state: PyTree, row: PyTree) -> PyTree:
+        after, output = step(parameters, state, row)
+        return after, (state, output)
+
+    _, (states, outputs) = jax.lax.scan(keeping, first, rows)
+    return outputs, (parameters, states, rows)
+
+
+def _in_two_passes(step: Callable, kept: PyTree, of_outputs: PyTree) -> PyTree:
+    parameters, states, rows = kept
+
+    def back(of_after: PyTree, now: PyTree) -> PyTree:
+        state, row, of_output = now
+        _, backwards = jax.vjp(lambda state: step(parameters, state, row), state)
+        return backwards((of_after, of_output))[0], of_after
+
+    def add_chunk(total: PyTree, chunk: PyTree) -> PyTree:
+        states, rows, *of_results = chunk
+        each = jax.vmap(step, (None, 0, 0))
+        _, backwards = jax.vjp(lambda parameters: each(parameters, states, rows), parameters)
+        return jax.tree.map(jnp.add, total, *backwards(tuple(of_results))), None
+
+    last = jax.tree.map(lambda x: jnp.zeros_like(x[0]), states)
+    of_first, of_afters = jax.lax.scan(back, last, (states, rows, of_outputs), reverse=True)
+    chunks = jax.tree.map(
+        lambda x: x.reshape(-1, CHUNK, *x.shape[1:]), (states, rows, of_afters, of_outputs)
+    )
+    total, _ = jax.lax.scan(add_chunk, jax.tree.map(jnp.zeros_like, parameters), chunks)
+    return total, of_first, None
+
+
+two_pass_scan.defvjp(_keeping_states, _in_two_passes)

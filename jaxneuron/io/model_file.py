@@ -18,7 +18,7 @@ from ..channels import mechanism  # noqa: F401  (defines its class)
 from ..core.component import Component, is_foreign
 from ..core.errors import InputError, unknown
 from ..core.types import Document
-from ..neurons import catalogue, compartments  # noqa: F401  (define every built-in class)
+from ..neurons import catalogue, compartments, dendritic  # noqa: F401  (define every built-in class)
 from ..neurons.base import AbstractNeuron, provenance_of
 from ..neurons.calibration import Calibration, Provenance
 from ..system.files import PathLike, json_text, read_text, write_text, write_together

@@ -109,10 +109,8 @@ def _parts_of(network: Network) -> dict[str, object]:
     """Return what it is built from, with every synapse listed, since NumPy's draws may change."""
     populations, projections = {**network.populations, **dict(network.given)}, []
     for name, wiring in network.wirings:
-        target, synapse = (
-            populations[wiring.target.population],
-            network.graded.get(name, wiring.site),
-        )
+        target, synapse = populations[wiring.target.population], wiring.sites[0]
+        synapse, has_places = network.graded.get(name, synapse), len(wiring.sites) > 1
         if wiring.adds_synapse:
             assert isinstance(target, Population)
             synapse, bare = target.model.currents[name], target.model.with_currents(**{name: None})
@@ -123,7 +121,7 @@ def _parts_of(network: Network) -> dict[str, object]:
                 "name": name,
                 "source": wiring.source.population,
                 "target": wiring.target.population,
-                "synapse": synapse,
+                "synapse": (wiring.sites, wiring.site_numbers) if has_places else synapse,
                 "sources": sources,
                 "targets": targets,
                 "weight": wiring.every_weight(network.weights[name]),
@@ -183,6 +181,9 @@ def _built(
     def projection(
         name: str, sources: np.ndarray, targets: np.ndarray, plasticity: object, **rest: object
     ) -> Projection:
+        if isinstance(places := rest["synapse"], tuple):
+            names, numbers = places
+            rest["synapse"] = np.array(names)[numbers]
         return Projection(connect=edges(sources, targets), **rest)  # pyright: ignore[reportArgumentType]
 
     network = Network(populations, {own["name"]: projection(**own) for own in projections}, seed)

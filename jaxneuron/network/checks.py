@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..core.checks import checked_seed, positive
 from ..core.component import Parameter, Scalar, is_traced
@@ -16,7 +17,7 @@ from ..neurons.base import AbstractNeuron, mean_spike_of
 from ..neurons.membrane import Membrane
 from ..solve.batching import is_outermost
 from ..solve.given import first_of_batch, recordable
-from ..synapses import AbstractGradedSynapse
+from ..synapses import AbstractGradedSynapse, AbstractSpikingSynapse
 from .engine.groups import whole_model
 from .engine.request import Blueprint, Watch
 from .parts import Chosen, chosen_cells
@@ -69,6 +70,31 @@ def check_can_open(name: str, synapse: AbstractGradedSynapse, source: AbstractNe
             f"only to {highest:.0f} mV, which does not open a {type(synapse).__name__}. Use a "
             "spike-driven synapse, or cells fitted to a reference, which carry its mean spike."
         )
+
+
+def checked_sites(given: ArrayLike, model: AbstractNeuron) -> np.ndarray:
+    """Return the names of the model's synapses that one projection reaches, which must be alike."""
+    names = np.asarray(given)
+    if not names.size or not all(isinstance(name, str) for name in {*names.ravel().tolist()}):
+        raise InputError(f"Expected a synapse's name, or one for each synapse, not {given!r:.60}.")
+    names = names.astype(str)
+    first, *others = (model.synapse(name) for name in np.unique(names).tolist())
+
+    # A source's terminals are followed once, for the whole projection.
+    def released(synapse: AbstractSpikingSynapse) -> Parameter:
+        return synapse.release(synapse.release(synapse.initial_terminal(), 0.0)[0], 10.0)[1]
+
+    def is_alike(other: AbstractSpikingSynapse) -> bool:
+        if type(other) is not type(first):
+            return False
+        factors = released(first), released(other)
+        return is_traced(factors) or np.array_equal(*factors)
+
+    if not all(map(is_alike, others)):
+        raise InputError(
+            "Its synapses differ in class or in short-term plasticity. Give each kind a projection."
+        )
+    return names
 
 
 # The default room for spikes: a high rate (kHz) plus some to spare while that costs little, then

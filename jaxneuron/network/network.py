@@ -25,7 +25,7 @@ from ..stepping.ode import COARSE_STEP
 from ..stepping.surrogate import Surrogate, chosen_surrogate
 from ..synapses import AbstractGradedSynapse, AbstractSpikingSynapse
 from .activity import Activity
-from .checks import as_seed, check_can_open, spike_rooms, watched_cells
+from .checks import as_seed, check_can_open, checked_sites, spike_rooms, watched_cells
 from .engine.bundles import shortest_delay
 from .engine.request import Blueprint, End, Request
 from .parts import (
@@ -107,7 +107,8 @@ class Network(eqx.Module):
         if not isinstance(projection, Projection):
             raise InputError(f"Expected a Projection, not {projection!r:.60}.")
         source, target = _side(projection.source, groups), _side(projection.target, groups)
-        site = self._attach(name, projection, source.population, target.population, groups)
+        ends = source.population, target.population
+        site = np.asarray(self._attach(name, projection, *ends, groups))
         entropy = self.seed, zlib.crc32(name.encode())
         wiring, self.weights[name] = wire(projection, source, target, site, entropy)
         if (rule := projection.plasticity) is not None:
@@ -115,7 +116,7 @@ class Network(eqx.Module):
                 raise InputError("plasticity needs a rule, such as PairSTDP, with single values.")
             cells = groups[target.population]
             assert isinstance(cells, Population)
-            if name in self.graded or has_terminals(cells.model.synapse(site)):
+            if name in self.graded or has_terminals(cells.model.synapse(wiring.sites[0])):
                 raise InputError("plasticity needs a spike-driven synapse with no short-term kind.")
             _check_bounds(rule, wiring, self.weights[name])
             self.plasticity[name], self.editions[name] = rule, np.float32(0)
@@ -127,14 +128,13 @@ class Network(eqx.Module):
 
     def _attach(
         self, name: str, projection: Projection, source: str, onto: str, groups: dict[str, Group]
-    ) -> str:
-        """Give the target its synapse, and return that synapse's name there."""
+    ) -> str | np.ndarray:
+        """Give the target its synapse, and return that synapse's name there, or each one's."""
         target, synapse = groups[onto], projection.synapse
         if not isinstance(target, Population):
             raise InputError(f"{onto!r} is a spike source, so it takes no input.")
-        if isinstance(synapse, str):
-            target.model.synapse(synapse)
-            return synapse
+        if isinstance(synapse, str | list | tuple | np.ndarray):
+            return checked_sites(synapse, target.model)
         if isinstance(synapse, AbstractGradedSynapse):
             if not isinstance(cells := groups[source], Population) or batch_shape(synapse):
                 raise InputError("A graded synapse needs cells as its source and single values.")

@@ -225,7 +225,8 @@ class Projection:
         source: The presynaptic population's name, or that and some of its cells, as in
             `("E", slice(100))`.
         target: The same for the postsynaptic population.
-        synapse: A synapse module, or the name of one that the target's model already has.
+        synapse: A synapse module, or the name of one that the target's model already has. It may
+            also be such a name for each synapse, as `DendriticMap.place` gives them.
         connect: A rule, or a dense or sparse matrix with a row of weights per source.
         weight: One number, one per synapse, a matrix with a row per source, `Normal` or `Uniform`,
             or a function of `(sources, targets, rng)`. It multiplies the entries of `connect`.
@@ -235,7 +236,7 @@ class Projection:
 
     source: str | tuple[str, Chosen]
     target: str | tuple[str, Chosen]
-    synapse: AbstractSynapse | str
+    synapse: AbstractSynapse | str | Sequence[str] | np.ndarray
     connect: Rule | sparray | spmatrix | ArrayLike
     weight: PerSynapse = 1.0
     delay: PerSynapse = 0.0

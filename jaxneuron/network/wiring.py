@@ -62,6 +62,9 @@ class Piece(NamedTuple):
             return values.draw(np.random.default_rng([*self.entropy, stream]), len(self.sources))
         return values[self.first : self.first + len(self.sources)] if np.ndim(values) else values
 
+    def site_numbers(self, wiring: "Wiring") -> Parameter:
+        return self._drawn(wiring.site_numbers, _PAIRS)
+
     def weights(self, values: Values) -> Parameter:
         return self._drawn(values, _WEIGHTS)
 
@@ -73,8 +76,8 @@ class Piece(NamedTuple):
 class Wiring:
     source: Side
     target: Side
-    site: str
-    """The synapse's name on the target cell."""
+    sites: tuple[str, ...]
+    """The names on the target cell of the synapses that it reaches. Most projections have one."""
     rule: LocalRule | Edges
     entropy: tuple[int, int]
     delays: Values = 0.0
@@ -84,6 +87,8 @@ class Wiring:
     """Whether it gave the target's model that synapse."""
     is_drawn: bool = False
     """Whether its weights or delays came from a distribution, which ties them to its sections."""
+    site_numbers: Int[np.ndarray, "..."] | int = 0
+    """Which of the `sites` each synapse reaches, or all of them do."""
 
     @functools.cached_property
     def laid_out(self) -> dict[Hashable, PyTree]:
@@ -177,13 +182,18 @@ def _from_matrix(matrix: Parameter, shape: tuple[int, int]) -> tuple[Edges, Para
 
 
 def wire(
-    projection: Projection, source: Side, target: Side, site: str, entropy: tuple[int, int]
+    projection: Projection, source: Side, target: Side, site: np.ndarray, entropy: tuple[int, int]
 ) -> tuple[Wiring, Values]:
-    """Return the checked synapses of a projection, and their weights."""
+    """Return the checked synapses of a projection, and their weights.
+
+    `site` is the name on the target cell of all its synapses, or of each.
+    """
+    names, numbers = np.unique(site, return_inverse=True)
     connect, entries = projection.connect, None
     given = projection.weight, projection.delay
     is_drawn = any(isinstance(values, AbstractDistribution) for values in given)
-    unwired = Wiring(source, target, site, (np.zeros(0), np.zeros(0)), entropy, is_drawn=is_drawn)
+    no_edges = np.zeros(0), np.zeros(0)
+    unwired = Wiring(source, target, tuple(names.tolist()), no_edges, entropy, is_drawn=is_drawn)
     if isinstance(connect, LocalRule):
         connect.indegree(unwired.ends())
         rule = connect
@@ -198,6 +208,9 @@ def wire(
             raise InputError(f"It has {len(sources)} sources but {len(targets)} targets.")
         rule = sources, targets
     wiring = dataclasses.replace(unwired, rule=rule)
+    if site.ndim:
+        numbers = _checked("synapse", numbers.reshape(site.shape), wiring).astype(np.int32)
+        wiring = dataclasses.replace(wiring, site_numbers=numbers)
     weights = per_synapse("weight", projection.weight, wiring)
     if entries is not None:
         weights = per_synapse("weight", wiring.every_weight(weights) * entries, wiring)

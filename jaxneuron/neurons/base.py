@@ -249,7 +249,12 @@ class AbstractNeuron(Component):
             for name in self.inputs
         }
 
+    def voltage_at(self, name: str, state: State) -> Scalar:
+        """Return the voltage in mV that the named input feels."""
+        return self.voltage(state)
+
     def input_currents(self, state: State, drive: Drive) -> dict[str, Scalar]:
+        """Return the pA of each input that acts on the model's own equations."""
         v, signals = self.voltage(state), self.input_signals(state, drive)
         return {n: part.current(state[n], v, signals[n]) for n, part in self.inputs.items()}
 

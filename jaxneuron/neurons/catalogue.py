@@ -110,6 +110,13 @@ _CATALOGUE: dict[str, tuple[str, Callable[[], AbstractNeuron]]] = {
     "gif:classic": ("Generalised integrate-and-fire with escape noise (2015)", presets.classic_gif),
     "gif:learned": ("With a current and a threshold that a fit learns", presets.learned_gif),
     "learned-map": ("A small map for long steps, whose shape a fit learns", presets.learned_map),
+    **{
+        f"dendritic-map:{nodes}": (
+            f"A learned map with {nodes} dendritic nodes, to fit to a NEURON cell's tree",
+            partial(presets.dendritic_map, nodes),
+        )
+        for nodes in (10, 3, 0)
+    },
     "mat": ("Multi-timescale adaptive threshold (2009)", partial(MAT, refractory=2.0)),
     "fitzhugh-nagumo": ("Cubic relaxation oscillator (1961)", FitzHughNagumo),
     "hindmarsh-rose": ("Three-variable burster (1984)", HindmarshRose),

@@ -35,12 +35,12 @@ class _Advance(NamedTuple):
     threshold: Scalar
 
 
-def _at_least(value: Scalar, floor: Scalar) -> Scalar:
+def at_least(value: Scalar, floor: Scalar) -> Scalar:
     # One instruction on a CPU, where `jnp.maximum` takes three.
     return jnp.where(value < floor, floor, value)
 
 
-def _weighted(weights: Parameter, values: Sequence[Scalar]) -> Scalar:
+def weighted(weights: Parameter, values: Sequence[Scalar]) -> Scalar:
     # Written out, since a product of such small tables does not vectorise over a batch.
     terms = [weights[k] * value for k, value in enumerate(values)]
     return sum(terms[1:], terms[0])
@@ -120,41 +120,44 @@ class LearnedMap(AbstractMapNeuron):
 
     @property
     def _slow_names(self) -> list[str]:
-        return [f"z{k + 1}" for k in range(self.taus.shape[-1])]
+        return [f"z{k + 1}" for k in range(len(self.taus))]
 
     def _settled_at(self, v: Scalar) -> State:
         """Return the voltage `v`, with the values to which it draws the slow variables."""
-        u = _at_least(v, self.v_low)
-        bent = [u, *(_at_least(u - knee, 0.0) for knee in self.knees)]
-        slow = [_weighted(row, bent) for row in self.targets]
+        u = at_least(v, self.v_low)
+        bent = [u, *(at_least(u - knee, 0.0) for knee in self.knees)]
+        slow = [weighted(row, bent) for row in self.targets]
         return {"v": v} | dict(zip(self._slow_names, slow, strict=True))
 
     def _own_slope(self, state: State) -> Scalar:
         """Return the voltage's change per ms without input."""
-        u, slow = _at_least(state["v"], self.v_low), [state[name] for name in self._slow_names]
+        u, slow = at_least(state["v"], self.v_low), [state[name] for name in self._slow_names]
         features = [1.0, u, *slow]
-        hinges = [_at_least(_weighted(row, features), 0.0) ** 2 for row in self.hinge_inputs]
-        curved = u * _weighted(self.products, slow) + _weighted(self.hinge_outputs, hinges)
-        return _weighted(self.linear, features) + curved - self.leak * state["v"]
+        hinges = [at_least(weighted(row, features), 0.0) ** 2 for row in self.hinge_inputs]
+        curved = u * weighted(self.products, slow) + weighted(self.hinge_outputs, hinges)
+        return weighted(self.linear, features) + curved - self.leak * state["v"]
 
     def threshold(self, state: State) -> Scalar:
         return state["v"] - self._firing_level(state)
 
     def _firing_level(self, state: State) -> Scalar:
-        moving = _weighted(self.thresholds, [1.0, *(state[name] for name in self._slow_names)])
-        return _at_least(jnp.where(moving > self.v_peak, self.v_peak, moving), self.v_floor)
+        moving = weighted(self.thresholds, [1.0, *(state[name] for name in self._slow_names)])
+        return at_least(jnp.where(moving > self.v_peak, self.v_peak, moving), self.v_floor)
 
     def reset(self, state: State) -> State:
         slow = zip(self._slow_names, self.kept, self.jumps, strict=True)
         return {"v": self.v_reset} | {name: kept * state[name] + jump for name, kept, jump in slow}
 
+    def _steady_channels(self, v: Scalar) -> Scalar:
+        """Return the input from any channels that were added, after a long time at `v`."""
+        seen = self.voltage({"v": v})
+        gates = steady_state(self.channels, seen)
+        signals = shared_signals(self.channels, gates, seen)
+        return self.gain * total_current(self.channels, gates, seen, signals)
+
     def start(self, current: Scalar) -> State:
         def slope(v: Scalar) -> Scalar:
-            seen = self.voltage({"v": v})
-            gates = steady_state(self.channels, seen)
-            signals = shared_signals(self.channels, gates, seen)
-            added = self.gain * total_current(self.channels, gates, seen, signals)
-            return self._own_slope(self._settled_at(v)) + added + current
+            return self._own_slope(self._settled_at(v)) + self._steady_channels(v) + current
 
         v = stable_root(slope, self.v_low, _STRIDE)
         # Past rheobase there is no rest, and the cell starts as if it had just fired.
@@ -172,7 +175,7 @@ class LearnedMap(AbstractMapNeuron):
 
     def _free_fraction(self, state: State) -> Scalar:
         """Return the fraction of this iteration that lies after the refractory time."""
-        return _at_least(1 - state[REFRACTORY_LEFT] * (1 / self.period), 0.0)
+        return at_least(1 - state[REFRACTORY_LEFT] * (1 / self.period), 0.0)
 
     def _moved(self, state: State, advance: _Advance, fraction: Scalar, fired: Flag) -> State:
         """Return the state after moving for a `fraction` of the iteration, and then any spike."""
@@ -182,7 +185,7 @@ class LearnedMap(AbstractMapNeuron):
         after = {
             name: jnp.where(fired, value, moved[name]) for name, value in self.reset(moved).items()
         }
-        left = _at_least(state[REFRACTORY_LEFT] - self.period, 0.0)
+        left = at_least(state[REFRACTORY_LEFT] - self.period, 0.0)
         anew = self.refractory - (self._free_fraction(state) - fraction) * self.period
         return after | {REFRACTORY_LEFT: jnp.where(fired, anew, left)}
 
@@ -191,7 +194,7 @@ class LearnedMap(AbstractMapNeuron):
         current, slope = value_and_slope(
             lambda v: self.received(state | {"v": v}, drive), state["v"]
         )
-        return current, _at_least(-slope, 0.0)
+        return current, at_least(-slope, 0.0)
 
     def _is_blocked(self, state: State, current: Scalar, conductance: Scalar) -> Flag:
         """Return whether the cell is still held after a spike, by an input that blocks it."""
@@ -228,7 +231,7 @@ class LearnedMap(AbstractMapNeuron):
         if self.v_block is not None:
             left = state[REFRACTORY_LEFT]
             is_blocked = self._is_blocked(state, current, conductance)
-            longer = _at_least(left, _BLOCK_HOLD * self.period)
+            longer = at_least(left, _BLOCK_HOLD * self.period)
             state = state | {REFRACTORY_LEFT: jnp.where(is_blocked, longer, left)}
         advance, free = self._advance(state, current, conductance), self._free_fraction(state)
         advance = advance._replace(rise=computed_once(advance.rise))

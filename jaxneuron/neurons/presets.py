@@ -12,6 +12,7 @@ from ..core.search import Range, Scales
 from ..stimuli.base import Drive
 from ..synapses import ExponentialConductance
 from .compartments import Compartment
+from .dendritic import DendriticMap
 from .gif import GIF, MV_PER_MEGOHM_PICOAMPERE
 from .integrate_and_fire import AdEx
 from .learned_map import LearnedMap
@@ -231,6 +232,11 @@ def learned_gif() -> GIF:
 def learned_map() -> LearnedMap:
     """A cell of 200 pF, whose own voltage is in tens of mV from -50."""
     return LearnedMap(gain=1 / 2000, voltage_scale=10.0, voltage_offset=-50.0)
+
+
+def dendritic_map(nodes: int) -> DendriticMap:
+    """The same cell in steps of 1 ms, until a fit gives it these nodes."""
+    return DendriticMap(**learned_map().parameters() | {"dt": 1.0}, nodes=nodes)
 
 
 def huguenard_mccormick(

@@ -30,8 +30,9 @@ def same_input(a: Sweep, b: Sweep) -> bool:
     """Return whether two sweeps are repeats of one stimulus, allowing for the amplifier's noise."""
     if abs(a.scored_duration - b.scored_duration) > _SAME_LENGTH:
         return False
-    # Only simulations have a conductance, and they repeat exactly.
-    if not np.array_equal(np.asarray(a.conductance), np.asarray(b.conductance)):
+    # Only simulations have a conductance or arrivals, and they repeat exactly.
+    is_same_conductance = np.array_equal(np.asarray(a.conductance), np.asarray(b.conductance))
+    if not is_same_conductance or a.arrivals is not b.arrivals:
         return False
     x, y = _scored_currents(a, b)
     if a.kind == "noise" and min(x.std(), y.std()) > 0:

@@ -219,6 +219,8 @@ def stimulus_times(sweep: Sweep) -> list[tuple[float, float]]:
     of brief pulses counts whole.
     """
     spans = [(0.0, sweep.duration)]
+    if sweep.arrivals is not None:
+        return [(0.0, sweep.scored_duration)]
     held = held_plateaus(sweep, found := plateaus(sweep))
     at_rest = [within(sweep.spike_times, [(start + _PULSE_MS, stop)]) for start, stop, _ in held]
     is_pulsed = any(follow_pulses(sweep, spikes).mean() > 0.5 for spikes in at_rest if len(spikes))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..core.checks import positive
 from ..core.errors import InputError
 from ..core.types import Samples, SpikeTimes
+from .arrivals import Arrivals
 from .signals import is_clear
 from .spikes import detect_in_sweeps, detect_spikes
 from .stimulus import holding_of, kind_of
@@ -37,6 +38,7 @@ class Sweep:
         holding: The current that flowed before the sweep began, in pA.
         kind: The kind of stimulus. Scores are given for each kind.
         score_from: Time in ms before which the sweep only sets the model's state.
+        arrivals: The spikes that reach synapses on the reference's tree, if any do.
     """
 
     dt: float
@@ -47,6 +49,7 @@ class Sweep:
     holding: float = 0.0
     kind: str = "noise"
     score_from: float = 0.0
+    arrivals: Arrivals | None = None
 
     @property
     def duration(self) -> float:
@@ -97,6 +100,7 @@ class Sweep:
             voltage=None if self.voltage is None else self.voltage[first:last],
             spikes=spikes,
             score_from=max(start, self.score_from) - origin,
+            arrivals=self.arrivals and self.arrivals.between(origin, last * self.dt),
         )
 
     def away_from_spikes(self, spikes: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from ..neurons.base import USUAL_REST
 from ..recordings.recording import Recording, Sweep, make_sweep
 from ..recordings.stimulus import LIMIT_KINDS
 from .base import AbstractTarget, AnyProtocol, DataSplit, divide_sweeps, unseen
+from .dendritic_protocol import dendritic_stimuli
 from .excitability import Excitability, least_step, probed_sparsely, scale_of
 from .protocol import (
     CURRENT_KINDS,
@@ -37,6 +38,8 @@ from .protocol import (
 STRONGEST, CLASS_AT = 3.5, 2.5
 # A cell that no brief pulse can fire is treated as if this many times its scale did.
 _PULSE_OVER_STEP = 10
+# Beside input on the dendrites, one in so many somatic sweeps is trained, validated and tested on.
+_SOMATIC_STRIDES = (2, 5, 2)
 
 
 def _answered(answers: Answers, parts: Sequence[list[Sweep]]) -> list[list[Sweep]]:
@@ -159,11 +162,33 @@ class AbstractReference(AbstractTarget):
             )
         protocol = self._possible(protocol or Protocol())
         stimuli = self.stimuli(protocol, seed)
-        parts = self.answered(
-            stimuli.training,
-            stimuli.validation[:: self._validation_stride],
-            [] if test else stimuli.test,
+        validation = stimuli.validation[:: self._validation_stride]
+        return self._played(stimuli._replace(validation=validation), protocol, test)
+
+    def divide_with_dendrites(
+        self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int
+    ) -> DataSplit:
+        if self.tree is None:
+            return super().divide_with_dendrites(test, protocol, seed)
+        if callable(protocol):
+            raise InputError("A protocol of your own has no spikes for the dendrites. Give none.")
+        protocol = protocol or Protocol()
+        somatic = self.stimuli(protocol, seed)
+        dendritic = dendritic_stimuli(self.tree, self._sensitivity, self._answers, protocol, seed)
+        # Input on the dendrites teaches much of what the soma does, and the simulator is slow.
+        parts = zip(dendritic, somatic, _SOMATIC_STRIDES, strict=True)
+        stimuli = Stimuli(*(own + at_soma[::stride] for own, at_soma, stride in parts))
+        data = self._played(stimuli, protocol, test)
+        if test is not None:
+            return data
+        site = (
+            "as conductances at the soma, except under the input that names dendrites or a region"
         )
+        return data._replace(synapses=described(protocol, site))
+
+    def _played(self, stimuli: Stimuli, protocol: Protocol, test: list[Sweep] | None) -> DataSplit:
+        """Play the stimuli, and then seek the reference's limits."""
+        parts = self.answered(stimuli.training, stimuli.validation, [] if test else stimuli.test)
         for kind in (kind for kind in LIMIT_KINDS if kind in protocol.kinds):
             parts = [a + b for a, b in zip(parts, self._at_limit(protocol, kind), strict=True)]
         training, validation, own = parts

@@ -12,6 +12,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.types import Progress, SpikeTimes
 from ..neurons.base import AbstractNeuron
+from ..recordings.arrivals import Tree
 from ..recordings.holdout import hold_out, same_noise
 from ..recordings.recording import Recording, Sweep
 from ..recordings.stimulus import STEADY_KINDS
@@ -59,6 +60,8 @@ class AbstractTarget(abc.ABC):
     """Set if the target is one of our models, whose cost can then be measured."""
     cost: Cost | None = None
     """That of another simulator, if it has been measured."""
+    tree: Tree | None = None
+    """Set if the target has handed over the synapses on its dendrites."""
     progress: Progress | None = None
     """Set by a fit, for a target that takes long to answer."""
 
@@ -67,6 +70,15 @@ class AbstractTarget(abc.ABC):
         self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int, ranked: bool
     ) -> DataSplit:
         """Divide the data. `ranked` models need validation data; a `test` replaces its own."""
+
+    def divide_with_dendrites(
+        self, test: list[Sweep] | None, protocol: AnyProtocol | None, seed: int
+    ) -> DataSplit:
+        """Divide data that also has spikes onto the synapses of its `tree`."""
+        raise InputError(
+            "A DendriticMap is fitted to a NEURON script that returns its soma and its NetCons by "
+            'kind, as in `return soma, {"ampa": [netcon, ...]}`.'
+        )
 
     @abc.abstractmethod
     def excitability(self, typical: float) -> Excitability:

@@ -1,18 +1,24 @@
 """A sweep's named inputs, in the forms that the simulator takes.
 
 Everything that plays sweeps to one of our models goes through here. So a new kind of input needs a
-field of `Sweep`, and a line in `as_drive` and in `as_waveforms`.
+field of `Sweep`, and a line in `as_drive` and in `as_waveforms`. Spikes onto a tree are no signal,
+and reach a model through its own table of places, in `arriving`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from ..core.component import Scalar
+from ..core.errors import InputError
 from ..core.types import Samples
+from ..neurons.base import AbstractNeuron
+from ..neurons.dendritic import DendriticMap, site
+from ..recordings.arrivals import Arrivals
 from ..recordings.recording import Sweep
 from ..recordings.stimulus import step_means
 from ..stimuli.base import AbstractWaveform, Drive
@@ -60,3 +66,39 @@ def recorded_inputs(sweeps: Sequence[Sweep]) -> Inputs:
 def mean_inputs(sweeps: Sequence[Sweep], starts: Sequence[np.ndarray], step: float) -> Inputs:
     """Return the same as means over the `step` ms from each of a sweep's `starts`."""
     return _by_sweep(sweeps, lambda k, signal: step_means(signal, sweeps[k].dt, starts[k], step))
+
+
+def binned(
+    arrivals: Arrivals,
+    nodes: Int[np.ndarray, " segments"],
+    gains: Float[np.ndarray, "kinds segments"],
+    dt: float,
+    shape: tuple[int, int, int],
+) -> Float[np.ndarray, "iterations kinds nodes"]:
+    """Return the weight that each iteration receives: that which arrived during the one before."""
+    kinds, segments = arrivals.kinds, arrivals.segments
+    numbers = (arrivals.times / dt).astype(int) + 1
+    places = (numbers * shape[1] + kinds) * shape[2] + nodes[segments]
+    sums = np.bincount(places, arrivals.released * gains[kinds, segments], math.prod(shape))
+    return sums[: math.prod(shape)].reshape(shape)
+
+
+def arriving(
+    model: AbstractNeuron, sweeps: Sequence[Sweep], iterations: int
+) -> dict[str, Float[np.ndarray, "sweeps iterations"]]:
+    """Return the weight that each of a dendritic map's synapses receives, by its name."""
+    if not isinstance(model, DendriticMap) or (places := model.places) is None:
+        if any(sweep.arrivals for sweep in sweeps):
+            raise InputError("Only a fitted DendriticMap takes spikes onto a tree's synapses.")
+        return {}
+    tables = np.asarray(places.nodes, int), np.asarray(places.gains)
+    shape = iterations, len(places.kinds), model.nodes + 1
+    weights = np.zeros((len(sweeps), *shape))
+    for row, sweep in zip(weights, sweeps, strict=True):
+        if (arrivals := sweep.arrivals) is not None:
+            tree = arrivals.tree
+            ours = places.kinds, places.sections, places.segments
+            if ours != (tuple(tree.synapses), tuple(tree.sections), tuple(tree.sections.values())):
+                raise InputError("The spikes are for another tree than the model was fitted to.")
+            row[:] = binned(arrivals, *tables, float(model.period), shape)
+    return {site(places.kinds[k], node): weights[..., k, node] for k, node in np.ndindex(shape[1:])}

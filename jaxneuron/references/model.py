@@ -75,7 +75,9 @@ def predict(model: AbstractNeuron, sweeps: Sequence[Sweep]) -> list[Sweep]:
     # Overdrive may well overwhelm a model, which is a finding and no reason to stop.
     usual = [sweep for sweep in sweeps if sweep.kind not in OVERDRIVE]
     extreme = [sweep for sweep in sweeps if sweep.kind in OVERDRIVE]
-    if (dt := fitted_step(single(model))) is None:
+    # Spikes all over a tree are too many to be played as a train for each terminal.
+    dt = own_step(model) if any(s.arrivals for s in sweeps) else fitted_step(single(model))
+    if dt is None:
         responses = respond(model, usual)
     elif has_diverged(responses := respond_at(model, usual, dt)):
         raise SimulationError(f"The model diverged at the step of its fit, {dt:g} ms.")

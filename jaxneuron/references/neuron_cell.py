@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ import numpy as np
 from ..core.checks import steps_to_cover
 from ..core.errors import InputError, optional_import
 from ..core.types import Samples, SpikeTimes
+from ..recordings.arrivals import Tree
 from ..recordings.recording import Sweep
 from ..recordings.spikes import detect_spikes
 from .answering import AbstractReference
+from .identify import CLAMP_STEP, Clamps
+from .neuron_tree import NeuronTree
 from .protocol import DT
 
 SETTLING = 1000.0
@@ -43,11 +46,12 @@ class NeuronCell(AbstractReference):
     Attributes:
         dt: The step in ms. It is the model's own, unless that runs under CVODE.
         first_run: The answer of that first run to a growing current.
+        dendrites: Its tree and synapses, if the script has handed any over.
     """
 
     takes_conductance = True
 
-    def __init__(self, section: Any) -> None:
+    def __init__(self, section: Any, netcons: Mapping[str, Sequence[Any]] | None = None) -> None:
         self.h = h = optional_import("neuron", "neuron").h
         self.site, self._v_init = section(0.5), getattr(h, "v_init", section(0.5).v)
         self._uses_run_system = _netpyne() is None
@@ -55,6 +59,7 @@ class NeuronCell(AbstractReference):
             # NetPyNE gives NEURON its temperature, its step and its start only just before a run.
             simulation.preRun()
             self._v_init = float(simulation.cfg.hParams["v_init"])
+        self.dendrites = None if netcons is None else NeuronTree(h, section, netcons)
         # A clamp to 0 mV through a changing resistance is a conductance that NEURON solves for.
         self._current, self._conductance = h.IClamp(self.site), h.SEClamp(self.site)
         self._current.delay, self._current.dur = 0.0, 1e9
@@ -187,6 +192,9 @@ class NeuronCell(AbstractReference):
         # With 1, the events that play the stimulus stay in the queue.
         start.restore(1)
         self._current.amp, self._conductance.rs = sweep.current[0] / 1000, resistance[0]
+        if sweep.arrivals is not None:
+            assert self.dendrites is not None
+            self.dendrites.send(sweep.arrivals)
         h.fcurrent()
         h.frecord_init()
         h.jaxneuron_run(sweep.duration)
@@ -196,6 +204,18 @@ class NeuronCell(AbstractReference):
         if len(voltage) * dt < sweep.duration - sweep.dt or not np.isfinite(voltage).all():
             raise InputError("NEURON stopped early, or its voltage ran to NaN or infinity.")
         return np.interp(sweep.time, np.arange(len(voltage)) * dt, voltage)
+
+    def measured_tree(self) -> tuple[Tree, dict[str, Clamps]] | None:
+        """Return the tree as it is at rest, and each kind of synapse's currents under a clamp."""
+        if self.dendrites is None:
+            return None
+        self._use_fixed_steps(CLAMP_STEP)
+        order, self.h.secondorder = self.h.secondorder, 0
+        clamps = self.dendrites.clamped(self._v_init)
+        self.h.secondorder = order
+        self.h.finitialize(self._v_init)
+        self._rest_state.restore(1)
+        return self.dendrites.measured(), clamps
 
     def from_own_start(self, sweep: Sweep) -> Sweep:
         """Answer as `respond` does, but from where the model's own run starts."""

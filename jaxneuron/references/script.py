@@ -15,12 +15,14 @@ import numpy as np
 
 from ..core.checks import steps_to_cover
 from ..core.errors import InputError
+from ..recordings.arrivals import Tree
 from ..recordings.recording import Sweep, make_sweep
 from ..recordings.stimulus import LIMIT_KINDS, step_means
 from ..system.files import PathLike, cache_folder, digest, own_code, writing
 from ..system.workers import Failed, Workers, cores
 from .answering import AbstractReference
 from .base import CoarseRun, Cost
+from .identify import Clamps, identified
 from .protocol import DT
 from .script_worker import Answers, Question, answer
 
@@ -43,7 +45,7 @@ def _resampled(sweep: Sweep, dt: float) -> Sweep:
     """Return the sweep's input as its means over steps of `dt` ms."""
     starts = np.arange(round(sweep.duration / dt)) * dt
     means = {name: step_means(x, sweep.dt, starts, dt) for name, x in sweep.inputs.items()}
-    return dataclasses.replace(Sweep(dt, means["current"]), **means)
+    return dataclasses.replace(Sweep(dt, means["current"], arrivals=sweep.arrivals), **means)
 
 
 def _recalled(stimulus: Sweep, file: Path) -> Sweep | None:
@@ -67,8 +69,9 @@ def _remember(answer: Sweep, file: Path) -> None:
 class ScriptReference(AbstractReference):
     """The cell that `function` in the Python file `path` builds, as the reference of a fit.
 
-    The function takes no argument, and returns a NEURON section or an `AbstractReference`. It
-    runs in the file's folder, in a process for each core. Answers are kept in the user's cache
+    The function takes no argument, and returns a NEURON section or an `AbstractReference`. To have
+    its dendrites kept, it returns the soma and a dictionary of the NetCons onto the cell by kind.
+    It runs in the file's folder, in a process for each core. Answers are kept in the user's cache
     folder. They are used again while every file that the script reads through Python is unchanged,
     and so is the cell's response to a probe that lasts as long as they do.
     """
@@ -81,6 +84,7 @@ class ScriptReference(AbstractReference):
         weakref.finalize(self, self._workers.close)
         self._folders: dict[float, Path] = {}
         self._dt: float | None = None
+        self._synapses = ""
         first = self._probed(_RAMP_MS)
         self.takes_conductance, self.notes = first.takes_conductance, first.notes
         self.warnings, self.conditions = first.warnings, first.conditions
@@ -89,6 +93,19 @@ class ScriptReference(AbstractReference):
             self._synapse_site = "at the soma, as the script gives it, and none on the dendrites"
         self._dt, self._likes_batches = first.dt, first.dt is None
         self.cost = Cost(first.dt, first.seconds * 1e9 / _RAMP_MS)
+        if first.tree is not None:
+            self._adopt(*first.tree)
+
+    def _adopt(self, tree: Tree, clamps: dict[str, Clamps]) -> None:
+        """Identify each kind of synapse, or refuse the cell."""
+        try:
+            found = {kind: identified(kind, own) for kind, own in clamps.items()}
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        self.tree = dataclasses.replace(tree, synapses={k: one.synapse for k, one in found.items()})
+        self.notes = [*self.notes, *(one.described(kind) for kind, one in found.items())]
+        # The probe reaches no synapse, so these tell the answers of two sets of synapses apart.
+        self._synapses = digest((*tree.terminals, *(own.currents for own in clamps.values())))
 
     def _probed(self, duration: float) -> Answers:
         """Play the probe. Its result names the folder for answers of up to `duration` ms."""
@@ -105,7 +122,9 @@ class ScriptReference(AbstractReference):
         span = _RAMP_MS if stimulus.duration <= _RAMP_MS else span
         if span not in self._folders:
             self._probed(span)
-        key = digest((stimulus.dt, *stimulus.inputs.values(), dt))
+        spikes = stimulus.arrivals
+        played = () if spikes is None else (self._synapses, *spikes.events)
+        key = digest((stimulus.dt, *stimulus.inputs.values(), dt, *played))
         return self._folders[span] / f"{key}.npz"
 
     def _checked(self, result: Answers | Failed, count: int) -> Answers:
@@ -124,7 +143,7 @@ class ScriptReference(AbstractReference):
         # The sweeps with the most spikes say the most for their time.
         usual = [sweep for sweep in data if sweep.kind not in LIMIT_KINDS]
         starts = [sweep.between(0.0, min(sweep.duration, _FEW_MS)) for sweep in usual]
-        starts.sort(key=lambda sweep: (sweep.kind != "noise", -len(sweep.scored_spikes)))
+        starts.sort(key=lambda s: (s.arrivals is None, s.kind != "noise", -len(s.scored_spikes)))
         few, runs = starts[:_FEW_SWEEPS], []
         for dt in (None, *(longer for longer in _LONGER_STEPS if longer > self._dt)):
             try:

@@ -13,9 +13,11 @@ from types import FrameType
 from typing import NamedTuple
 
 from ..core.errors import InputError, JaxneuronError
+from ..recordings.arrivals import Tree
 from ..recordings.recording import Sweep
 from ..system.files import cache_folder, file_digest
 from .answering import AbstractReference
+from .identify import Clamps
 from .neuron_cell import NeuronCell, match_own_run
 
 # NEURON deletes a section that Python no longer holds, and a function that returns the soma alone
@@ -57,6 +59,8 @@ class Answers(NamedTuple):
     conditions: Sequence[str]
     files: list[tuple[str, str]]
     """The path and digest of each file that the script has read, other than installed packages."""
+    tree: tuple[Tree, dict[str, Clamps]] | None
+    """In the first answer of a cell whose synapses were handed over."""
 
 
 def _note_reading(event: str, arguments: tuple[object, ...]) -> None:
@@ -115,19 +119,22 @@ def _built(path: Path, function: str) -> AbstractReference:
         sys.setprofile(None)
     if isinstance(built, AbstractReference):
         return built
-    if not hasattr(built, "nseg"):
+    _KEPT_ALIVE.append(built)
+    soma, netcons = built if isinstance(built, tuple) and len(built) == 2 else (built, None)
+    if not hasattr(soma, "nseg"):
         raise InputError(
-            f"{function} must return a NEURON section, such as the soma, or a "
-            f"jn.AbstractReference, not {built!r:.60}."
+            f"{function} must return a NEURON section, such as the soma; that and its NetCons by "
+            f"kind; or a jn.AbstractReference. It returned {built!r:.60}."
         )
-    return NeuronCell(built)
+    return NeuronCell(soma, netcons)
 
 
 def answer(path: Path, function: str, question: Question) -> Answers:
     try:
-        reference = _built(path, function)
+        reference, tree = _built(path, function), None
         if isinstance(reference, NeuronCell) and question.is_first:
             match_own_run(reference)
+            tree = reference.measured_tree()
         began, cpu_before = time.perf_counter(), time.process_time()
         if isinstance(reference, NeuronCell):
             sweeps = reference.respond(question.stimuli, question.dt)
@@ -142,4 +149,4 @@ def answer(path: Path, function: str, question: Question) -> Answers:
     dt = reference.dt if isinstance(reference, NeuronCell) else None
     about = reference.takes_conductance, dt, reference.notes, reference.warnings
     files = _files_read() if question.is_probe else []
-    return Answers(sweeps, seconds, *about, reference.conditions, files)
+    return Answers(sweeps, seconds, *about, reference.conditions, files, tree)

@@ -6,6 +6,7 @@ the same stepper is here run on pieces of one size, with the step as an argument
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +24,23 @@ from ..solve.batching import tuned_jit
 from ..stepping.base import seeded
 from ..stepping.cell import Cell, SpikeBin
 from ..stepping.choose import lockstep_stepper
-from ..stepping.inputs import Input
+from ..stepping.inputs import Input, after_arrival
 from ..stepping.start import first_cell
 from ..stimuli.base import Drive
-from .inputs import as_drive, mean_inputs
+from .inputs import arriving, as_drive, mean_inputs
 
 # A piece is this many sweeps side by side, for this many steps.
 _SWEEPS, _STEPS = 16, 1024
 
 
+class _Given(NamedTuple):
+    drive: Drive
+    arrivals: dict[str, Scalar]
+
+
 @tuned_jit
 def _piece(
-    model: AbstractNeuron, cells: Cell, drives: Drive, first: Count, dt: Scalar
+    model: AbstractNeuron, cells: Cell, given: _Given, first: Count, dt: Scalar
 ) -> tuple[Cell, tuple[Scalar, Scalar]]:
     """Return the cells at its end, and by step and sweep the first voltage and the spike's delay.
 
@@ -42,14 +48,16 @@ def _piece(
     """
     stepper = lockstep_stepper(model)
 
-    def step(cell: Cell, drive: Drive, number: Count) -> tuple[Cell, tuple[Scalar, Scalar]]:
-        inputs, clock = Input(coupling=drive), Clock(number, dt)
+    def step(cell: Cell, now: _Given, number: Count) -> tuple[Cell, tuple[Scalar, Scalar]]:
+        for site, weight in now.arrivals.items():
+            cell = after_arrival(model, cell, site, weight, dt)
+        inputs, clock = Input(coupling=now.drive), Clock(number, dt)
         after, spikes = stepper.step(model, cell, inputs, clock, SpikeBin.empty(), 0.0)
-        return after, (model.recorded_voltage(cell.state, drive), spikes.first)
+        return after, (model.recorded_voltage(cell.state, now.drive), spikes.first)
 
     each = jax.vmap(step, (0, 0, None))
     numbers = first + jnp.arange(_STEPS)
-    return jax.lax.scan(lambda cells, row: each(cells, *row), cells, (drives, numbers))
+    return jax.lax.scan(lambda cells, row: each(cells, *row), cells, (given, numbers))
 
 
 @tuned_jit
@@ -66,13 +74,14 @@ def _side_by_side(model: AbstractNeuron, sweeps: Sequence[Sweep], dt: float) -> 
     starts, rows = np.arange(steps) * dt, np.minimum(np.arange(_SWEEPS), len(sweeps) - 1)
     means = as_drive(mean_inputs(sweeps, [starts] * len(sweeps), dt))
     # Every piece has every input, so that all kinds of sweep share one compiled program.
-    drives = jax.tree.map(
-        lambda x: as_array(np.broadcast_to(x, (len(sweeps), steps))[rows].T), means
+    given = jax.tree.map(
+        lambda x: as_array(np.broadcast_to(x, (len(sweeps), steps))[rows].T),
+        _Given(means, arriving(model, sweeps, steps)),
     )
     holding = np.array([sweep.holding for sweep in sweeps])[rows]
     cells, pieces = _first_cells(model, as_array(holding) if holding.any() else None), []
     for first in range(0, steps, _STEPS):
-        own = jax.tree.map(lambda x, first=first: x[first : first + _STEPS], drives)
+        own = jax.tree.map(lambda x, first=first: x[first : first + _STEPS], given)
         cells, piece = _piece(model, cells, own, as_count(first), as_array(dt))
         pieces.append(piece)
     voltages, delays = (np.concatenate(parts).T for parts in zip(*pieces, strict=True))

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from ..core.component import Component, slots
 from ..core.types import Document, Samples
 from .pages import render
-from .shapes import StepLike, SweepLike
+from .shapes import DrawnTree, StepLike, SweepLike
 from .style import COLOURS, INPUT, MODEL, REFERENCE, data_uri, label, legend, panels, stacked_panels
 from .traces import evenly_chosen
 
@@ -62,6 +65,15 @@ def _by_kind(
     return kinds
 
 
+def _drive(sweep: SweepLike) -> tuple[Samples, str]:
+    if sweep.arrivals is not None:
+        counts = np.bincount(sweep.arrivals.times.astype(int), minlength=int(sweep.time[-1]) + 1)
+        return counts[sweep.time.astype(int)].astype(float), "spikes/ms"
+    if sweep.conductance is not None:
+        return sweep.conductance, "input (nS)"
+    return sweep.current, "input (pA)"
+
+
 def overlay(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> Figure:
     """Draw for each kind of input the held-out sweep of median spike count, not the best one."""
     kinds = _by_kind(held_out, predicted)
@@ -94,13 +106,13 @@ def overlay(held_out: Sequence[SweepLike], predicted: Sequence[SweepLike]) -> Fi
         if data.voltage is not None:
             low, high = data.voltage[shown].min(), data.voltage[shown].max()
             top.set_ylim(low - 0.12 * (high - low) - 1, high + 0.25 * (high - low) + 1)
-        drive = data.current if data.conductance is None else data.conductance
+        drive, unit = _drive(data)
         bottom.plot(data.time[shown], drive[shown], lw=0.6, color=INPUT)
         top.set_xlim(*data.time[shown][[0, -1]])
         bottom.set_xlim(top.get_xlim())
         top.tick_params(labelbottom=False)
         label(top, y="voltage (mV)", title=kind)
-        label(bottom, "time (ms)", "input (pA)" if data.conductance is None else "input (nS)")
+        label(bottom, "time (ms)", unit)
     legend(axes[0], loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     return figure
 
@@ -181,17 +193,41 @@ def _frontier(rows: Sequence[Document]) -> Figure:
     return figure
 
 
+def tree_figure(tree: DrawnTree) -> Figure:
+    """Draw the reference's tree twice: coloured by node, and by the regions of the verdict."""
+    figure, axes = panels(1, 2, size=(8, 4.6))
+    nodes = {f"node {k}" if k else "soma": tree.nodes == k for k in np.unique(tree.nodes)}
+    # Twenty colours in two rounds, so that the dark ones come first.
+    many = np.roll(colormaps["tab20"](np.r_[0:20:2, 1:20:2]), 1, axis=0)
+    many[0] = to_rgba(REFERENCE)
+    for panel, parts, colours, title in zip(
+        axes, (nodes, tree.regions), (many, COLOURS), ("Nodes", "Regions"), strict=True
+    ):
+        panel.add_collection(LineCollection([*tree.ends], colors="#dddddd", linewidths=1.0))
+        for (name, own), colour in zip(parts.items(), itertools.cycle(colours)):
+            lines = LineCollection([*tree.ends[own]], colors=[colour], linewidths=1.4, label=name)
+            panel.add_collection(lines)
+        panel.plot(*tree.ends[tree.soma].mean(axis=0), "o", ms=5, color=REFERENCE)
+        panel.set_aspect("equal", adjustable="datalim")
+        panel.autoscale()
+        label(panel, "µm", "µm" if panel is axes[0] else None, title)
+        legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
 def fit_page(
     model: Component,
     words: Document,
     held_out: Sequence[SweepLike],
     predicted: Sequence[SweepLike],
     silent_steps: Sequence[tuple[StepLike, StepLike]],
+    tree: DrawnTree | None,
 ) -> str:
     """Return the report. `words` holds the scores, and the verdict as the templates show it."""
     scores = words["scores"]
     figures = {
         "overlay": overlay(held_out, predicted),
+        "tree": tree and tree_figure(tree),
         "rasters": _rasters(held_out, predicted),
         "curves": _curves(scores, held_out, predicted),
         "frontier": _frontier(scores["frontier"]) if len(scores["frontier"]) > 1 else None,

@@ -1,9 +1,10 @@
 """What the figures read from the results of other layers."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.types import Samples, SpikeTimes
 
@@ -17,6 +18,18 @@ class TraceLike(Protocol):
     def spikes(self) -> Float[Array, "*batch spikes"]: ...
 
 
+class ArrivalsLike(Protocol):
+    @property
+    def times(self) -> SpikeTimes: ...
+
+
+class DrawnTree(NamedTuple):
+    ends: Float[np.ndarray, "segments 2 2"]
+    soma: int
+    nodes: Int[np.ndarray, " segments"]
+    regions: Mapping[str, Bool[np.ndarray, " segments"]]
+
+
 class SweepLike(Protocol):
     @property
     def time(self) -> Samples: ...
@@ -26,6 +39,8 @@ class SweepLike(Protocol):
     def voltage(self) -> Samples | None: ...
     @property
     def conductance(self) -> Samples | None: ...
+    @property
+    def arrivals(self) -> ArrivalsLike | None: ...
     @property
     def spikes(self) -> SpikeTimes | None: ...
     @property

@@ -50,6 +50,8 @@ class Coverage:
     """Under overdrive: the weakest step, in pA or nS, that gave a wrong rate."""
     block_from: float | None = None
     """Under overdrive: the weakest step that held the reference in depolarisation block."""
+    arrivals_per_ms: list[float] | None = None
+    """The mean rate of spikes onto all the synapses of a tree."""
 
 
 def _range(signals: list[np.ndarray]) -> list[float] | None:
@@ -84,10 +86,12 @@ def _limits(sweeps: Sequence[Sweep], is_wrong: np.ndarray) -> dict[str, float | 
 
 
 def coverage(stimuli: Sequence[Sequence[Answer]]) -> Coverage:
-    currents, conductances, counts, rates = [], [], [], []
+    currents, conductances, arrivals, counts, rates = [], [], [], [], []
     for trials in stimuli:
         sweep = trials[0].data
-        if sweep.conductance is None:
+        if sweep.arrivals is not None:
+            arrivals.append(np.array(len(sweep.arrivals.times) / sweep.duration))
+        elif sweep.conductance is None:
             currents.append(_played(sweep))
         else:
             conductances.append(sweep.conductance)
@@ -113,6 +117,7 @@ def coverage(stimuli: Sequence[Sequence[Answer]]) -> Coverage:
         rate_hz=[float(theirs.min()), float(theirs.max())],
         current_pA=_range(currents),
         conductance_nS=_range(conductances),
+        arrivals_per_ms=_range(arrivals),
         rates_hold_to_hz=float(right.max()) if len(right) else None,
         worst_miss_hz=worst(is_wrong),
         bad_miss_hz=worst(is_bad),

@@ -111,6 +111,7 @@ def _between(ends: list[float], unit: str) -> str:
 
 def _tested(covers: Coverage) -> str:
     inputs = {"pA": covers.current_pA, "nS": covers.conductance_nS}
+    inputs["spikes per ms"] = covers.arrivals_per_ms
     given = " and ".join(_between(ends, unit) for unit, ends in inputs.items() if ends)
     return f"{_between(covers.rate_hz, 'Hz')}, under {given}"
 
@@ -155,6 +156,7 @@ class Use(NamedTuple):
     tested: str
     limit: str
     figures: str
+    is_dendritic: bool
 
     @property
     def is_steady(self) -> bool:
@@ -180,7 +182,8 @@ def uses(scores: Document) -> list[Use]:
     for kind, row in scores["kinds"].items():
         trust, covers = Trust.of(kind, row, scores["window_ms"]), Coverage(**row["covers"])
         limit = _at_the_limit(kind, row, covers) if kind in LIMIT_KINDS else _limit(covers)
-        rows.append(Use(kind, trust, _tested(covers), limit, _figures(kind, row)))
+        is_dendritic = covers.arrivals_per_ms is not None
+        rows.append(Use(kind, trust, _tested(covers), limit, _figures(kind, row), is_dendritic))
     return rows
 
 
@@ -233,6 +236,8 @@ def _advice(rows: Sequence[Use], fitted_kinds: Sequence[str] | None) -> list[str
         return []
     if unseen := [k for k in failed if fitted_kinds is not None and k not in fitted_kinds]:
         advice = f"include some {_in_a_row(unseen)} in the data that it is fitted to"
+    elif any(row.is_dendritic for row in rows):
+        advice = "fit a DendriticMap with more nodes, to a Protocol with more repeats"
     elif all(kind in STEADY_KINDS for kind in failed) and all(row.is_steady for row in rows):
         advice = "fit cortical or auto, to sweeps of one series at the rates that you need"
     else:

@@ -55,7 +55,7 @@ def readings(model: AbstractNeuron, state: State, drive: Drive) -> dict[str, Arr
     input_signals = model.input_signals(state, drive)
     for name, part in model.currents.items():
         if name in input_signals:
-            v, signals = model.voltage(state), input_signals[name]
+            v, signals = model.voltage_at(name, state), input_signals[name]
         else:
             v, signals = state["v"], model.signals(state)
         found[f"{name}.current"] = part.current(state[name], v, signals)

@@ -1,6 +1,7 @@
 """Synapses: modules that add a current to any neuron, as channels do."""
 
 from .base import AbstractGradedSynapse, AbstractSpikingSynapse, VoltageJump
+from .compound import CompoundSynapse, Receptor, TsodyksMarkramCompound
 from .decaying import (
     NMDA,
     AlphaConductance,
@@ -19,13 +20,16 @@ __all__ = [
     "AbstractGradedSynapse",
     "AbstractSpikingSynapse",
     "AlphaConductance",
+    "CompoundSynapse",
     "DepressingConductance",
     "DoubleExponentialConductance",
     "ExponentialConductance",
     "ExponentialCurrent",
     "GapJunction",
+    "Receptor",
     "RulkovSynapse",
     "SaturatingNMDA",
+    "TsodyksMarkramCompound",
     "TsodyksMarkramConductance",
     "TsodyksMarkramCurrent",
     "VoltageJump",

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from ..core.component import Parameter, Scalar, parameter
 from ..core.currents import Drift, Signals, State
@@ -13,7 +15,25 @@ from .base import AbstractSpikingSynapse, remaining
 from .decaying import ExponentialConductance, ExponentialCurrent
 
 
-class _AbstractTsodyksMarkram(AbstractSpikingSynapse):
+def released_fractions(
+    times: Float[np.ndarray, " spikes"],
+    terminals: Int[np.ndarray, " spikes"],
+    use: float,
+    tau_recovery: float,
+    tau_facilitation: float,
+) -> Float[np.ndarray, " spikes"]:
+    """Return `u * R` for spikes in order of time: `release` for a fit's data, without tracing."""
+    fractions, states = [], {}
+    for time, terminal in zip(times.tolist(), terminals.tolist(), strict=True):
+        u, spent, last_spike = states.get(terminal, (0.0, 0.0, time))
+        u = use + (1 - use) * u * math.exp((last_spike - time) / tau_facilitation)
+        resources = 1 - spent * math.exp((last_spike - time) / tau_recovery)
+        fractions.append(u * resources)
+        states[terminal] = u, 1 - resources + u * resources, time
+    return np.array(fractions)
+
+
+class AbstractTsodyksMarkram(AbstractSpikingSynapse):
     use: Parameter = parameter(0.5, sign="non-negative")
     tau_recovery: Parameter = parameter(800.0, "ms", sign="non-negative")
     tau_facilitation: Parameter = parameter(0.0, "ms", sign="non-negative")
@@ -29,7 +49,7 @@ class _AbstractTsodyksMarkram(AbstractSpikingSynapse):
         return {"u": u, "spent": 1 - resources + released, "last_spike": time}, released
 
 
-class TsodyksMarkramConductance(_AbstractTsodyksMarkram, ExponentialConductance):
+class TsodyksMarkramConductance(AbstractTsodyksMarkram, ExponentialConductance):
     """An `ExponentialConductance` that each spike raises by `weight * u * R`.
 
     At a spike, `u` first grows by `use (1 - u)`, and the share `u` of the resources `R` is then
@@ -41,7 +61,7 @@ class TsodyksMarkramConductance(_AbstractTsodyksMarkram, ExponentialConductance)
     """
 
 
-class TsodyksMarkramCurrent(_AbstractTsodyksMarkram, ExponentialCurrent):
+class TsodyksMarkramCurrent(AbstractTsodyksMarkram, ExponentialCurrent):
     """An `ExponentialCurrent` that each spike raises by `weight * u * R` pA.
 
     `u` and `R` facilitate and depress as in a `TsodyksMarkramConductance`, with the same `use`,

@@ -91,7 +91,7 @@ def sweeps_of(model, mean, spread, seeds, duration):
 @pytest.mark.slow
 def test_the_gradient_of_the_forced_loss_is_its_slope():
     sweeps = sweeps_of(jn.model("adex"), 900.0, 600.0, range(2), 200.0)
-    passive = learned_map._passive_map(jn.LearnedMap(), sweeps)
+    passive = learned_map.passive_map(jn.LearnedMap(), sweeps)
     points = np.array(learned_map._random_starts(passive, sweeps, 1, np.random.default_rng(0)))
     space = learned_map._MapSpace(passive)
     loss = jn.calibrate.TeacherForced((0.4, 0.4), 1.0).loss(space, sweeps, 2.0)

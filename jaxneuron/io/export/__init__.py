@@ -14,12 +14,14 @@ from ...core.errors import InputError, unknown
 from ...core.numerics import private_copy
 from ...neurons.base import AbstractNeuron, provenance_of, single
 from ...neurons.calibration import digest_of
+from ...neurons.dendritic import DendriticMap
 from ...neurons.integrate_and_fire import AdEx
 from ...neurons.izhikevich import Izhikevich
 from ...stepping.choose import fitted_step, period_of
 from ...system.files import PathLike, write_text
 from ..neuroml.own_exports import with_model
 from .nest_models import nest_model
+from .places import exported_places
 from .spelling import FORMS
 from .standard_cells import standard_cell
 from .symbolic import equations_of, needed_step, title_of
@@ -27,7 +29,7 @@ from .symbolic import equations_of, needed_step, title_of
 FORMATS = ("nest", *FORMS)
 # In ms. In NEURON a map takes the mean of its input over many steps of about this length.
 _NEURON_STEP = 0.005
-# Only numbers and names reduced to letters, digits and underscores reach these templates' code.
+# Only numbers, names reduced to letters, digits and underscores, and quoted text reach the code.
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxneuron.io.export"),
     undefined=jinja2.StrictUndefined,
@@ -36,6 +38,7 @@ _TEMPLATES = jinja2.Environment(
     keep_trailing_newline=True,
 )
 _TEMPLATES.filters["plain"] = lambda value: np.format_float_positional(float(value), trim="0")
+_TEMPLATES.filters["quoted"] = ascii
 # NMODL's lines are limited in length.
 _TEMPLATES.filters["wrapped"] = lambda text: "\n        ".join(
     textwrap.wrap(text, 90, break_long_words=False, break_on_hyphens=False)
@@ -43,7 +46,10 @@ _TEMPLATES.filters["wrapped"] = lambda text: "\n        ".join(
 
 
 def _has_synapses(model: AbstractNeuron) -> bool:
-    return bool(model.synapses) or any(map(_has_synapses, model.compartments.values()))
+    """Return whether it has any but those to which a table of places leads."""
+    placed = model.sites if isinstance(model, DendriticMap) else {}
+    own = model.synapses.keys() - placed.keys()
+    return bool(own) or any(map(_has_synapses, model.compartments.values()))
 
 
 def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
@@ -54,7 +60,8 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
     prediction, and the file has a switch for its escape noise.
 
     Args:
-        model: Any neuron without synapses, your own included.
+        model: Any neuron without synapses, your own included. A fitted `DendriticMap` goes with
+            its own synapses and its table of places, to Brian2 or NMODL.
         format: `"brian2"` or `"nest"` (scripts), `"nestml"`, `"neuroml"` or `"nmodl"`.
         path: The file to write.
     """
@@ -64,6 +71,8 @@ def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
     try:
         if _has_synapses(model):
             raise InputError("it has synapses. Remove them and use the other simulator's own.")
+        if model.synapses and format not in ("brian2", "nmodl"):
+            raise InputError("only brian2 and nmodl take its synapses and its table of places.")
         if model.latency > max(model.refractory, period_of(model) or 0.0):
             raise InputError(
                 "its latency is longer than its refractory time, so one spike could overtake "
@@ -122,6 +131,7 @@ def _text(model: AbstractNeuron, format: str) -> str:
         name=_mechanism_name(model) if format == "nmodl" else title_of(model),
         provenance=_provenance(model),
         standard=standard,
+        places=exported_places(model, equations.variables),
         explodes=isinstance(model, AdEx | Izhikevich),
         step=step,
         wait=max(wait, 0.0),

@@ -41,6 +41,8 @@ class ExportedEquations(NamedTuple):
     """Everything is a plain number; time is in ms and the input `input_pA` in pA."""
 
     parameters: dict[str, float]
+    variables: dict[str, str]
+    """The identifier of each variable, by its dotted name."""
     initial: dict[str, float]
     helpers: dict[str, str]
     """Shared subexpressions, each using only those before it."""
@@ -165,6 +167,7 @@ def equations_of(
     resets = period is None and model.resets
     return ExportedEquations(
         parameters={name: float(value) for name, value in values.items() if name in writer.names},
+        variables=variables,
         initial={variables[name]: float(value) for name, value in initial.items()},
         helpers=writer.helpers,
         change={variables[name]: str(text) for name, text in by_element(change).items()},

@@ -134,10 +134,11 @@ class _Assembler(NamedTuple):
         kinds: dict[Hashable, list[PlacedProjection]] = {}
         for name, wiring in sorted(self.network.wirings.items()):
             source, target = wiring.source.population, wiring.target.population
-            site = "" if name in self.network.graded else self.prepared[target].renamed(wiring.site)
+            is_graded = name in self.network.graded
+            sites = ("",) if is_graded else tuple(map(self.prepared[target].renamed, wiring.sites))
             weights, edition = self.network.weights[name], self.network.editions.get(name, 0.0)
             ends = self.members[source], self.members[target]
-            projection = PlacedProjection(name, wiring, weights, *ends, site, edition)
+            projection = PlacedProjection(name, wiring, weights, *ends, sites, edition)
             kinds.setdefault(self._kind_of(projection), []).append(projection)
         return [Bundle(projections, self.request.dt, self.mesh) for projections in kinds.values()]
 
@@ -177,10 +178,8 @@ class _Assembler(NamedTuple):
     def _inbox(self, bundle: Bundle, slots: int) -> Inbox:
         first, start = bundle.projections[0], self.request.start
         if start is not None:
-            slots = max(
-                slots,
-                *(start.steps_in_flight(projection.name) for projection in bundle.projections),
-            )
+            keys = (key for projection in bundle.projections for key in projection.flight_keys)
+            slots = max(slots, *map(start.steps_in_flight, keys))
         is_whole = isinstance(self.network.synapse_of(first.name), VoltageJump)
         stepper = self.cells[first.target.group].stepper
         return Inbox(stepper, bundle.target, bundle.sites, slots, is_whole)

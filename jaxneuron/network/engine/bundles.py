@@ -31,8 +31,8 @@ class PlacedProjection(NamedTuple):
     weights: Values
     source: Member
     target: Member
-    site: str
-    """The synapse that holds the state of its own."""
+    sites: tuple[str, ...]
+    """For each of its wiring's sites, the synapse that holds the state."""
     edition: Parameter = 0.0
     """Tells its weights from equal ones that were set at another time."""
 
@@ -45,13 +45,21 @@ class PlacedProjection(NamedTuple):
         """Whether it has an array of weights."""
         return not isinstance(self.weights, AbstractDistribution) and np.ndim(self.weights) > 0
 
+    @property
+    def flight_keys(self) -> dict[str, str]:
+        """Its sites, by the names under which an `End` keeps the spikes on their way there."""
+        if len(self.sites) == 1:
+            return {self.name: self.sites[0]}
+        return {f"{self.name} to {site}": site for site in self.sites}
+
     def pieces(self, held: range) -> Iterator[Piece]:
         """Yield the projection's synapses onto at least these cells of the target group."""
         wiring, offset = self.wiring, self.target.offset
         has_listed_delays = not isinstance(wiring.delays, AbstractDistribution) and np.ndim(
             wiring.delays
         )
-        if self.is_listed or has_listed_delays or (self.is_drawn and not wiring.is_drawn):
+        is_listed = self.is_listed or has_listed_delays or np.ndim(wiring.site_numbers)
+        if is_listed or (self.is_drawn and not wiring.is_drawn):
             return wiring.pieces()
         return wiring.pieces(range(held.start - offset, held.stop - offset))
 
@@ -122,7 +130,7 @@ class Bundle(NamedTuple):
 
     @property
     def sites(self) -> tuple[str, ...]:
-        return tuple(sorted({projection.site for projection in self.projections}))
+        return tuple(sorted({site for projection in self.projections for site in projection.sites}))
 
     @property
     def blank_column(self) -> np.ndarray:
@@ -132,7 +140,7 @@ class Bundle(NamedTuple):
     def cached(self, build: Callable[["Bundle"], Tree]) -> Tree:
         """Return `build(self)`, and keep it for a next run that differs only in the weights."""
         forms = [
-            (s.source, s.target, s.site, s.weights if s.is_drawn else s.is_listed)
+            (s.source, s.target, s.sites, s.weights if s.is_drawn else s.is_listed)
             for s in self.projections
         ]
         others = [projection.wiring for projection in self.projections[1:]]
@@ -144,14 +152,13 @@ class Bundle(NamedTuple):
         return kept[key]
 
     def placed(
-        self, projection: PlacedProjection, targets: np.ndarray
+        self, projection: PlacedProjection, targets: np.ndarray, site_numbers: Parameter
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the device and the column of the synapses onto these cells of its population."""
         shard = self.target.shard
         devices = (targets + projection.target.offset) // shard
-        return devices, targets + projection.target.offset + (
-            self.sites.index(projection.site) - devices
-        ) * shard
+        sites = np.array([*map(self.sites.index, projection.sites)], np.int32)[site_numbers]
+        return devices, targets + projection.target.offset + (sites - devices) * shard
 
     def _given(self) -> list[Parameter]:
         return [as_array(1.0 if s.is_drawn else s.weights).reshape(-1) for s in self.projections]
@@ -175,7 +182,9 @@ class Bundle(NamedTuple):
     def _entries(
         self, projection: PlacedProjection, piece: Piece, first_given: int, wanted: Fields
     ) -> Entries:
-        devices, columns = self.placed(projection, piece.targets)
+        devices, columns = self.placed(
+            projection, piece.targets, piece.site_numbers(projection.wiring)
+        )
 
         def fields() -> Fields:
             found: dict[str, Parameter] = {"column": columns}

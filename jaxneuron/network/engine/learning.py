@@ -64,7 +64,7 @@ def axons_of(bundle: Bundle) -> Axons:
         sources.append(own + projection.source.offset)
         steps = np.round(in_steps(projection.wiring.every_delay(), bundle.dt)).astype(np.int64)
         delays.append(np.broadcast_to(steps, own.shape))
-        placed.append(bundle.placed(projection, targets))
+        placed.append(bundle.placed(projection, targets, projection.wiring.site_numbers))
     devices, columns = map(np.concatenate, zip(*placed, strict=True))
     codes = np.concatenate(delays) * bundle.source.size + np.concatenate(sources)
     # One axon at least, even with no synapse.

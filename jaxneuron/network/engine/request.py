@@ -39,7 +39,7 @@ class End(eqx.Module):
 
     cells: dict[str, Cell]
     in_flight: dict[str, Float[Array, "steps+1 cells parts"]]
-    """Under the first of the projections that share a link and a synapse."""
+    """Under the first of the projections that share a link and a synapse, as `flight_keys` says."""
     terminals: dict[str, State]
     graded: dict[str, Transmitted]
     """The latest step first."""
@@ -58,8 +58,8 @@ class End(eqx.Module):
     def holders_in(self, population: str) -> dict[str, str]:
         return {name: holder for own, name, holder in self.holders if own == population}
 
-    def steps_in_flight(self, projection: str) -> int:
-        return len(self.in_flight[projection]) - 1 if projection in self.in_flight else 0
+    def steps_in_flight(self, key: str) -> int:
+        return len(self.in_flight[key]) - 1 if key in self.in_flight else 0
 
     def steps_dated_ahead(self, projection: str) -> int:
         return self.learned[projection].ahead.sources.shape[1] if projection in self.learned else 0
@@ -83,7 +83,7 @@ class Blueprint(NamedTuple):
 
     def synapse_of(self, projection: str) -> AbstractSpikingSynapse:
         wiring = self.wirings[projection]
-        return self.cells[wiring.target.population].model.synapse(wiring.site)
+        return self.cells[wiring.target.population].model.synapse(wiring.sites[0])
 
     def attached_to(self, population: str) -> list[str]:
         """Return the synapses that projections have added to its model."""

@@ -51,11 +51,10 @@ def _in_flight(assembly: Assembly, local: Local, step: int) -> dict[str, Array]:
     for bundle, link, ring in zip(bundles, assembly.engine.spiking, local.rings, strict=True):
         ahead, seen = link.inbox.unrolled(ring, step), set()
         for projection in bundle.projections:
-            if (projection.target, projection.site) not in seen:
-                seen.add((projection.target, projection.site))
-                found[projection.name] = ahead[
-                    :, bundle.sites.index(projection.site), projection.target.cells
-                ]
+            for key, site in projection.flight_keys.items():
+                if (projection.target, site) not in seen:
+                    seen.add((projection.target, site))
+                    found[key] = ahead[:, bundle.sites.index(site), projection.target.cells]
     return found
 
 
@@ -205,12 +204,13 @@ def _ring(bundle: Bundle, inbox: Inbox, start: End) -> Ring:
     def waiting(site: str, member: Member) -> Array:
         total = as_array(np.zeros((inbox.slots + 1, member.size, inbox.parts)))
         for projection in bundle.projections:
-            if (projection.site, projection.target.number) == (
-                site,
-                member.number,
-            ) and projection.name in start.in_flight:
-                stored = _fitted(start.in_flight[projection.name], inbox.slots + 1, 0, 0.0)
-                total = _like(total, stored, f"{projection.name!r} had another target") + total
+            for key, own in projection.flight_keys.items():
+                if (own, projection.target.number) == (
+                    site,
+                    member.number,
+                ) and key in start.in_flight:
+                    stored = _fitted(start.in_flight[key], inbox.slots + 1, 0, 0.0)
+                    total = _like(total, stored, f"{key!r} had another target") + total
         return total
 
     xp, members = numpy_for(start), _members(bundle.target)
@@ -300,6 +300,7 @@ def _check_nothing_is_dropped(assembly: Assembly, start: End) -> None:
     def names(bundles: Sequence[Bundle]) -> set[str]:
         return {projection.name for bundle in bundles for projection in bundle.projections}
 
+    spiking = assembly.links + assembly.learning
     for what, earlier, now in (
         ("population", start.cells, assembly.members),
         ("plastic projection", start.learned, names(assembly.learning)),
@@ -307,7 +308,12 @@ def _check_nothing_is_dropped(assembly: Assembly, start: End) -> None:
         (
             "projection",
             dict(start.links).keys() - start.graded.keys(),
-            names(assembly.links + assembly.learning),
+            names(spiking),
+        ),
+        (
+            "projection",
+            start.in_flight,
+            {key for own in spiking for one in own.projections for key in one.flight_keys},
         ),
     ):
         if gone := set(earlier) - set(now):

@@ -1,0 +1,251 @@
+"""The objective and the stages of a dendritic map."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.component import Scalar
+from ..core.currents import State
+from ..core.errors import InputError
+from ..core.loops import CHUNK, two_pass_scan
+from ..core.numerics import private_copy
+from ..neurons.base import REFRACTORY_LEFT, AbstractNeuron
+from ..neurons.dendritic import Dendrites, DendriticMap
+from ..neurons.learned_map import LearnedMap, weighted
+from ..recordings.recording import Sweep
+from ..references.inputs import as_drive, binned
+from ..synapses.compound import Receptor
+from .dendritic_space import DendriticSpace
+from .nodes import CORNERS
+from .objective import (
+    AbstractLoss,
+    AbstractObjective,
+    Losses,
+    Slope,
+    negative_log_likelihood,
+    require_spikes,
+)
+from .search import AbstractStage, Search
+from .space import AbstractSpace, Choices, Points
+from .stages import predicted
+from .teacher_forced import Teacher, teacher_for
+
+# The sweeps of a minibatch run side by side: one AVX-512 register of float32.
+_LANES = 16
+# In mV: the error beyond which a sample starts to count as an outlier.
+_TOLERANCE = 1.5
+# A spike's likelihood counts as much as this many ms of voltage. At threshold, the logarithm of the
+# hazard in an iteration is the second number.
+_SPIKE_WEIGHT, _AT_THRESHOLD = 10.0, -3.0
+# In mV above the foot of the spike. A cell that stays there is in block, which is learned apart.
+_PLATEAU = 12.0
+# Per ms: the pull towards the recorded voltage as a descent starts, and as it ends. So weak a pull
+# leaves slow errors in view, but the slightest error would then spoil an upstroke. So there is more
+# pull from this many mV below the foot of the spike.
+_PULLS, _UPSTROKE_PULL, _UPSTROKE = (0.1, 0.005), 0.1, 3.0
+# In mV: the moves of the threshold that are tried.
+_SHIFTS = (-1.5, -0.5, 0.25, 1.0, 2.0, 4.0)
+# In ms: a model's spike this near to one of the reference's is taken to be that spike.
+_SAME_SPIKE = 4.0
+
+
+class _Batch(NamedTuple):
+    """Some sweeps, with time as the first axis and the sweeps as the last."""
+
+    teacher: Teacher
+    opened: list[Float[Array, "bins nodes corners sweeps"]]
+    """For each receptor of each kind: its mean conductance, if every corner had a gain of 1."""
+
+
+def _opened(space: DendriticSpace, sweep: Sweep, bins: int) -> list[np.ndarray]:
+    from scipy.signal import lfilter
+
+    circuit, dt, found = space.circuit, float(space.model.dt), []
+    shape = bins, len(space.synapses), len(circuit.leaks)
+    arrived = np.zeros((*shape, CORNERS))
+    for corner in range(CORNERS if sweep.arrivals else 0):
+        gains = np.tile(circuit.gains * circuit.blends[:, corner], (shape[1], 1))
+        arrived[..., corner] = binned(sweep.arrivals, circuit.nodes, gains, dt, shape)  # pyright: ignore[reportArgumentType]
+    for number, kind in enumerate(space.places.kinds):
+        for part in space.synapses[kind].receptors.values():
+            means = {}
+            for name, tau in part.taus.items():
+                mean = -np.expm1(-dt / tau) * tau / dt
+                means[name] = lfilter([mean], [1, -np.exp(-dt / tau)], arrived[:, number], axis=0)
+            found.append(np.asarray(part.opened(means), np.float32))
+    return found
+
+
+class _Cell(NamedTuple):
+    """A dendritic map whose tables have an axis for the sweeps, to move all its nodes at once."""
+
+    soma: LearnedMap
+    nodes: Dendrites | None
+    receptors: list[Receptor]
+    gains: list[Float[Array, "corners nodes 1"]]
+    """For each receptor."""
+    pull: Scalar
+
+    def iterate(self, before: tuple[State, State], given: _Batch) -> tuple[tuple, tuple]:
+        """Return the next state, the voltage's error, and how far past threshold the soma gets."""
+        (soma, nodes, *_), (state, tree), (now, opened) = self, before, given
+        miss, drive = soma.voltage(state) - now.voltage, as_drive(now.inputs)
+        foot = jax.lax.stop_gradient(soma.voltage_offset)
+        pull = self.pull + _UPSTROKE_PULL * jax.nn.sigmoid(now.voltage - foot + _UPSTROKE)
+        pulled = (
+            state["v"] - (now.refractory_left == 0) * pull * soma.dt / soma.voltage_scale * miss
+        )
+        state = state | {"v": pulled, REFRACTORY_LEFT: now.refractory_left}
+
+        v = soma.voltage(state)
+        voltages = v[None] if nodes is None else jnp.concatenate([v[None], tree["v"]])  # pyright: ignore[reportIndexIssue]
+        synapses = [
+            (weighted(gains, jnp.unstack(own, axis=1)) * part.unblocked(voltages), part.reversal)
+            for own, gains, part in zip(opened, self.gains, self.receptors, strict=True)
+        ]
+        current = drive.current - drive.conductance * v
+        current += sum(g[0] * (reversal - v) for g, reversal in synapses)  # pyright: ignore[reportIndexIssue]
+        conductance = drive.conductance + sum(g[0] for g, _ in synapses)  # pyright: ignore[reportIndexIssue]
+        if nodes is not None:
+            own = [(g[1:], reversal) for g, reversal in synapses]  # pyright: ignore[reportIndexIssue]
+            tree = nodes.moved(tree, nodes.inflow(tree, tree["v"], v, own))
+            current += (nodes.coupling * (tree["v"] - v)).sum(axis=0)
+            tree, conductance = nodes.kicked(tree, now.fires), conductance + nodes.loads.sum()
+
+        own_units = soma.gain * current, soma.gain * soma.voltage_scale * conductance
+        advance, free = soma._advance(state, *own_units), soma._free_fraction(state)
+        after = soma._moved(state, advance, jnp.where(now.fires, now.spike, free), now.fires)
+        del after[REFRACTORY_LEFT]
+        # Without its own spikes, nothing else would stop the voltage from running away.
+        after["v"] = jnp.minimum(after["v"], soma.v_peak)
+        past_threshold = advance.v + free * advance.rise - advance.threshold
+        return (after, tree), (miss, past_threshold * soma.voltage_scale)
+
+    def run(self, batch: _Batch) -> tuple[Array, Array]:
+        start, nodes = batch.teacher.voltage[0], self.nodes
+        soma = self.soma.settled_at(start)
+        del soma[REFRACTORY_LEFT]
+        tree = {} if nodes is None else nodes.settled_at(nodes.v_start + 0 * start)
+        return two_pass_scan(_Cell.iterate, self, (soma, tree), batch)
+
+
+class _DendriticLoss(AbstractLoss):
+    batches: list[_Batch]
+    batch: ClassVar[int] = 1
+
+    @property
+    def block(self) -> int:
+        return 1
+
+    def minibatch(self, rng: np.random.Generator) -> Self:
+        return dataclasses.replace(self, batches=[self.batches[rng.integers(len(self.batches))]])
+
+    def _value(self, space: DendriticSpace, point: Array, progress: Scalar) -> Scalar:
+        weights, (strongest, weakest) = space.weights_at(point), _PULLS
+        kinds = [own.receptors.values() for own in space.synapses_at(weights, np.s_[:, None])]
+        cell = _Cell(
+            soma := space.soma(weights),
+            jax.tree.map(lambda table: table[..., None], space.dendrites(weights)),
+            [part for parts in kinds for part in parts],
+            [weights.corner_gains[k].T[..., None] for k, parts in enumerate(kinds) for _ in parts],
+            strongest ** (1 - progress) * weakest**progress,
+        )
+        total = 0.0
+        for batch in self.batches:
+            (miss, past_threshold), teacher = cell.run(batch), batch.teacher
+            log_hazard = past_threshold / weights.mV_per_log_hazard + _AT_THRESHOLD
+            surprise = negative_log_likelihood(log_hazard, teacher.fires) * (
+                _SPIKE_WEIGHT / soma.dt
+            )
+            counts = teacher.counts & (teacher.voltage < soma.voltage_offset + _PLATEAU)
+            total += jnp.where(counts, jnp.log1p((miss / _TOLERANCE) ** 2) + surprise, 0.0).mean()
+        return total / len(self.batches)
+
+    def values(self, space: AbstractSpace, points: Points, progress: Scalar) -> Losses:
+        assert isinstance(space, DendriticSpace)
+        return jnp.stack([self._value(space, point, progress) for point in points])
+
+    def slopes(self, space: AbstractSpace, points: Points, progress: Scalar) -> Slope:
+        values, backwards = jax.vjp(lambda x: self.values(space, x, progress), points)
+        return Slope(values, jnp.nan_to_num(*backwards(jnp.ones_like(values))))
+
+
+@dataclasses.dataclass(frozen=True)
+class ForcedDendrites(AbstractObjective):
+    """The error of the soma's voltage and the likelihood of its spikes, with the spikes forced."""
+
+    def loss(self, space: AbstractSpace, sweeps: Sequence[Sweep], window: float) -> AbstractLoss:
+        assert isinstance(space, DendriticSpace)
+        teacher, count = teacher_for(space.model, sweeps), math.ceil(len(sweeps) / _LANES)
+        padding = [(0, 0), (0, -teacher.voltage.shape[1] % CHUNK)]
+        teacher, batches = jax.tree.map(lambda x: np.pad(x, padding), teacher), []
+        for first in range(count):
+            # Each minibatch has some of every kind. Any room that is left repeats the first sweeps.
+            rows = (first + count * np.arange(_LANES)) % len(sweeps)
+            own = jax.tree.map(lambda x, rows=rows: np.float32(x[rows].T), teacher)
+            opened = zip(*(_opened(space, sweeps[k], len(own.voltage)) for k in rows), strict=True)
+            batches.append(_Batch(own, [np.stack(lanes, axis=-1) for lanes in opened]))  # pyright: ignore[reportArgumentType]
+        return _DendriticLoss(jax.device_put(batches))
+
+
+@dataclasses.dataclass(frozen=True)
+class StartFromTree(AbstractStage):
+    """Divide the reference's tree into nodes, and start from their passive circuit."""
+
+    def check(self, model: AbstractNeuron, choices: Choices, training: Sequence[Sweep]) -> None:
+        if not isinstance(model, DendriticMap):
+            raise InputError(f"This method is for a DendriticMap, not a {type(model).__name__}.")
+        if any(choices):
+            raise InputError(
+                "A dendritic map's weights are all fitted together, so nothing can be freed, "
+                "frozen or bounded."
+            )
+        if model.channels:
+            raise InputError("A DendriticMap learns all of a cell's currents. Remove its channels.")
+        require_spikes(training)
+
+    def run(self, search: Search) -> None:
+        search.report("dividing the tree", 0.0)
+        model = private_copy(search.model)
+        assert isinstance(model, DendriticMap)
+        tree = next(sweep.arrivals.tree for sweep in search.training if sweep.arrivals)
+        space = DendriticSpace.of(model, tree, search.training, search.rng)
+        search.move_to(space, space.start[None])
+        search.notes = [
+            "The weights of a dendritic map are not determined one by one, so none is listed."
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class MatchCounts(AbstractStage):
+    """Move the threshold until the free cell fires as often as the reference, and as late.
+
+    The likelihood is that of a cell with noise. Without it, a cell fires as soon as it might.
+    """
+
+    finishes: ClassVar[bool] = True
+
+    def run(self, search: Search) -> None:
+        search.report("placing the threshold", 0.0)
+        model, sweeps = search.best_model, [s for s in search.training if s.arrivals]
+        assert isinstance(model, DendriticMap)
+
+        def raised(shift: float) -> DendriticMap:
+            moves = np.eye(len(model.thresholds))[0] * shift / model.voltage_scale
+            return model.with_parameters(thresholds=model.thresholds + moves)
+
+        counts = [sum(map(len, predicted(search, raised(x), sweeps).trains)) for x in _SHIFTS]
+        wanted = sum(len(sweep.spike_times) for sweep in sweeps)
+        best = raised(np.interp(-wanted, -np.minimum.accumulate(counts), _SHIFTS))
+        pairs = zip(sweeps, predicted(search, best, sweeps).trains, strict=True)
+        leads = np.concatenate([np.subtract.outer(s.spike_times, t).ravel() for s, t in pairs])
+        lead = np.median(np.append(leads[np.abs(leads) < _SAME_SPIKE], 0.0))
+        search.settle_on(
+            best.with_parameters(latency=np.clip(best.latency + lead, 0, best.refractory))
+        )
