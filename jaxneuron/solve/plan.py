@@ -24,6 +24,8 @@ class Plan:
     surrogate: Surrogate | None = None
     most_iterations: int | None = None
     """Of a map in one step, where that is known and an accelerator would wait for a loop."""
+    run_iterations: int | None = None
+    """More than a map takes in the whole run, where that is known and spikes arrive."""
 
     @property
     def samples(self) -> int:

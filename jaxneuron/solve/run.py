@@ -93,7 +93,9 @@ def run_cell(
     # Most short steps hold no spike of a CPU's block of cells. An accelerator would wait to branch.
     is_rare = on_cpu() and plan.dt is not None and plan.dt <= COARSE_STEP
     model = setup.model
-    stepper = stepper_for(model, method.solver, True, is_rare, plan.most_iterations)
+    stepper = stepper_for(
+        model, method.solver, True, is_rare, plan.most_iterations, plan.run_iterations
+    )
     stepper, gradient_count = stepper if plan.surrogate is None else stepper.for_surrogate(), None
     stimulus = setup.stimulus if setup.holding is None else setup.stimulus + setup.holding
     first = Clock(span.first_step, step_length(method, plan), span.origin)
@@ -121,7 +123,7 @@ def run_cell(
     else:
         assert isinstance(model, AbstractODENeuron)
         cell, samples, times, status = run_adaptive(
-            model, cell, waveforms, trains, plan, method, first
+            model, cell, waveforms, tuple(t.in_order() for t in trains), plan, method, first
         )
         spikes, total = compact(times, after, never, plan.max_spikes)
     status = jnp.where(total > plan.max_spikes, Status.TOO_MANY_SPIKES, status)

@@ -27,6 +27,7 @@ from ..stepping.surrogate import Surrogate, chosen_surrogate
 from ..stimuli.base import AbstractStimulus, Sum
 from ..stimuli.formulas import Step
 from ..stimuli.sampled import at_step
+from ..stimuli.synaptic import TrainsToSite, with_trains_by_site
 from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of
 from .failures import check_times, failure_messages, raise_failures, warn_of_long_step
 from .given import state_shapes, wrapped
@@ -119,7 +120,7 @@ def simulate(
         # A cable is too stiff for the usual adaptive solver.
         sample_every = positive("sample_every", sample_every or _SAMPLE_EVERY)
         dt = sample_every / steps_to_cover(sample_every, FINE_STEP)
-    stimulus = stimulus if dt is None else at_step(stimulus, dt)
+    stimulus = with_trains_by_site(stimulus if dt is None else at_step(stimulus, dt))
     holding_step = None if holding is None else Step(holding)
     setup = as_arrays(Setup(model, stimulus, holding_step, wrapped(model, initial_state), None))
     setup = setup._replace(seed=_checked_seed(model, seed, start))
@@ -142,7 +143,11 @@ def simulate(
         surrogate=chosen_surrogate(surrogate),
     )
     plan = dataclasses.replace(plan, dt=stepper_for(model).grid_step(dt, plan.longest_step))
-    plan = dataclasses.replace(plan, most_iterations=_most_iterations(model, plan))
+    plan = dataclasses.replace(
+        plan,
+        most_iterations=_most_iterations(model, plan),
+        run_iterations=_run_iterations(model, stimulus, plan),
+    )
     _check_size(plan)
     check_times((model, stimulus), begin, begin + duration, dt or COARSE_STEP)
     if dt is not None:
@@ -218,6 +223,17 @@ def _most_iterations(model: AbstractNeuron, plan: Plan) -> int | None:
     # A tenth of a step may be put down to rounding.
     count = math.floor(1.1 * Grid.of(plan).dt / np.min(period)) + 1
     return count if count == unrolling(count) else None
+
+
+def _run_iterations(model: AbstractNeuron, stimulus: AbstractStimulus, plan: Plan) -> int | None:
+    period, has_trains = (
+        period_of(model),
+        any(isinstance(t, TrainsToSite) for t in stimulus.terms()),
+    )
+    if period is None or is_traced(period) or not has_trains:
+        return None
+    # A power of two, so that another period seldom compiles anew.
+    return 2 ** math.ceil(math.log2(Grid.of(plan).steps * Grid.of(plan).dt / np.min(period) + 4))
 
 
 def _span(model: AbstractNeuron, method: Integration, plan: Plan, begin: float) -> Span:

@@ -28,10 +28,11 @@ def stepper_for(
     reversible: bool = True,
     spikes_are_rare: bool = False,
     most_iterations: int | None = None,
+    run_iterations: int | None = None,
 ) -> AbstractStepper:
     """Pass `reversible=False` where no reverse-mode gradient will be taken."""
     if isinstance(model, AbstractMapNeuron):
-        return MapStepper(reversible, most_iterations)
+        return MapStepper(reversible, most_iterations, run_iterations)
     return ODEStepper(solver or default_solver(model), spikes_are_rare)
 
 

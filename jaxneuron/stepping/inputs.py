@@ -16,7 +16,7 @@ from ..core.numerics import as_floats, select
 from ..core.types import Count
 from ..neurons.base import SLIVER, AbstractNeuron
 from ..stimuli.base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive, total
-from ..stimuli.synaptic import Presynaptic, SpikeTrain
+from ..stimuli.synaptic import Presynaptic, TrainsToSite
 from ..synapses import AbstractGradedSynapse, VoltageJump
 from .cell import Cell
 from .noise import NoiseStream
@@ -26,7 +26,7 @@ _FAR_FUTURE = 1e9
 
 
 class Train(eqx.Module):
-    """Spikes at the synapse `site`, in order of time and ending with infinity."""
+    """Spikes at the synapse `site`, in any order but ending with infinity."""
 
     site: str = eqx.field(static=True)
     times: Float[Array, " spikes"]
@@ -34,6 +34,10 @@ class Train(eqx.Module):
     """With short-term plasticity applied."""
     is_whole: bool = eqx.field(static=True)
     """Whether each must be received in one step, and not shared between two."""
+
+    def in_order(self) -> "Train":
+        order = jnp.argsort(self.times)
+        return Train(self.site, self.times[order], self.weights[order], self.is_whole)
 
 
 class AbstractArrivals(eqx.Module):
@@ -127,7 +131,7 @@ def prepare(
     waveforms, trains = [], []
     graded = [n for n, part in model.inputs.items() if isinstance(part, AbstractGradedSynapse)]
     for term in stimulus.terms():
-        if isinstance(term, SpikeTrain):
+        if isinstance(term, TrainsToSite):
             trains.append(_released(model, term))
         elif not isinstance(term, AbstractWaveform):
             raise InputError(
@@ -140,12 +144,16 @@ def prepare(
     return tuple(waveforms), tuple(trains)
 
 
-def _released(model: AbstractNeuron, train: SpikeTrain) -> Train:
-    synapse, times = model.synapse(train.to), train.sorted_times()
+def _released(model: AbstractNeuron, trains: TrainsToSite) -> Train:
+    synapse, times = model.synapse(trains.to), trains.times
 
     def release(terminal: State, time: Scalar) -> tuple[State, Scalar]:
         return as_floats(synapse.release(terminal, jnp.minimum(time, _FAR_FUTURE)))
 
-    _, factors = jax.lax.scan(release, as_floats(synapse.initial_terminal()), times)
-    weights = jnp.where(jnp.isfinite(times), train.weight * factors, 0.0)
-    return Train(train.to, times, weights, isinstance(synapse, VoltageJump))
+    factors = 1.0
+    if at_rest := as_floats(synapse.initial_terminal()):
+        times = jnp.sort(times)
+        factors = jax.vmap(lambda own: jax.lax.scan(release, at_rest, own)[1])(times)
+    weights = jnp.where(jnp.isfinite(times), trains.weight[:, None] * factors, 0.0)
+    is_whole = isinstance(synapse, VoltageJump)
+    return Train(trains.to, jnp.append(times, jnp.inf), jnp.append(weights, 0.0), is_whole)

@@ -24,11 +24,14 @@ from ..neurons.maps import AbstractMapNeuron
 from ..stimuli.base import Drive
 from .base import AbstractStepper, Approach, Reception, with_chance
 from .cell import Cell, SpikeBin
-from .inputs import Input, IterationArrivals, Train
+from .inputs import AbstractArrivals, Input, IterationArrivals, StepArrivals, Train
 from .start import overridden
 
 MOST_ITERATIONS = 1024
 """In one step. A map that is faster than this turns to NaN and so fails, rather than lag."""
+# A slot for each iteration is far quicker to read than a list of spikes is to search. It is used
+# unless a train is so sparse that there would be more slots than this for each spike.
+_SLOTS_PER_SPIKE = 256
 
 
 class _Iteration(NamedTuple):
@@ -51,6 +54,13 @@ def _iterate(model: AbstractMapNeuron, cell: Cell, inputs: Input, own: Clock) ->
     return _Iteration(
         cell._replace(state=state, clock=clock), fired, drive, model._spike_delay(state)
     )
+
+
+def _iterations_of(train: Train, own: Clock) -> Count:
+    """Return the iteration during which each spike arrives."""
+    times = jnp.minimum(train.times, MOST_STEPS * own.dt)
+    number, elapsed = Clock.at(times).in_cycle(own.dt, own.origin)
+    return Place(number, elapsed / own.dt).past_rounding().number
 
 
 def foreseen_spike(
@@ -120,11 +130,9 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
         given = {SINCE_ITERATION: -(time if model.fires_after_threshold else time + model.period)}
         return self.start(model, model.forced_spike(cell.state), given, Drive())
 
-    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> IterationArrivals:
-        own = _clock_of(cell)
-        times = jnp.minimum(train.times, MOST_STEPS * own.dt)
-        number, elapsed = Clock.at(times).in_cycle(own.dt, own.origin)
-        during = Place(number, elapsed / own.dt).past_rounding().number
+    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:
+        own, train = _clock_of(cell), train.in_order()
+        during = _iterations_of(train, own)
         return IterationArrivals(train.site, during, jnp.append(0.0, jnp.cumsum(train.weights)))
 
     def receptions(
@@ -200,6 +208,18 @@ class MapStepper(_AbstractMapStepper):
     """Whether reverse-mode gradients must work. Forward mode is much faster without that."""
     most_iterations: int | None = eqx.field(static=True, default=None)
     """If given, every step works out this many and keeps those that are due."""
+    run_iterations: int | None = eqx.field(static=True, default=None)
+    """If given, the run has fewer iterations than this."""
+
+    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:
+        count, own = self.run_iterations, _clock_of(cell)
+        if count is None or count > _SLOTS_PER_SPIKE * len(train.times):
+            return super().schedule(train, cell, first, steps)
+        slots = _iterations_of(train, own) + 1 - own.step
+        sums = (
+            jnp.zeros(count).at[slots].add(train.weights, mode="drop", wrap_negative_indices=False)
+        )
+        return StepArrivals(train.site, own.step, sums)
 
     def step(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import cast
 
 import equinox as eqx
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.clock import Clock
-from ..core.component import Parameter, Scalar, parameter
+from ..core.component import Parameter, Scalar, batch_shape, parameter
 from ..core.errors import InputError
+from ..core.numerics import numpy_for
 from ..core.types import Count
-from .base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive
+from .base import AbstractPieces, AbstractStimulus, AbstractWaveform, Drive, Sum
 
 
 class _AbstractRouted(AbstractPieces):
@@ -101,13 +103,43 @@ class SpikeTrain(AbstractStimulus):
     """Spikes of one terminal, arriving at `times` ms at the synapse named `to`.
 
     `weight` is in the synapse's unit, nS or pA. For a batch of trains of unequal length, pad
-    `times` with infinity, as `Trace.spikes` is.
+    `times` with infinity, as `Trace.spikes` is. Thousands of trains can be added together.
     """
 
     times: Parameter = parameter(unit="ms", ndim=1, sign="non-negative", finite=False)
     weight: Parameter = parameter(1.0)
     to: str = eqx.field(static=True, kw_only=True)
 
-    def sorted_times(self) -> Array:
-        """Return the times in order, always followed by infinity."""
-        return jnp.append(jnp.sort(self.times), jnp.inf)
+
+class TrainsToSite(AbstractStimulus):
+    """The trains of all the terminals on one synapse, with a row for each."""
+
+    times: Parameter = parameter(unit="ms", ndim=2, sign="non-negative", finite=False)
+    weight: Parameter = parameter(ndim=1)
+    to: str = eqx.field(static=True, kw_only=True)
+
+    @classmethod
+    def of(cls, trains: Sequence[SpikeTrain]) -> TrainsToSite:
+        xp, longest = numpy_for(trains), max(train.times.shape[-1] for train in trains)
+
+        def padded(times: Parameter) -> Parameter:
+            widths = [(0, 0)] * (times.ndim - 1) + [(0, longest - times.shape[-1])]
+            return xp.pad(times, widths, constant_values=xp.inf)
+
+        times = xp.broadcast_arrays(*(padded(train.times) for train in trains))
+        weights = xp.broadcast_arrays(*(train.weight for train in trains))
+        return cls(xp.stack(times, -2), xp.stack(weights, -1), to=trains[0].to)
+
+
+def with_trains_by_site(stimulus: AbstractStimulus) -> AbstractStimulus:
+    """Join the trains that reach one synapse, so that their number adds nothing to compile."""
+    trains: dict[str, list[SpikeTrain]] = {}
+    for term in stimulus.terms():
+        if isinstance(term, SpikeTrain):
+            trains.setdefault(term.to, []).append(term)
+    if not trains:
+        return stimulus
+    # This refuses batches that do not go together, by the names that the user knows.
+    batch_shape(stimulus)
+    others = (term for term in stimulus.terms() if not isinstance(term, SpikeTrain))
+    return Sum((*others, *map(TrainsToSite.of, trains.values())))
