@@ -34,6 +34,13 @@ import results
 DT, FINE_DT, CELLS, SOURCES_PER_SYNAPSE = 0.1, 0.025, 1024, 8
 
 
+class Somata(list):
+    """Neuron_Reduce expects the array of somata that a hoc template has."""
+
+    def hname(self):
+        return "soma[0]"
+
+
 def by_neuron(script, method, file):
     """Write each trial's voltage, and the CPU seconds for a simulated second of the first input."""
     os.chdir(script.parent)
@@ -51,11 +58,12 @@ def by_neuron(script, method, file):
     if method == "Neuron_Reduce":
         import neuron_reduce
 
-        def family(stem):
-            return [own for name, own in sections.items() if name.startswith(stem)]
-
-        whole = types.SimpleNamespace(soma=soma, apical=family("apic"), basal=family("dend"))
-        whole.all = [*sections.values()]
+        apic, dend = (
+            [sections[f"{stem}[{k}]"] for k in range(sum(stem in name for name in sections))]
+            for stem in ("apic", "dend")
+        )
+        whole = types.SimpleNamespace(soma=Somata([soma]), apic=apic, dend=dend)
+        whole.apical, whole.basal = apic, dend
         reduced = neuron_reduce.subtree_reductor(whole, synapses, netcons, reduction_frequency=0)
         assert reduced
     h.dt, by_place = FINE_DT if method == "fine" else DT, dict(zip(places, netcons, strict=True))

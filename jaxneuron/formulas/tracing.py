@@ -19,7 +19,16 @@ Formulas: TypeAlias = Shaped[np.ndarray, "..."]
 _CALLS = ("jit", "pjit", "custom_jvp_call", "closed_call")
 _UNCHANGED = ("convert_element_type", "stop_gradient", "copy", "copy_p", "optimization_barrier")
 # These only move elements about.
-_MOVES = ("broadcast_in_dim", "concatenate", "reshape", "slice", "split", "squeeze", "unstack")
+_MOVES = (
+    "broadcast_in_dim",
+    "concatenate",
+    "reshape",
+    "slice",
+    "split",
+    "squeeze",
+    "transpose",
+    "unstack",
+)
 _LOOK_UPS = ("gather", "dynamic_slice", "dynamic_update_slice", "pad", "rev", "cumsum", "sort")
 
 # JAX's names for operations that formulas have. Any other keeps its name, for its reader to refuse.

@@ -237,7 +237,8 @@ class DendriticMap(LearnedMap):
         if self.places is None:
             raise InputError("This DendriticMap has no tree yet. Fit it to a NEURON script.")
         if kind not in self.places.kinds:
-            raise unknown("kind of synapse", str(kind), self.places.kinds)
+            kinds = ", ".join(map(repr, self.places.kinds))
+            raise InputError(f"It was fitted with no synapse {kind!r}. Its kinds are {kinds}.")
         if np.ndim(self.places.nodes) > 1:
             raise InputError("The cells of this batch have places of their own. Ask each of them.")
         segment = self.places.segment(section, x)

@@ -13,12 +13,12 @@ def stored_cell():
     return jn.load(TESTS / "samples/model-v2-dendritic.json")
 
 
-def random_rows(seed, duration, synapses=60):
+def random_rows(seed, duration):
     """Rows of a kind, a section, a place, a weight in nS and times that no two steps share."""
     rng, rows = np.random.default_rng(seed), []
-    for kind, weight, count in (("glutamate", 1.5, synapses), ("gaba", 2.0, synapses // 3)):
+    for kind, weight, count in (("glutamate", 1.5, 150), ("gaba", 2.0, 25)):
         for section in rng.choice(SECTIONS[1:], count).tolist():
-            times = np.flatnonzero(rng.random(round(duration) - 3) < 0.012) + 0.5
+            times = np.flatnonzero(rng.random(round(duration) - 3) < 0.03) + 0.5
             rows.append(
                 (kind, section, rng.random(), weight * rng.uniform(0.7, 1.3), times.tolist())
             )

@@ -26,12 +26,13 @@ _COMMON = {
     "if": "((1 - {0}) * {2} + {0} * {1})",
 }
 FORMS = {
-    "brian2": _COMMON | {">": "int({} > {})"},
+    "brian2": _COMMON | {">": "int({} > {})", "=": "int({} == {})"},
     "neuroml": _COMMON
     | {">": "ceil(H({} - {}) - 0.5)", "^": "({} ^ {})", "sqrt": "sqrt({})", "log": "ln({})"},
     "nestml": _COMMON | {">": "({} > {} ? 1.0 : 0.0)", "log": "ln({})"},
     "nmodl": {name: form.replace("abs(", "fabs(") for name, form in _COMMON.items()}
-    | {">": "exceeds({}, {})", "^": "pow({}, {})", "sqrt": "sqrt({})"},
+    | {">": "exceeds({}, {})", "=": "(1 - exceeds(fabs({} - {}), 0))"}
+    | {"^": "pow({}, {})", "sqrt": "sqrt({})"},
 }
 """How each language spells each operation."""
 
