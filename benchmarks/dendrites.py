@@ -2,7 +2,8 @@
 
 python benchmarks/dendrites.py NAME SCRIPT.py FOLDER
 
-The fit goes to FOLDER, and is timed from empty caches unless it is there already. SCRIPT.py has:
+The fit, which is timed from empty caches, and NEURON's runs go to FOLDER. What is there already is
+not done again. SCRIPT.py has:
 
     cell()                   builds the cell without synapses, and returns its soma
     synapse(kind, segment)   returns a new point process there
@@ -10,7 +11,8 @@ The fit goes to FOLDER, and is timed from empty caches unless it is there alread
     inputs()                 returns {name: (duration in ms, trials)}, where a trial is a list of
                              (kind, section, x, weight in uS, spike times); the first is timed
 
-Neuron_Reduce is run if it can be imported.
+Neuron_Reduce is run if it can be imported. Under NEURON 9, its create_segments_to_mech_vals must be
+changed to skip the attributes of a mechanism that are callable.
 """
 
 import collections
@@ -84,11 +86,11 @@ def by_neuron(script, method, file):
     Path(file).write_bytes(pickle.dumps((inputs, voltages, cost, segments)))
 
 
-def in_own_process(script, method):
-    with tempfile.NamedTemporaryFile() as file:
-        command = [sys.executable, __file__, "--neuron", script, method, file.name]
+def in_own_process(script, method, folder):
+    if not (file := folder / f"{method}.pickle").exists():
+        command = [sys.executable, __file__, "--neuron", script, method, file]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        return pickle.loads(Path(file.name).read_bytes())
+    return pickle.loads(file.read_bytes())
 
 
 def timed_fit(script, folder):
@@ -180,9 +182,8 @@ def main(name, script, folder):
     if importlib.util.find_spec("neuron_reduce"):
         methods["Neuron_Reduce"] = "Neuron_Reduce"
     with ThreadPoolExecutor(2) as threads:
-        runs = dict(
-            zip(methods, threads.map(lambda m: in_own_process(script, m), methods), strict=True)
-        )
+        found = threads.map(lambda method: in_own_process(script, method, folder), methods)
+        runs = dict(zip(methods, found, strict=True))
     inputs, answers = runs["usual"][0], collections.defaultdict(dict)
     for method in sorted(methods, key=lambda method: method != "usual"):
         for kind, voltages in runs[method][1].items():
@@ -217,4 +218,4 @@ if __name__ == "__main__":
 
         import jaxneuron as jn
 
-        main(sys.argv[1], Path(sys.argv[2]).resolve(), Path(sys.argv[3]))
+        main(sys.argv[1], Path(sys.argv[2]).resolve(), Path(sys.argv[3]).resolve())

@@ -108,9 +108,7 @@ def run_cell(
         after, until = after if earlier is None else span.begin, span.end
     if method.is_on_grid:
         grid, first = Grid.of(plan), first._replace(origin=0.0)
-        inputs = Input(
-            waveforms, tuple(stepper.schedule(t, cell, first, grid.steps) for t in trains)
-        )
+        inputs = Input(waveforms, stepper.schedule(trains, cell, first, grid.steps))
         log = SpikeLog.empty(after, until, plan.max_spikes)
         cell, samples, _, log, gradient_count = run_grid(
             model, stepper, cell, inputs, grid, plan.recorder, first.step, log, plan.surrogate

@@ -233,7 +233,7 @@ def _run_iterations(model: AbstractNeuron, stimulus: AbstractStimulus, plan: Pla
     if period is None or is_traced(period) or not has_trains:
         return None
     # A power of two, so that another period seldom compiles anew.
-    return 2 ** math.ceil(math.log2(Grid.of(plan).steps * Grid.of(plan).dt / np.min(period) + 4))
+    return 16 + 2 ** math.ceil(math.log2(Grid.of(plan).steps * Grid.of(plan).dt / np.min(period)))
 
 
 def _span(model: AbstractNeuron, method: Integration, plan: Plan, begin: float) -> Span:

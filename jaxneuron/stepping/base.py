@@ -89,9 +89,10 @@ class AbstractStepper(eqx.Module, Generic[Neuron]):
         """Return the cell just after a spike that a fit imposes, and dates to `time`."""
 
     @abc.abstractmethod
-    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:
-        """Return when the spikes of `train` are received, in a run of `steps` steps from
-        `first`."""
+    def schedule(
+        self, trains: tuple[Train, ...], cell: Cell, first: Clock, steps: int
+    ) -> tuple[AbstractArrivals, ...]:
+        """Return when the trains' spikes are received, in a run of `steps` steps from `first`."""
 
     @abc.abstractmethod
     def receptions(

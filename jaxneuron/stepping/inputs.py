@@ -1,6 +1,7 @@
 """A stimulus made ready for one cell, so that it means the same wherever the cell is stepped."""
 
 import abc
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..core.clock import Clock
+from ..core.compiler import computed_once
 from ..core.component import Scalar
 from ..core.currents import State
 from ..core.errors import InputError, unknown
@@ -41,21 +43,22 @@ class Train(eqx.Module):
 
 
 class AbstractArrivals(eqx.Module):
-    """A `Train` laid out for a stepper."""
+    """Trains laid out for a stepper."""
 
-    site: str = eqx.field(static=True)
+    sites: tuple[str, ...] = eqx.field(static=True)
 
     @abc.abstractmethod
-    def before(self, number: Count) -> Scalar:
-        """Return the weight that is received just before this step or iteration."""
+    def before(self, number: Count) -> Sequence[Scalar]:
+        """Return the weight that each site receives just before this step or iteration."""
 
 
 class StepArrivals(AbstractArrivals):
     first: Count
-    weights: Float[Array, " steps"]
+    weights: Float[Array, "steps sites"]
 
-    def before(self, number: Count) -> Scalar:
-        return self.weights[number - self.first]
+    def before(self, number: Count) -> Sequence[Scalar]:
+        row = self.weights[number - self.first]
+        return jnp.unstack(row if len(self.sites) == 1 else computed_once(row))
 
 
 class IterationArrivals(AbstractArrivals):
@@ -63,9 +66,9 @@ class IterationArrivals(AbstractArrivals):
     """The iteration during which each spike arrives. It is felt from the next."""
     running_sum: Float[Array, " spikes+1"]
 
-    def before(self, number: Count) -> Scalar:
+    def before(self, number: Count) -> Sequence[Scalar]:
         first, last = jnp.searchsorted(self.during, jnp.stack([number - 1, number]))
-        return self.running_sum[last] - self.running_sum[first]
+        return [self.running_sum[last] - self.running_sum[first]]
 
 
 class Input(NamedTuple):
@@ -109,7 +112,8 @@ class Input(NamedTuple):
     ) -> tuple[Cell, Drive]:
         samples = []
         for arrivals in self.arrivals:
-            cell = after_arrival(model, cell, arrivals.site, arrivals.before(clock.step), clock.dt)
+            for site, weight in zip(arrivals.sites, arrivals.before(clock.step), strict=True):
+                cell = after_arrival(model, cell, site, weight, clock.dt)
         for stream, sample in zip(self.noises, cell.noise, strict=True):
             mean, sample = stream.over(clock, sample)
             drive = drive.plus(mean)

@@ -30,7 +30,7 @@ from .start import overridden
 MOST_ITERATIONS = 1024
 """In one step. A map that is faster than this turns to NaN and so fails, rather than lag."""
 # A slot for each iteration is far quicker to read than a list of spikes is to search. It is used
-# unless a train is so sparse that there would be more slots than this for each spike.
+# unless the trains are so sparse that there would be more slots than this for each spike.
 _SLOTS_PER_SPIKE = 256
 
 
@@ -56,9 +56,9 @@ def _iterate(model: AbstractMapNeuron, cell: Cell, inputs: Input, own: Clock) ->
     )
 
 
-def _iterations_of(train: Train, own: Clock) -> Count:
+def _iterations_of(times: Float[Array, " spikes"], own: Clock) -> Count:
     """Return the iteration during which each spike arrives."""
-    times = jnp.minimum(train.times, MOST_STEPS * own.dt)
+    times = jnp.minimum(times, MOST_STEPS * own.dt)
     number, elapsed = Clock.at(times).in_cycle(own.dt, own.origin)
     return Place(number, elapsed / own.dt).past_rounding().number
 
@@ -130,10 +130,17 @@ class _AbstractMapStepper(AbstractStepper[AbstractMapNeuron]):
         given = {SINCE_ITERATION: -(time if model.fires_after_threshold else time + model.period)}
         return self.start(model, model.forced_spike(cell.state), given, Drive())
 
-    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:
-        own, train = _clock_of(cell), train.in_order()
-        during = _iterations_of(train, own)
-        return IterationArrivals(train.site, during, jnp.append(0.0, jnp.cumsum(train.weights)))
+    def schedule(
+        self, trains: tuple[Train, ...], cell: Cell, first: Clock, steps: int
+    ) -> tuple[AbstractArrivals, ...]:
+        return tuple(
+            IterationArrivals(
+                (train.site,),
+                _iterations_of(train.times, _clock_of(cell)),
+                jnp.append(0.0, jnp.cumsum(train.weights)),
+            )
+            for train in map(Train.in_order, trains)
+        )
 
     def receptions(
         self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
@@ -211,15 +218,18 @@ class MapStepper(_AbstractMapStepper):
     run_iterations: int | None = eqx.field(static=True, default=None)
     """If given, the run has fewer iterations than this."""
 
-    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> AbstractArrivals:
-        count, own = self.run_iterations, _clock_of(cell)
-        if count is None or count > _SLOTS_PER_SPIKE * len(train.times):
-            return super().schedule(train, cell, first, steps)
-        slots = _iterations_of(train, own) + 1 - own.step
-        sums = (
-            jnp.zeros(count).at[slots].add(train.weights, mode="drop", wrap_negative_indices=False)
-        )
-        return StepArrivals(train.site, own.step, sums)
+    def schedule(
+        self, trains: tuple[Train, ...], cell: Cell, first: Clock, steps: int
+    ) -> tuple[AbstractArrivals, ...]:
+        count, own, sizes = self.run_iterations, _clock_of(cell), [len(t.times) for t in trains]
+        if count is None or not 0 < count * len(trains) <= _SLOTS_PER_SPIKE * sum(sizes):
+            return super().schedule(trains, cell, first, steps)
+        # The sites share one table, so that an iteration reads one stretch of each cell's memory.
+        rows = _iterations_of(jnp.concatenate([t.times for t in trains]), own) + 1 - own.step
+        slots = jnp.zeros((count, len(trains))).at[rows, np.arange(len(trains)).repeat(sizes)]
+        weights = jnp.concatenate([train.weights for train in trains])
+        sums = slots.add(weights, mode="drop", wrap_negative_indices=False)
+        return (StepArrivals(tuple(train.site for train in trains), own.step, sums),)
 
     def step(
         self,

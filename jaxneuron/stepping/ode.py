@@ -130,7 +130,12 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
             state |= _after_spike(model, cell.state, Drive(), model.latency, model.latency)
         return self.start(model, as_floats(state), given, Drive())
 
-    def schedule(self, train: Train, cell: Cell, first: Clock, steps: int) -> StepArrivals:
+    def schedule(
+        self, trains: tuple[Train, ...], cell: Cell, first: Clock, steps: int
+    ) -> tuple[StepArrivals, ...]:
+        return tuple(self._by_step(train, first, steps) for train in trains)
+
+    def _by_step(self, train: Train, first: Clock, steps: int) -> StepArrivals:
         # The last entry takes whatever lies outside the run.
         weights, times = jnp.zeros(steps + 1), jnp.minimum(train.times, MOST_STEPS * first.dt)
         step, elapsed = Clock.at(times).in_cycle(first.dt)
@@ -140,7 +145,7 @@ class ODEStepper(AbstractStepper[AbstractODENeuron]):
             number = step - first.step + later.astype(int)
             place = jnp.where((number >= 0) & (number < steps), number, steps)
             weights = weights.at[place].add(train.weights * part)
-        return StepArrivals(train.site, first.step, weights)
+        return StepArrivals((train.site,), first.step, weights[:, None])
 
     def receptions(
         self, ahead: Float[Array, "..."], clock: Clock, own: Clock | None, whole: bool
