@@ -71,7 +71,7 @@ def by_neuron(script, method, file):
     h.dt, by_place = FINE_DT if method == "fine" else DT, dict(zip(places, netcons, strict=True))
     h(f"proc run_until() {{ while (t < $1 - {h.dt / 2}) {{ fadvance() }} }}")
     recorded, voltages, costs = h.Vector().record(soma(0.5)._ref_v, DT), {}, []
-    for name, (duration, trials) in [*inputs.items()][: 1 if method == "fine" else None]:
+    for name, (duration, trials) in inputs.items():
         for rows in trials:
             h.finitialize(h.v_init)
             for *place, times in rows:
@@ -148,9 +148,30 @@ def cost_in_network(cell, rows, duration):
 
 
 def cost_in_batch(cell, rows, duration):
-    played = trains(cell, rows, batch=256)
+    played = trains(cell, rows, batch=CELLS)
     seconds = cpu_seconds(lambda: jn.simulate(cell, played, duration, sample_every=10.0).spikes)
-    return seconds / 256 * 1000 / duration
+    return seconds / CELLS * 1000 / duration
+
+
+def overhead(cell):
+    """Return the cost of `simulate` over that of bare iterations, in which no spike arrives."""
+    from jaxneuron.solve.batching import CPU_BLOCK, simulation_jit
+    from jaxneuron.stimuli.base import Drive
+
+    @simulation_jit
+    def bare(cell, start, currents):
+        def one(current):
+            def step(state, _):
+                return cell.iterate(state, Drive(current))[0], None
+
+            return jax.lax.scan(step, start, length=4000)[0]
+
+        return jax.lax.map(jax.vmap(one), currents.reshape(-1, CPU_BLOCK))
+
+    currents, start = np.linspace(0.0, 500.0, CELLS), cell.initial_state()
+    step, duration = jn.Step(currents), 4000 * float(cell.period)
+    whole = cpu_seconds(lambda: jn.simulate(cell, step, duration, sample_every=10.0).spikes)
+    return whole / cpu_seconds(lambda: bare(cell, start, currents))
 
 
 def scores(wanted, found, duration):
@@ -197,12 +218,16 @@ def main(name, script, folder):
             row = f"{name}; {kind}; {method}"
             results.save("dendrites", row, cell=name, input=kind, method=method, **figures)
     duration, (rows, *_) = next(iter(inputs.values()))
+    # NEURON has one core, so every thread of ours is kept to one too.
+    for thread in psutil.Process().threads():
+        os.sched_setaffinity(thread.id, {min(os.sched_getaffinity(0))})
     ours = {
         "network": cost_in_network(cell, rows, duration),
         "batch": cost_in_batch(cell, rows, duration),
     }
     figures = {"nodes": cell.nodes, "segments": runs["usual"][3], "neuron": runs["usual"][2]}
     figures |= {key: 1e6 * cost for key, cost in ours.items()}
+    figures["overhead"] = overhead(cell)
     figures["over_neuron"] = figures["neuron"] / max(ours.values())
     if "Neuron_Reduce" in runs:
         figures["reduced"] = runs["Neuron_Reduce"][2]

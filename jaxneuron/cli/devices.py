@@ -34,7 +34,5 @@ def configure_jax(devices: int) -> None:
         else:
             jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    # A step of thousands of small kernels is twice as fast if no pool of threads hands them round.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
     # This starts the devices, so it comes last.
     jax.config.update("jax_enable_x64", on_cpu())

@@ -240,14 +240,16 @@ def _checked(label: str, value: Parameter, metadata: Declaration) -> Parameter:
     if metadata.get("is_seed"):
         return _checked_seeds(label, array)
     sign = metadata.get("sign")
+    # If any value is wrong, then one of the two extremes is.
+    ends = np.array([array.min(initial=1.0), array.max(initial=1.0)])
     for broken, requirement in (
-        (np.isnan(array), "a number"),
-        (np.isinf(array) & metadata.get("finite", True), "finite"),
-        ((array <= 0) & (sign == "positive"), "positive"),
-        ((array < 0) & (sign == "non-negative"), "zero or positive"),
+        (np.isnan(ends), "a number"),
+        (np.isinf(ends) & metadata.get("finite", True), "finite"),
+        ((ends <= 0) & (sign == "positive"), "positive"),
+        ((ends < 0) & (sign == "non-negative"), "zero or positive"),
     ):
         if broken.any():
-            found = f"{array[broken].flat[0]:g} {metadata.get('unit', '')}".replace("nan", "NaN")
+            found = f"{ends[broken][0]:g} {metadata.get('unit', '')}".replace("nan", "NaN")
             raise InputError(f"{label} must be {requirement}, but is {found.strip()}.")
     return array
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -35,6 +35,10 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
 }
 
+# Under the usual scheduler, idle threads take over kernels of a cell with many parts, which triples
+# the cost of its step. A fit's gradient is twice as slow under this one.
+_IN_TURN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+
 
 @functools.cache
 def _is_known(option: str, value: int | str) -> bool:
@@ -66,7 +70,13 @@ def mesh_of(devices: Devices) -> Mesh | None:
     return None if is_default else Mesh(np.array(devices), (AXIS,))
 
 
-def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def simulation_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    return tuned_jit(function, _CPU_OPTIONS | _IN_TURN)
+
+
+def tuned_jit(
+    function: Callable[Arguments, Result], tuning: Mapping[str, int | str] = _CPU_OPTIONS
+) -> Callable[Arguments, Result]:
     """Apply `jit` with everything but arrays static, and CPU tuning wherever JAX accepts it."""
 
     def combined(arrays: PyTree, rest: tuple[tuple[object, ...], PyTree]) -> Result:
@@ -80,7 +90,7 @@ def tuned_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.cache
     def tuned() -> "jax.stages.Wrapped":
-        options = {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name, value)}
+        options = {name: value for name, value in tuning.items() if _is_known(name, value)}
         return jax.jit(combined, static_argnums=1, compiler_options=options)
 
     @functools.wraps(function)

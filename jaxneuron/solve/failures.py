@@ -134,14 +134,14 @@ def check_times(parts: PyTree, begin: float, end: float, dt: float) -> None:
             f"A run has at most {MOST_STEPS:.1e} steps, and as many iterations, pulse edges or "
             f"samples of noise. These come every {shortest:g} ms, so shorten the duration."
         )
-    precision = jnp.result_type(float)
+    precision, borne = jnp.result_type(float), max(dt / 2, _MOST_ROUNDING)
+    if end * jnp.finfo(precision).eps <= borne:
+        return
     for name, times, _ in slots(parts):
         if name.rpartition(".")[2] in ("start", "stop", "times") and not is_traced(times):
             times = np.asarray(times)
             within = times[(times >= begin) & (times <= end)]
-            if (moved := np.abs(within - within.astype(precision)).max(initial=0.0)) > max(
-                dt / 2, _MOST_ROUNDING
-            ):
+            if (moved := np.abs(within - within.astype(precision)).max(initial=0.0)) > borne:
                 raise InputError(
                     f"In {precision}, a stimulus's time as late as {within.max():.0f} ms is "
                     f"rounded by up to {moved:.2g} ms. To keep it, turn on jax_enable_x64."

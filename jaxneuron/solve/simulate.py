@@ -232,8 +232,11 @@ def _run_iterations(model: AbstractNeuron, stimulus: AbstractStimulus, plan: Pla
     )
     if period is None or is_traced(period) or not has_trains:
         return None
-    # A power of two, so that another period seldom compiles anew.
-    return 16 + 2 ** math.ceil(math.log2(Grid.of(plan).steps * Grid.of(plan).dt / np.min(period)))
+    # It is rounded up, so that another period seldom compiles anew. An odd count keeps the tables
+    # of a batch's cells in different parts of a CPU's cache.
+    iterations = math.ceil(Grid.of(plan).steps * Grid.of(plan).dt / np.min(period))
+    unit = 2 ** max(iterations.bit_length() - 3, 1)
+    return iterations + -iterations % unit + 5
 
 
 def _span(model: AbstractNeuron, method: Integration, plan: Plan, begin: float) -> Span:

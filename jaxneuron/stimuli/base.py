@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import copy
 import functools
 from collections.abc import Iterable
 from typing import NamedTuple, Self
@@ -49,7 +50,10 @@ class AbstractStimulus(Component):
     def __add__(self, other: AbstractStimulus) -> Sum:
         if not isinstance(other, AbstractStimulus):
             return NotImplemented
-        return Sum(self._summands() + other._summands())
+        # Equinox's constructor would visit every term again, so that a long sum took minutes.
+        total = copy.copy(_NO_TERMS)
+        object.__setattr__(total, "parts", self._summands() + other._summands())
+        return total
 
     def __radd__(self, other: int) -> Self:
         """Lets the built-in `sum`, which starts from 0, add stimuli."""
@@ -65,6 +69,9 @@ class Sum(AbstractStimulus):
 
     def terms(self) -> tuple[AbstractStimulus, ...]:
         return tuple(term for part in self.parts for term in part.terms())
+
+
+_NO_TERMS = Sum(())
 
 
 class AbstractWaveform(AbstractStimulus):

@@ -7,6 +7,7 @@ from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..core.clock import Clock
@@ -121,14 +122,15 @@ class TrainsToSite(AbstractStimulus):
     @classmethod
     def of(cls, trains: Sequence[SpikeTrain]) -> TrainsToSite:
         xp, longest = numpy_for(trains), max(train.times.shape[-1] for train in trains)
-
-        def padded(times: Parameter) -> Parameter:
-            widths = [(0, 0)] * (times.ndim - 1) + [(0, longest - times.shape[-1])]
-            return xp.pad(times, widths, constant_values=xp.inf)
-
-        times = xp.broadcast_arrays(*(padded(train.times) for train in trains))
+        batch = np.broadcast_shapes(*(train.times.shape[:-1] for train in trains))
+        pieces = []
+        for train in trains:
+            count = train.times.shape[-1]
+            pieces.append(xp.broadcast_to(train.times, (*batch, count)))
+            pieces.append(np.broadcast_to(np.inf, (*batch, longest - count)))
+        times = xp.concatenate(pieces, axis=-1).reshape(*batch, len(trains), longest)
         weights = xp.broadcast_arrays(*(train.weight for train in trains))
-        return cls(xp.stack(times, -2), xp.stack(weights, -1), to=trains[0].to)
+        return cls(times, xp.stack(weights, -1), to=trains[0].to)
 
 
 def with_trains_by_site(stimulus: AbstractStimulus) -> AbstractStimulus:

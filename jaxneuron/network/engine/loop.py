@@ -14,7 +14,7 @@ from ...core.clock import Clock
 from ...core.currents import State
 from ...core.loops import long_scan, unrolling
 from ...core.types import Count, Flag
-from ...solve.batching import gathered, tuned_jit
+from ...solve.batching import gathered, simulation_jit, tuned_jit
 from ...stepping.cell import Cell
 from ...stimuli.base import Drive
 from .cells import Cells, Keys
@@ -354,7 +354,7 @@ def _last(engine: Engine, fixed: _Fixed, now: _Now) -> Stretch:
     return Stretch(now.local, now.common, memories, samples, is_finite, outran, gradient_count)
 
 
-@tuned_jit
+@simulation_jit
 def advance(
     engine: Engine, local: Local, common: Common, memories: list[Memory], steps: int
 ) -> Stretch:
