@@ -16,6 +16,7 @@ nav:
       - Which model: choosing.md
       - Calibration: calibration.md
       - Your own detailed model: references.md
+      - Synapses on dendrites: dendrites.md
       - Files: files.md
   - Simulating:
       - Models: models.md

@@ -228,10 +228,10 @@ def main(name, script, folder):
     figures = {"nodes": cell.nodes, "segments": runs["usual"][3], "neuron": runs["usual"][2]}
     figures |= {key: 1e6 * cost for key, cost in ours.items()}
     figures["overhead"] = overhead(cell)
-    figures["over_neuron"] = figures["neuron"] / max(ours.values())
     if "Neuron_Reduce" in runs:
         figures["reduced"] = runs["Neuron_Reduce"][2]
-        figures["over_reduced"] = figures["reduced"] / max(ours.values())
+    for peer in {"neuron", "reduced"} & figures.keys():
+        figures |= {f"{key}_over_{peer}": figures[peer] / cost for key, cost in ours.items()}
     results.save("dendrites_cost", name, **figures)
 
 

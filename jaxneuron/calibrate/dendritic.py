@@ -189,7 +189,9 @@ class ForcedDendrites(AbstractObjective):
             # Each minibatch has some of every kind. Any room that is left repeats the first sweeps.
             rows = (first + count * np.arange(_LANES)) % len(sweeps)
             own = jax.tree.map(lambda x, rows=rows: np.float32(x[rows].T), teacher)
-            opened = zip(*(_opened(space, sweeps[k], len(own.voltage)) for k in rows), strict=True)
+            opened = zip(
+                *(_opened(space, sweeps[int(k)], len(own.voltage)) for k in rows), strict=True
+            )
             batches.append(_Batch(own, [np.stack(lanes, axis=-1) for lanes in opened]))  # pyright: ignore[reportArgumentType]
         return _DendriticLoss(jax.device_put(batches))
 

@@ -1,6 +1,6 @@
 """The weights of a dendritic map as one point, scaled so that Adam moves each about as far."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..core.component import Scalar
+from ..core.currents import AbstractCurrent
 from ..neurons.dendritic import MIDDLE, MV_PER_UNIT, Dendrites, DendriticMap, Places, site
 from ..neurons.learned_map import LearnedMap
 from ..recordings.arrivals import Tree
@@ -40,7 +41,7 @@ _BY_LEAK = {"linear": 1.0, "products": 0.3, "hinge_outputs": 0.5}
 class Weights(NamedTuple):
     """What a point holds. Each entry is 0 at the passive start."""
 
-    soma: dict[str, Table]
+    soma: Mapping[str, Table]
     taus: Table
     capacitances: Table
     couplings: Table
@@ -84,7 +85,7 @@ def _first_soma(
     )
 
 
-def _first_nodes(count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _first_nodes(count: int, rng: np.random.Generator) -> dict[str, Table]:
     slow, gates = len(_NODE_TAUS), len(_GATES)
     middles = (np.array(_GATES) - MIDDLE) / MV_PER_UNIT
     inputs = 0.1 * rng.standard_normal((gates, 2 + slow, count))
@@ -142,7 +143,7 @@ class DendriticSpace(AbstractSpace):
     def weights_at(self, point: Float[Array | np.ndarray, " weights"]) -> Weights:
         return ravel_pytree(self._zeros())[1](jnp.asarray(point, float))
 
-    def _conductances(self, weights: Weights) -> tuple[Array, Array]:
+    def _conductances(self, weights: Weights) -> tuple[Table, Table]:
         couplings = self.circuit.couplings * jnp.exp(weights.couplings + weights.couplings.T)
         return couplings, self.circuit.leaks * jnp.exp(2 * weights.leaks)
 
@@ -180,7 +181,7 @@ class DendriticSpace(AbstractSpace):
             coupling=couplings[0, 1:],
             resistances=spread.sum(axis=0),
             loads=couplings[0, 1:] * (1 - spread @ couplings[0, 1:]),
-            linear=(unit * own["linear"]).at[0].add((leaks * circuit.rests)[1:]),
+            linear=jnp.asarray(unit * own["linear"]).at[0].add((leaks * circuit.rests)[1:]),
             gate_inputs=own["gate_inputs"],
             gate_outputs=unit * own["gate_outputs"],
             targets=own["targets"],
@@ -207,7 +208,7 @@ class DendriticSpace(AbstractSpace):
 
     def model_at(self, point: Float[Array | np.ndarray, " weights"]) -> DendriticMap:
         weights, circuit = self.weights_at(point), self.circuit
-        currents = {
+        currents: dict[str, AbstractCurrent] = {
             site(kind, node): synapse
             for node in range(len(circuit.leaks))
             for kind, synapse in zip(
@@ -216,7 +217,7 @@ class DendriticSpace(AbstractSpace):
         }
         gains = circuit.gains * (weights.corner_gains[:, circuit.nodes] * circuit.blends).sum(-1)
         return DendriticMap(
-            **self.soma(weights).parameters(),
+            **self.soma(weights).parameters(),  # pyright: ignore[reportArgumentType]
             currents=currents,
             nodes=len(circuit.leaks) - 1,
             dendrites=self.dendrites(weights),

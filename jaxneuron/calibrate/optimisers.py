@@ -145,7 +145,9 @@ def rotated_adam(learning_rate: float) -> optax.GradientTransformationExtraArgs:
     def update(gradient: Array, state: _Rotated, params: Array) -> tuple[Array, _Rotated]:
         old = state.mean, state.covariance, state.variances
         new = gradient, jnp.outer(gradient, gradient), (gradient @ state.axes) ** 2
-        mean, covariance, variances = map(optax.incremental_update, new, old, _FORGETTING)
+        mean, covariance, variances = (
+            a + share * (b - a) for a, b, share in zip(old, new, _FORGETTING, strict=True)
+        )
         state = _Rotated(state.count + 1, mean, covariance, state.axes, variances)
         spread = jnp.sqrt(variances / (1 - (1 - _FORGETTING[-1]) ** state.count)) + 1e-6
         move = -learning_rate * state.axes @ (mean @ state.axes / spread)

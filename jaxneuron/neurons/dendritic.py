@@ -171,8 +171,8 @@ class Dendrites(Component):
         net += sum(g * (reversal - v) for g, reversal in synapses)
         return net / (1 + sum(g for g, _ in synapses) * self.resistances)
 
-    def moved(self, node: State, inflows: Sequence[Scalar]) -> State:
-        v = computed_once(node["v"] + weighted(self.spread, inflows))
+    def moved(self, node: State, inflows: Sequence[Scalar] | Scalar) -> State:
+        v = computed_once(node["v"] + weighted(self.spread, inflows))  # pyright: ignore[reportArgumentType]
         rows = zip(self._slow(node), self._slow(self.settled_at(v)), self.rates, strict=True)
         slow = {f"z{k + 1}": z + rate * (target - z) for k, (z, target, rate) in enumerate(rows)}
         return {"v": v} | slow

@@ -236,7 +236,7 @@ def learned_map() -> LearnedMap:
 
 def dendritic_map(nodes: int) -> DendriticMap:
     """The same cell in steps of 1 ms, until a fit gives it these nodes."""
-    return DendriticMap(**learned_map().parameters() | {"dt": 1.0}, nodes=nodes)
+    return DendriticMap(nodes=nodes).with_parameters(learned_map().parameters(), dt=1.0)
 
 
 def huguenard_mccormick(

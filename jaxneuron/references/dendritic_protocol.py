@@ -120,7 +120,7 @@ class _Player:
         seed, volleys = rng.integers(2**32), rng.poisson(given.volleys, len(wanted))
         for kind in np.flatnonzero(totals):
             # With the same random numbers, two kinds get the same spikes on the same segments.
-            own = np.random.default_rng([seed, 0 if variation.is_paired else kind])
+            own = np.random.default_rng([int(seed), 0 if variation.is_paired else int(kind)])
             counts = own.poisson(wanted * volleys / given.volleys if given.volleys else wanted)
             within = own.random(len(wanted)).repeat(counts) if given.volleys else 0.0
             times = np.arange(len(wanted)).repeat(counts) + within

@@ -35,7 +35,7 @@ _SWEEPS, _STEPS = 16, 1024
 
 class _Given(NamedTuple):
     drive: Drive
-    arrivals: dict[str, Scalar]
+    arrivals: Inputs
 
 
 @tuned_jit

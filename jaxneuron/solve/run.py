@@ -29,7 +29,7 @@ from ..stepping.start import starting_state
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.formulas import Step
 from .adaptive import Chunks, run_adaptive
-from .batching import map_blocks, on_every_device, split_batch, simulation_jit
+from .batching import map_blocks, on_every_device, simulation_jit, split_batch
 from .failures import Status, is_invalid
 from .given import unwrapped
 from .grid import Grid, SpikeLog, compact, run_grid

@@ -44,15 +44,13 @@ class AbstractStimulus(Component):
     def terms(self) -> tuple["AbstractStimulus", ...]:
         return (self,)
 
-    def _summands(self) -> tuple["AbstractStimulus", ...]:
-        return self.parts if isinstance(self, Sum) else (self,)
-
     def __add__(self, other: AbstractStimulus) -> Sum:
         if not isinstance(other, AbstractStimulus):
             return NotImplemented
+        first, second = (x.parts if isinstance(x, Sum) else (x,) for x in (self, other))
         # Equinox's constructor would visit every term again, so that a long sum took minutes.
         total = copy.copy(_NO_TERMS)
-        object.__setattr__(total, "parts", self._summands() + other._summands())
+        object.__setattr__(total, "parts", first + second)
         return total
 
     def __radd__(self, other: int) -> Self:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import cast
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 

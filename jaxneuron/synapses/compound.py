@@ -34,8 +34,7 @@ class Receptor(Component):
     def __check_init__(self) -> None:
         if (self.v_half is None) != (self.v_slope is None):
             raise InputError("A Receptor's block needs both v_half and v_slope.")
-        has_rise = self.tau_rise is not None and not is_traced(self)
-        if has_rise and np.any(self.tau_rise >= self.tau_decay):
+        if not is_traced(self) and np.any(self.taus.get("rise", 0.0) >= self.tau_decay):
             raise InputError("A Receptor's tau_rise must be shorter than its tau_decay.")
 
     @property
