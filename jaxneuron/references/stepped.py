@@ -27,7 +27,7 @@ from ..stepping.choose import lockstep_stepper
 from ..stepping.inputs import Input, after_arrival
 from ..stepping.start import first_cell
 from ..stimuli.base import Drive
-from .inputs import arriving, as_drive, mean_inputs
+from .inputs import Inputs, arriving, as_drive, mean_inputs
 
 # A piece is this many sweeps side by side, for this many steps.
 _SWEEPS, _STEPS = 16, 1024
