@@ -38,6 +38,7 @@ from .teacher_forced import Teacher, teacher_for
 
 # The sweeps of a minibatch run side by side: one AVX-512 register of float32.
 _LANES = 16
+_IS_REAL = np.arange(_LANES) < _LANES - 1
 # In mV: the error beyond which a sample starts to count as an outlier.
 _TOLERANCE = 1.5
 # A spike's likelihood counts as much as this many ms of voltage. At threshold, the logarithm of the
@@ -49,6 +50,12 @@ _PLATEAU = 12.0
 # leaves slow errors in view, but the slightest error would then spoil an upstroke. So there is more
 # pull from this many mV below the foot of the spike.
 _PULLS, _UPSTROKE_PULL, _UPSTROKE = (0.1, 0.005), 0.1, 3.0
+# A cell that is made to fire with its reference never meets the states that an extra burst would
+# bring, and might never stop firing there. So one sweep of each minibatch is imagined: bursts of
+# these counts, with these ms free between spikes.
+_BURSTS = ((6, 1.0), (20, 1.0), (10, 6.0), (60, 1.0), (40, 6.0))
+# In ms after each burst: the cell must be silent until the first, and gets the next at the second.
+_SILENCE, _RECOVERY = 20.0, 250.0
 # In mV: the moves of the threshold that are tried.
 _SHIFTS = (-1.5, -0.5, 0.25, 1.0, 2.0, 4.0)
 # In ms: a model's spike this near to one of the reference's is taken to be that spike.
@@ -82,6 +89,22 @@ def _opened(space: DendriticSpace, sweep: Sweep, bins: int) -> list[np.ndarray]:
     return found
 
 
+def _with_imagined_bursts(teacher: Teacher, model: LearnedMap) -> Teacher:
+    """Put the bursts in place of a minibatch's last sweep. They get no input."""
+    dt, bins = float(model.dt), len(teacher.voltage)
+    held = math.ceil(model.refractory / dt)
+    last = jax.tree.map(lambda x: np.zeros(bins, x.dtype), teacher)
+    last.voltage[:], last.spike[:] = teacher.voltage[0, 0], -1
+    left, start = model.refractory - dt * np.arange(1, held), 0
+    for count, free in _BURSTS:
+        spikes = start + (held + math.ceil(free / dt)) * np.arange(count)
+        for spike in spikes[spikes < bins - held]:
+            last.spike[spike], last.refractory_left[spike + 1 : spike + held] = 0.0, left
+        last.is_scored[spikes[-1] + 1 : spikes[-1] + round(_SILENCE / dt)] = 1
+        start = spikes[-1] + round(_RECOVERY / dt)
+    return jax.tree.map(lambda x, own: np.column_stack([x[:, :-1], own]), teacher, last)
+
+
 class _Cell(NamedTuple):
     """A dendritic map whose tables have an axis for the sweeps, to move all its nodes at once."""
 
@@ -95,7 +118,7 @@ class _Cell(NamedTuple):
     def iterate(self, before: tuple[State, State], given: _Batch) -> tuple[tuple, tuple]:
         """Return the next state, the voltage's error, and how far past threshold the soma gets."""
         (soma, nodes, *_), (state, tree), (now, opened) = self, before, given
-        miss, drive = soma.voltage(state) - now.voltage, as_drive(now.inputs)
+        miss, drive = (soma.voltage(state) - now.voltage) * _IS_REAL, as_drive(now.inputs)
         foot = jax.lax.stop_gradient(soma.voltage_offset)
         pull = self.pull + _UPSTROKE_PULL * jax.nn.sigmoid(now.voltage - foot + _UPSTROKE)
         pulled = (
@@ -182,7 +205,7 @@ class ForcedDendrites(AbstractObjective):
 
     def loss(self, space: AbstractSpace, sweeps: Sequence[Sweep], window: float) -> AbstractLoss:
         assert isinstance(space, DendriticSpace)
-        teacher, count = teacher_for(space.model, sweeps), math.ceil(len(sweeps) / _LANES)
+        teacher, count = teacher_for(space.model, sweeps), math.ceil(len(sweeps) / (_LANES - 1))
         padding = [(0, 0), (0, -teacher.voltage.shape[1] % CHUNK)]
         teacher, batches = jax.tree.map(lambda x: np.pad(x, padding), teacher), []
         for first in range(count):
@@ -192,7 +215,8 @@ class ForcedDendrites(AbstractObjective):
             opened = zip(
                 *(_opened(space, sweeps[int(k)], len(own.voltage)) for k in rows), strict=True
             )
-            batches.append(_Batch(own, [np.stack(lanes, axis=-1) for lanes in opened]))  # pyright: ignore[reportArgumentType]
+            opened = [np.stack(lanes, axis=-1) * _IS_REAL for lanes in opened]
+            batches.append(_Batch(_with_imagined_bursts(own, space.model), opened))  # pyright: ignore[reportArgumentType]
         return _DendriticLoss(jax.device_put(batches))
 
 

@@ -80,7 +80,7 @@ def _first_soma(
         knees=np.quantile(voltage, _KNEES),
         targets=np.column_stack([np.full(slow, 0.2), 0.1 * rng.standard_normal((slow, knees))]),
         thresholds=np.zeros(1 + slow),
-        kept=np.linspace(0.6, 1.0, slow),
+        kept=np.linspace(0.6, 0.99, slow),
         jumps=np.geomspace(1.0, 0.15, slow),
     )
 
@@ -161,6 +161,7 @@ class DendriticSpace(AbstractSpace):
             linear=values["linear"].at[0].add(leak * rest),
             gain=1 / (capacitance * first.voltage_scale),
             leak=leak,
+            kept=1 - jnp.abs(1 - values["kept"]),
             taus=first.taus * jnp.exp(weights.taus),
             reset_gain=0.2 * jnp.exp(2 * moves["reset_gain"]),
         )

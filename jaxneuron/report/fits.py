@@ -186,10 +186,12 @@ def _frontier(rows: Sequence[Document]) -> Figure:
         name = f"{row['model']} at {row['dt_ms']:.3g} ms"
         panel.plot(row["us_per_cell_second"], row["coincidence"], "D", color=colour, label=name)
     panel.set_ylim(max(min(row["coincidence"] for row in rows) - 0.1, -0.1), 1.03)
-    panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_locator=NullLocator())
-    panel.xaxis.set_major_formatter("{x:g}")
+    low, high = panel.get_xlim()
+    ticks = LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,))
+    panel.xaxis.set(major_locator=ticks, minor_locator=NullLocator())
+    panel.xaxis.set_major_formatter("{x:,.10g}")
     label(panel, "cost (µs per cell and simulated second)", "held-out coincidence")
-    legend(panel, loc="lower right")
+    legend(panel, loc="best")
     return figure
 
 

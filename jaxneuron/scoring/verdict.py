@@ -237,7 +237,7 @@ def _advice(rows: Sequence[Use], fitted_kinds: Sequence[str] | None) -> list[str
     if unseen := [k for k in failed if fitted_kinds is not None and k not in fitted_kinds]:
         advice = f"include some {_in_a_row(unseen)} in the data that it is fitted to"
     elif any(row.is_dendritic for row in rows):
-        advice = "fit a DendriticMap with more nodes, to a Protocol with more repeats"
+        advice = "try a DendriticMap with more nodes, or a Protocol with more repeats"
     elif all(kind in STEADY_KINDS for kind in failed) and all(row.is_steady for row in rows):
         advice = "fit cortical or auto, to sweeps of one series at the rates that you need"
     else:
