@@ -39,6 +39,8 @@ _ROUNDS = 8
 _NEAR_THRESHOLD = -50.0
 # Past this level, or this many spikes per ms, more excitation is a current at the soma instead.
 _HIGHEST_LEVEL, _MOST_PER_MS = 40.0, 150.0
+# That current is at most this many times what fires the cell, which may never fire steadily.
+_MOST_CURRENT = 4.0
 # Synapses that lie on fewer segments than this show little of where input usually falls.
 _WIDESPREAD = 30
 # A sweep's weights are the given ones times a factor within this, and times a scatter of their own.
@@ -91,7 +93,9 @@ class _Player:
         self.tree, self.cell = tree, cell
         synapses = [*tree.synapses.values()]
         self.areas, self.excites = np.array([*map(_area, synapses)]), [*map(_excites, synapses)]
-        self.highest = min(_HIGHEST_LEVEL, _MOST_PER_MS / (self._rates(True, 0.5).sum() or 1.0))
+        per_level = self._rates(True, 0.5).sum()
+        self.highest = min(_HIGHEST_LEVEL, _MOST_PER_MS / per_level) if per_level else 0.0
+        self.strongest = self.highest + _MOST_CURRENT * (self.highest or 1.0)
 
     def _rates(self, excites: bool, as_given: float, places: BySegment | None = None) -> np.ndarray:
         """Return each terminal's spikes per ms at a level of 1."""
@@ -141,7 +145,7 @@ class _Player:
         for given in inputs:
             if given.excites:
                 # A cell whose synapses cannot fire it must still be seen to fire.
-                most = self.highest * any(self.excites)
+                most = self.highest
                 if given.places is None:
                     current += self.cell.step * np.maximum(given.level - most, 0) / (most or 1.0)
                 given = given._replace(level=np.minimum(given.level, most))
@@ -177,6 +181,7 @@ class _Response(NamedTuple):
             low, high = np.where(rate < middle, (level, high), (low, level))
             level = np.where(low == 0, high / 3, 3 * low)
             level = np.where((low > 0) & (high < np.inf), np.sqrt(low * high.clip(0, 1e30)), level)
+            level = np.minimum(level, player.strongest)
         order = np.argsort(tried, axis=0)
         return cls(*(np.take_along_axis(np.array(x), order, axis=0).T for x in (tried, rates)))
 
