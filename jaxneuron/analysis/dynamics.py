@@ -33,7 +33,7 @@ class FlatSystem:
 
     def __init__(self, model: AbstractNeuron) -> None:
         model = single(model).without_noise()
-        self.model = private_copy(model.with_currents(**dict.fromkeys(model.synapses)))
+        self.model = private_copy(model.with_currents(**dict.fromkeys(model.added_synapses)))
         self.stepper = stepper_for(model)
         state = jax.jit(lambda: self.model.initial_state(0.0))()
         self.rest, self.restore = ravel_pytree(state)

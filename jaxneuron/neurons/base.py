@@ -249,6 +249,11 @@ class AbstractNeuron(Component):
             for name in self.inputs
         }
 
+    @property
+    def added_synapses(self) -> list[str]:
+        """The names of the synapses that the cell could do without."""
+        return [*self.synapses]
+
     def voltage_at(self, name: str, state: State) -> Scalar:
         """Return the voltage in mV that the named input feels."""
         return self.voltage(state)

@@ -254,6 +254,10 @@ class DendriticMap(LearnedMap):
         return {site(kind, node): node for node in range(self.nodes + 1) for kind in kinds}
 
     @property
+    def added_synapses(self) -> list[str]:
+        return [name for name in self.synapses if name not in self.sites]
+
+    @property
     def _node_names(self) -> list[str]:
         return [] if self.dendrites is None else [f"node{k + 1}" for k in range(self.nodes)]
 

@@ -16,7 +16,7 @@ def stored_cell():
 def random_rows(seed, duration):
     """Rows of a kind, a section, a place, a weight in nS and times that no two steps share."""
     rng, rows = np.random.default_rng(seed), []
-    for kind, weight, count in (("glutamate", 1.5, 150), ("gaba", 2.0, 25)):
+    for kind, weight, count in (("glutamate", 1.5, 180), ("gaba", 2.0, 25)):
         for section in rng.choice(SECTIONS[1:], count).tolist():
             times = np.flatnonzero(rng.random(round(duration) - 3) < 0.03) + 0.5
             rows.append(

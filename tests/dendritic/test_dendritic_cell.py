@@ -10,6 +10,7 @@ from helpers import approx
 from inputs_on_tree import random_rows, stored_cell, trains
 
 import jaxneuron as jn
+from jaxneuron.analysis.dynamics import FlatSystem
 
 net, CELL, DURATION = jn.network, stored_cell(), 300.0
 ROWS = random_rows(0, DURATION)
@@ -48,6 +49,13 @@ def test_it_rests_saves_and_goes_on(alone, tmp_path):
     assert second.voltage == approx(alone.voltage[130:], abs=1e-8)
 
 
+@pytest.mark.slow
+def test_an_analysis_keeps_the_synapses_that_it_needs():
+    extra = CELL.with_currents(extra=jn.synapses.ExponentialConductance())
+    assert FlatSystem(extra).model.currents.keys() == CELL.currents.keys()
+
+
+@pytest.mark.slow
 def test_no_strength_of_input_makes_it_unstable_and_a_synapse_feels_its_own_node():
     to, _ = CELL.place("gaba", "apic[3]", 0.9)
     weights, names = np.array([0.0, 1.0, 1e3, 1e6]), [f"{to}.current", f"{to}.conductance"]

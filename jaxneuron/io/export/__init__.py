@@ -14,7 +14,6 @@ from ...core.errors import InputError, unknown
 from ...core.numerics import private_copy
 from ...neurons.base import AbstractNeuron, provenance_of, single
 from ...neurons.calibration import digest_of
-from ...neurons.dendritic import DendriticMap
 from ...neurons.integrate_and_fire import AdEx
 from ...neurons.izhikevich import Izhikevich
 from ...stepping.choose import fitted_step, period_of
@@ -46,10 +45,7 @@ _TEMPLATES.filters["wrapped"] = lambda text: "\n        ".join(
 
 
 def _has_synapses(model: AbstractNeuron) -> bool:
-    """Return whether it has any but those to which a table of places leads."""
-    placed = model.sites if isinstance(model, DendriticMap) else {}
-    own = model.synapses.keys() - placed.keys()
-    return bool(own) or any(map(_has_synapses, model.compartments.values()))
+    return bool(model.added_synapses) or any(map(_has_synapses, model.compartments.values()))
 
 
 def export(model: AbstractNeuron, format: str, path: PathLike) -> None:
