@@ -51,9 +51,9 @@ _PLATEAU = 12.0
 # pull from this many mV below the foot of the spike.
 _PULLS, _UPSTROKE_PULL, _UPSTROKE = (0.1, 0.005), 0.1, 3.0
 # A cell that is made to fire with its reference never meets the states that an extra burst would
-# bring, and might never stop firing there. So one sweep of each minibatch is imagined: bursts of
+# bring, and might never stop firing there. So one sweep of each minibatch is imagined: no input, and bursts of
 # these counts, with these ms free between spikes.
-_BURSTS = ((6, 1.0), (20, 1.0), (10, 6.0), (60, 1.0), (40, 6.0))
+_BURSTS = ((6, 0.0), (20, 0.0), (10, 3.0), (300, 0.0), (60, 0.0), (40, 6.0))
 # In ms after each burst: the cell must be silent until the first, and gets the next at the second.
 _SILENCE, _RECOVERY = 20.0, 250.0
 # In mV: the moves of the threshold that are tried.
@@ -89,14 +89,14 @@ def _opened(space: DendriticSpace, sweep: Sweep, bins: int) -> list[np.ndarray]:
     return found
 
 
-def _with_imagined_bursts(teacher: Teacher, model: LearnedMap) -> Teacher:
-    """Put the bursts in place of a minibatch's last sweep. They get no input."""
+def _with_imagined_bursts(teacher: Teacher, model: LearnedMap, first: int) -> Teacher:
+    """Put as many bursts as fit, from the `first` on, in place of a minibatch's last sweep."""
     dt, bins = float(model.dt), len(teacher.voltage)
     held = math.ceil(model.refractory / dt)
     last = jax.tree.map(lambda x: np.zeros(bins, x.dtype), teacher)
     last.voltage[:], last.spike[:] = teacher.voltage[0, 0], -1
     left, start = model.refractory - dt * np.arange(1, held), 0
-    for count, free in _BURSTS:
+    for count, free in _BURSTS[first:] + _BURSTS[:first]:
         spikes = start + (held + math.ceil(free / dt)) * np.arange(count)
         for spike in spikes[spikes < bins - held]:
             last.spike[spike], last.refractory_left[spike + 1 : spike + held] = 0.0, left
@@ -216,7 +216,9 @@ class ForcedDendrites(AbstractObjective):
                 *(_opened(space, sweeps[int(k)], len(own.voltage)) for k in rows), strict=True
             )
             opened = [np.stack(lanes, axis=-1) * _IS_REAL for lanes in opened]
-            batches.append(_Batch(_with_imagined_bursts(own, space.model), opened))  # pyright: ignore[reportArgumentType]
+            batches.append(
+                _Batch(_with_imagined_bursts(own, space.model, first % len(_BURSTS)), opened)
+            )  # pyright: ignore[reportArgumentType]
         return _DendriticLoss(jax.device_put(batches))
 
 

@@ -155,14 +155,15 @@ class DendriticSpace(AbstractSpace):
         values = {name: getattr(first, name) + x * moves[name] for name, x in _STRIDES.items()}
         values |= {name: unit * x * moves[name] for name, x in _BY_LEAK.items()}
         rest = (self.circuit.rests[0] - first.voltage_offset) / first.voltage_scale
-        leak = leaks[0] / capacitance
+        leak, taus = leaks[0] / capacitance, first.taus * jnp.exp(weights.taus)
         return first.with_parameters(
             values,
             linear=values["linear"].at[0].add(leak * rest),
             gain=1 / (capacitance * first.voltage_scale),
             leak=leak,
-            kept=1 - jnp.abs(1 - values["kept"]),
-            taus=first.taus * jnp.exp(weights.taus),
+            # Slow variables stand still after a spike, so in a burst their jumps would only pile up.
+            kept=(1 - jnp.abs(1 - values["kept"])) * jnp.exp(-first.refractory / taus),
+            taus=taus,
             reset_gain=0.2 * jnp.exp(2 * moves["reset_gain"]),
         )
 

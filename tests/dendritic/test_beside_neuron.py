@@ -68,8 +68,12 @@ def test_a_fit_predicts_input_at_places_where_the_script_had_no_synapse(folder, 
     assert len(wanted) > 40 and len(ours) == approx(len(wanted), rel=0.3)
     assert jn.coincidence_factor(wanted, ours, duration, 2.0) > 0.5
 
-    burst = jn.simulate(cell, jn.Step(6000.0, stop=200.0), 600.0, sample_every=10.0).spike_times()
-    assert len(burst) > 20 and burst.max() < 215
+    # However long a burst has been, it ends once the input does.
+    state = cell.initial_state()
+    for _ in range(200):
+        state = state | (soma := cell.reset(state))
+    after = jn.simulate(cell, jn.Step(0.0), 300.0, sample_every=10.0, initial_state=soma)
+    assert after.spike_count == 0
 
     assert pooled["placed"]["coincidence"] > pooled["at_soma"]["coincidence"] + 0.3
     assert any("under input on the region distal apic" in x for x in result.scores["verdict"])
