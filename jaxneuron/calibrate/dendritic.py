@@ -51,8 +51,8 @@ _PLATEAU = 12.0
 # pull from this many mV below the foot of the spike.
 _PULLS, _UPSTROKE_PULL, _UPSTROKE = (0.1, 0.005), 0.1, 3.0
 # A cell that is made to fire with its reference never meets the states that an extra burst would
-# bring, and might never stop firing there. So one sweep of each minibatch is imagined: no input, and bursts of
-# these counts, with these ms free between spikes.
+# bring, and might never stop firing there. So one sweep of each minibatch is imagined. It has no
+# input, and bursts of these counts, with these ms free between spikes.
 _BURSTS = ((6, 0.0), (20, 0.0), (10, 3.0), (300, 0.0), (60, 0.0), (40, 6.0))
 # In ms after each burst: the cell must be silent until the first, and gets the next at the second.
 _SILENCE, _RECOVERY = 20.0, 250.0

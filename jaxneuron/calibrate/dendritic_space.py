@@ -161,7 +161,7 @@ class DendriticSpace(AbstractSpace):
             linear=values["linear"].at[0].add(leak * rest),
             gain=1 / (capacitance * first.voltage_scale),
             leak=leak,
-            # Slow variables stand still after a spike, so in a burst their jumps would only pile up.
+            # Slow variables stand still after a spike, so a burst's jumps would only pile up.
             kept=(1 - jnp.abs(1 - values["kept"])) * jnp.exp(-first.refractory / taus),
             taus=taus,
             reset_gain=0.2 * jnp.exp(2 * moves["reset_gain"]),

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from helpers import approx
+from helpers import TESTS, approx
 from inputs_on_tree import random_rows, stored_cell, trains
 
 import jaxneuron as jn
@@ -107,6 +107,13 @@ def test_one_projection_gives_each_synapse_its_place(alone, tmp_path):
     )
     wanted = alone.spike_times() + 3
     assert not cells.any() and times[times < 295] == approx(wanted[wanted < 295], abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_stored_network_goes_on_with_its_places():
+    network, run = jn.load_network(TESTS / "samples/network-v2-places.npz")
+    later = network.simulate(13.0, start=run.end, record_voltage={"cells": [0, 1]})
+    assert later.voltage["cells"][:, -1] == approx([-59.626, -70.318], abs=1e-3)
 
 
 def test_a_projection_refuses_places_that_do_not_fit():
