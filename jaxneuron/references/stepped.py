@@ -5,7 +5,7 @@ the same stepper is here run on pieces of one size, with the step as an argument
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ..core.checks import steps_to_cover
 from ..core.clock import Clock
-from ..core.component import Scalar
+from ..core.component import Parameter, Scalar
 from ..core.numerics import as_array, as_count
 from ..core.types import Count
 from ..neurons.base import AbstractNeuron, uncalibrated
@@ -27,7 +27,7 @@ from ..stepping.choose import lockstep_stepper
 from ..stepping.inputs import Input, after_arrival
 from ..stepping.start import first_cell
 from ..stimuli.base import Drive
-from .inputs import Inputs, arriving, as_drive, mean_inputs
+from .inputs import arriving, as_drive, mean_inputs
 
 # A piece is this many sweeps side by side, for this many steps.
 _SWEEPS, _STEPS = 16, 1024
@@ -35,7 +35,7 @@ _SWEEPS, _STEPS = 16, 1024
 
 class _Given(NamedTuple):
     drive: Drive
-    arrivals: Inputs
+    arrivals: Mapping[str, Parameter]
 
 
 @tuned_jit
