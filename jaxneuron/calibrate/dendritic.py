@@ -218,7 +218,7 @@ class ForcedDendrites(AbstractObjective):
             opened = [np.stack(lanes, axis=-1) * _IS_REAL for lanes in opened]
             batches.append(
                 _Batch(_with_imagined_bursts(own, space.model, first % len(_BURSTS)), opened)  # pyright: ignore[reportArgumentType]
-            )  # pyright: ignore[reportArgumentType]
+            )
         return _DendriticLoss(jax.device_put(batches))
 
 
