@@ -226,15 +226,14 @@ def _most_iterations(model: AbstractNeuron, plan: Plan) -> int | None:
 
 
 def _run_iterations(model: AbstractNeuron, stimulus: AbstractStimulus, plan: Plan) -> int | None:
-    period, has_trains = (
-        period_of(model),
-        any(isinstance(t, TrainsToSite) for t in stimulus.terms()),
-    )
+    period = period_of(model)
+    has_trains = any(isinstance(term, TrainsToSite) for term in stimulus.terms())
     if period is None or is_traced(period) or not has_trains:
         return None
     # It is rounded up, so that another period seldom compiles anew. An odd count keeps the tables
     # of a batch's cells in different parts of a CPU's cache.
-    iterations = math.ceil(Grid.of(plan).steps * Grid.of(plan).dt / np.min(period))
+    grid = Grid.of(plan)
+    iterations = math.ceil(grid.steps * grid.dt / np.min(period))
     unit = 2 ** max(iterations.bit_length() - 3, 1)
     return iterations + -iterations % unit + 5
 

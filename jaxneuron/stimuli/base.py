@@ -49,9 +49,9 @@ class AbstractStimulus(Component):
             return NotImplemented
         first, second = (x.parts if isinstance(x, Sum) else (x,) for x in (self, other))
         # Equinox's constructor would visit every term again, so that a long sum took minutes.
-        total = copy.copy(_NO_TERMS)
-        object.__setattr__(total, "parts", first + second)
-        return total
+        both = copy.copy(_NO_TERMS)
+        object.__setattr__(both, "parts", first + second)
+        return both
 
     def __radd__(self, other: int) -> Self:
         """Lets the built-in `sum`, which starts from 0, add stimuli."""
