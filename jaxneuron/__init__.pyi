@@ -54,6 +54,8 @@ from .recordings.write import as_recording as as_recording
 from .recordings.write import to_neo as to_neo
 from .recordings.write import to_pandas as to_pandas
 from .recordings.write import write as write
+from .reduction.reduce import reduce as reduce
+from .reduction.result import Reduction as Reduction
 from .references.answering import AbstractReference as AbstractReference
 from .references.protocol import Protocol as Protocol
 from .references.script import ScriptReference as ScriptReference

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +15,15 @@ from ..core.component import Scalar
 from ..core.currents import State
 from ..core.errors import InputError
 from ..core.loops import CHUNK, two_pass_scan
-from ..core.numerics import private_copy
+from ..core.numerics import as_array, private_copy
+from ..core.types import Flag
 from ..neurons.base import REFRACTORY_LEFT, AbstractNeuron
 from ..neurons.dendritic import Dendrites, DendriticMap
 from ..neurons.learned_map import LearnedMap, weighted
 from ..recordings.recording import Sweep
 from ..references.inputs import as_drive, binned
 from ..synapses.compound import Receptor
-from .dendritic_space import DendriticSpace
+from .dendritic_space import DendriticSpace, Weights
 from .nodes import CORNERS
 from .objective import (
     AbstractLoss,
@@ -33,7 +35,6 @@ from .objective import (
 )
 from .search import AbstractStage, Search
 from .space import AbstractSpace, Choices, Points
-from .stages import predicted
 from .teacher_forced import Teacher, teacher_for
 
 # The sweeps of a minibatch run side by side: one AVX-512 register of float32.
@@ -68,6 +69,7 @@ class _Batch(NamedTuple):
     teacher: Teacher
     opened: list[Float[Array, "bins nodes corners sweeps"]]
     """For each receptor of each kind: its mean conductance, if every corner had a gain of 1."""
+    traits: Float[Array, "sweeps traits"] | None = None
 
 
 def _opened(space: DendriticSpace, sweep: Sweep, bins: int) -> list[np.ndarray]:
@@ -115,22 +117,25 @@ class _Cell(NamedTuple):
     """For each receptor."""
     pull: Scalar
 
-    def iterate(self, before: tuple[State, State], given: _Batch) -> tuple[tuple, tuple]:
-        """Return the next state, the voltage's error, and how far past threshold the soma gets."""
-        (soma, nodes, *_), (state, tree), (now, opened) = self, before, given
-        miss, drive = (soma.voltage(state) - now.voltage) * _IS_REAL, as_drive(now.inputs)
-        foot = jax.lax.stop_gradient(soma.voltage_offset)
-        pull = self.pull + _UPSTROKE_PULL * jax.nn.sigmoid(now.voltage - foot + _UPSTROKE)
-        pulled = (
-            state["v"] - (now.refractory_left == 0) * pull * soma.dt / soma.voltage_scale * miss
+    @classmethod
+    def of(cls, space: DendriticSpace, weights: Weights, batch: _Batch, pull: Scalar) -> Self:
+        kinds = [own.receptors.values() for own in space.synapses_at(weights, np.s_[:, None])]
+        return cls(
+            space.somata(weights, batch.traits, axis=-1),  # pyright: ignore[reportArgumentType]
+            jax.tree.map(lambda table: table[..., None], space.dendrites(weights)),
+            [part for parts in kinds for part in parts],
+            [weights.corner_gains[k].T[..., None] for k, parts in enumerate(kinds) for _ in parts],
+            pull,
         )
-        state = state | {"v": pulled, REFRACTORY_LEFT: now.refractory_left}
 
+    def _driven(self, state: State, tree: State, given: _Batch) -> tuple[State, Scalar, Scalar]:
+        """Return the nodes an iteration on, and the soma's input and conductance in its units."""
+        (soma, nodes, *_), drive = self, as_drive(given.teacher.inputs)
         v = soma.voltage(state)
         voltages = v[None] if nodes is None else jnp.concatenate([v[None], tree["v"]])  # pyright: ignore[reportIndexIssue]
         synapses = [
             (weighted(gains, jnp.unstack(own, axis=1)) * part.unblocked(voltages), part.reversal)
-            for own, gains, part in zip(opened, self.gains, self.receptors, strict=True)
+            for own, gains, part in zip(given.opened, self.gains, self.receptors, strict=True)
         ]
         current = drive.current - drive.conductance * v
         current += sum(g[0] * (reversal - v) for g, reversal in synapses)  # pyright: ignore[reportIndexIssue]
@@ -139,23 +144,57 @@ class _Cell(NamedTuple):
             own = [(g[1:], reversal) for g, reversal in synapses]  # pyright: ignore[reportIndexIssue]
             tree = nodes.moved(tree, nodes.inflow(tree, tree["v"], v, own))
             current += (nodes.coupling * (tree["v"] - v)).sum(axis=0)
-            tree, conductance = nodes.kicked(tree, now.fires), conductance + nodes.loads.sum()
+            conductance += nodes.loads.sum()
+        return tree, soma.gain * current, soma.gain * soma.voltage_scale * conductance
 
-        own_units = soma.gain * current, soma.gain * soma.voltage_scale * conductance
+    def _kicked(self, tree: State, fired: Flag) -> State:
+        return tree if self.nodes is None else self.nodes.kicked(tree, fired)
+
+    def iterate(self, before: tuple[State, State], given: _Batch) -> tuple[tuple, tuple]:
+        """Return the next state, the voltage's error, and how far past threshold the soma gets."""
+        soma, (state, tree), now = self.soma, before, given.teacher
+        miss = (soma.voltage(state) - now.voltage) * _IS_REAL
+        foot = jax.lax.stop_gradient(soma.voltage_offset)
+        pull = self.pull + _UPSTROKE_PULL * jax.nn.sigmoid(now.voltage - foot + _UPSTROKE)
+        pulled = (
+            state["v"] - (now.refractory_left == 0) * pull * soma.dt / soma.voltage_scale * miss
+        )
+        state = state | {"v": pulled, REFRACTORY_LEFT: now.refractory_left}
+        tree, *own_units = self._driven(state, tree, given)
         advance, free = soma._advance(state, *own_units), soma._free_fraction(state)
         after = soma._moved(state, advance, jnp.where(now.fires, now.spike, free), now.fires)
         del after[REFRACTORY_LEFT]
         # Without its own spikes, nothing else would stop the voltage from running away.
         after["v"] = jnp.minimum(after["v"], soma.v_peak)
         past_threshold = advance.v + free * advance.rise - advance.threshold
-        return (after, tree), (miss, past_threshold * soma.voltage_scale)
+        return (after, self._kicked(tree, now.fires)), (miss, past_threshold * soma.voltage_scale)
 
-    def run(self, batch: _Batch) -> tuple[Array, Array]:
+    def _start(self, space: DendriticSpace, batch: _Batch) -> tuple[State, State]:
         start, nodes = batch.teacher.voltage[0], self.nodes
-        soma = self.soma.settled_at(start)
+        offset = start - space.circuit.rests[0]
+        tree = {} if nodes is None else nodes.settled_at(nodes.v_start + offset)
+        return self.soma.settled_at(start), tree
+
+    def forced(self, space: DendriticSpace, batch: _Batch) -> tuple[Array, Array]:
+        soma, tree = self._start(space, batch)
         del soma[REFRACTORY_LEFT]
-        tree = {} if nodes is None else nodes.settled_at(nodes.v_start + 0 * start)
-        return two_pass_scan(_Cell.iterate, self, (soma, tree), batch)
+        return two_pass_scan(_Cell.iterate, self, (soma, tree), batch._replace(traits=None))
+
+    def free(self, space: DendriticSpace, batch: _Batch) -> Float[Array, "bins sweeps"]:
+        """Return the fraction of each iteration at which the cell fires by itself, or -1."""
+
+        def iterate(before: tuple[State, State], given: _Batch) -> tuple[tuple, Array]:
+            tree, *own_units = self._driven(*before, given)
+            state, fired = self.soma.update(before[0], *own_units)
+            fraction = jnp.maximum(self.soma._spike_delay(state) / self.soma.dt, 0.0)
+            return (state, self._kicked(tree, fired)), jnp.where(fired, fraction, -1.0)
+
+        return jax.lax.scan(iterate, self._start(space, batch), batch._replace(traits=None))[1]
+
+
+@eqx.filter_jit
+def _free_run(space: DendriticSpace, point: Array, batch: _Batch) -> Float[Array, "bins sweeps"]:
+    return _Cell.of(space, space.weights_at(point), batch, 0.0).free(space, batch)
 
 
 class _DendriticLoss(AbstractLoss):
@@ -171,17 +210,10 @@ class _DendriticLoss(AbstractLoss):
 
     def _value(self, space: DendriticSpace, point: Array, progress: Scalar) -> Scalar:
         weights, (strongest, weakest) = space.weights_at(point), _PULLS
-        kinds = [own.receptors.values() for own in space.synapses_at(weights, np.s_[:, None])]
-        cell = _Cell(
-            soma := space.soma(weights),
-            jax.tree.map(lambda table: table[..., None], space.dendrites(weights)),
-            [part for parts in kinds for part in parts],
-            [weights.corner_gains[k].T[..., None] for k, parts in enumerate(kinds) for _ in parts],
-            strongest ** (1 - progress) * weakest**progress,
-        )
-        total = 0.0
+        total, pull = 0.0, strongest ** (1 - progress) * weakest**progress
         for batch in self.batches:
-            (miss, past_threshold), teacher = cell.run(batch), batch.teacher
+            cell, teacher = _Cell.of(space, weights, batch, pull), batch.teacher
+            (miss, past_threshold), soma = cell.forced(space, batch), cell.soma
             log_hazard = past_threshold / weights.mV_per_log_hazard + _AT_THRESHOLD
             surprise = negative_log_likelihood(log_hazard, teacher.fires) * (
                 _SPIKE_WEIGHT / soma.dt
@@ -216,9 +248,10 @@ class ForcedDendrites(AbstractObjective):
                 *(_opened(space, sweeps[int(k)], len(own.voltage)) for k in rows), strict=True
             )
             opened = [np.stack(lanes, axis=-1) * _IS_REAL for lanes in opened]
-            batches.append(
-                _Batch(_with_imagined_bursts(own, space.model, first % len(_BURSTS)), opened)  # pyright: ignore[reportArgumentType]
-            )
+            arrivals = (sweeps[int(k)].arrivals for k in rows)
+            traits = np.array([own.traits if own else () for own in arrivals], np.float32)
+            own = _with_imagined_bursts(own, space.model, first % len(_BURSTS))  # pyright: ignore[reportArgumentType]
+            batches.append(_Batch(own, opened, traits))  # pyright: ignore[reportArgumentType]
         return _DendriticLoss(jax.device_put(batches))
 
 
@@ -261,19 +294,28 @@ class MatchCounts(AbstractStage):
 
     def run(self, search: Search) -> None:
         search.report("placing the threshold", 0.0)
-        model, sweeps = search.best_model, [s for s in search.training if s.arrivals]
-        assert isinstance(model, DendriticMap)
+        space, loss = search.space, search.evaluator(ForcedDendrites()).loss
+        assert isinstance(space, DendriticSpace) and isinstance(loss, _DendriticLoss)
+        dt = float(space.model.dt)
+        # Spikes on the tree are what the cell is for, so current counts only where it has none.
+        reached = [sum(np.any(x, axis=(0, 1, 2)) for x in own.opened) > 0 for own in loss.batches]
+        lanes = [own if np.any(reached) else _IS_REAL for own in reached]
 
-        def raised(shift: float) -> DendriticMap:
-            moves = np.eye(len(model.thresholds))[0] * shift / model.voltage_scale
-            return model.with_parameters(thresholds=model.thresholds + moves)
+        def trains(fractions: Sequence[Array]) -> list[np.ndarray]:
+            tables = zip(map(np.asarray, fractions), loss.batches, lanes, strict=True)
+            scored = (np.where(b.teacher.is_scored, x, -1).T[own] for x, b, own in tables)
+            return [dt * (np.flatnonzero(x >= 0) + x[x >= 0]) for own in scored for x in own]
 
-        counts = [sum(map(len, predicted(search, raised(x), sweeps).trains)) for x in _SHIFTS]
-        wanted = sum(len(sweep.spike_times) for sweep in sweeps)
-        best = raised(np.interp(-wanted, -np.minimum.accumulate(counts), _SHIFTS))
-        pairs = zip(sweeps, predicted(search, best, sweeps).trains, strict=True)
-        leads = np.concatenate([np.subtract.outer(s.spike_times, t).ravel() for s, t in pairs])
+        def fired(shift: float) -> list[np.ndarray]:
+            point = as_array(space.raised(search.best, shift))
+            return trains([_free_run(space, point, batch) for batch in loss.batches])
+
+        wanted = trains([batch.teacher.spike for batch in loss.batches])
+        counts = np.minimum.accumulate([sum(map(len, fired(shift))) for shift in _SHIFTS])
+        shift = float(np.interp(-sum(map(len, wanted)), -counts, _SHIFTS))
+        pairs = zip(wanted, fired(shift), strict=True)
+        leads = np.concatenate([np.subtract.outer(*pair).ravel() for pair in pairs])
         lead = np.median(np.append(leads[np.abs(leads) < _SAME_SPIKE], 0.0))
-        search.settle_on(
-            best.with_parameters(latency=np.clip(best.latency + lead, 0, best.refractory))
-        )
+        latency = np.clip(space.model.latency + lead, 0, space.model.refractory)
+        later = eqx.tree_at(lambda own: own.model.latency, space, np.asarray(latency))
+        search.move_to(later, space.raised(search.best, shift)[None])

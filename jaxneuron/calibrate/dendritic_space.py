@@ -36,6 +36,9 @@ _BLOCK_SHIFT = 10.0
 _STRIDES = {"hinge_inputs": 0.5, "knees": 0.5, "targets": 0.3, "thresholds": 0.1, "v_reset": 0.5}
 _STRIDES |= {"kept": 0.2, "jumps": 1.0}
 _BY_LEAK = {"linear": 1.0, "products": 0.3, "hinge_outputs": 0.5}
+# Cells that differ in a conductance differ in these tables of the soma, and in its capacitance and
+# leak. One standard deviation of a trait moves them by this much for each unit of its weights.
+_BY_TRAIT, _TRAIT_STRIDE = ("linear", "hinge_outputs", "thresholds", "v_reset"), 0.3
 
 
 class Weights(NamedTuple):
@@ -50,6 +53,16 @@ class Weights(NamedTuple):
     gains: Float[Array | np.ndarray, "kinds nodes corners"]
     blocks: Float[Array | np.ndarray, "kinds 2 nodes"]
     softness: Table
+    by_trait: Mapping[str, Table]
+    """With a last axis for the traits."""
+
+    def of_cell(self, traits: Float[Array, " traits"]) -> "Weights":
+        moves = {name: _TRAIT_STRIDE * table @ traits for name, table in self.by_trait.items()}
+        return self._replace(
+            soma={name: table + moves.get(name, 0.0) for name, table in self.soma.items()},
+            capacitances=jnp.asarray(self.capacitances).at[0].add(moves["capacitance"]),
+            leaks=jnp.asarray(self.leaks).at[0].add(moves["leak"]),
+        )
 
     @property
     def corner_gains(self) -> Float[Array, "kinds nodes corners"]:
@@ -66,7 +79,7 @@ def _first_soma(
 ) -> LearnedMap:
     """Return a soma with the mean spike's timing, whose slow variables do not yet act."""
     slow, hinges, knees = len(_SOMA_TAUS), len(_HINGES), len(_KNEES)
-    at_soma = [sweep for sweep in training if sweep.arrivals is None]
+    at_soma = [sweep for sweep in training if not (sweep.arrivals and len(sweep.arrivals.times))]
     passive = passive_map(LearnedMap(dt=model.dt), at_soma)
     voltage = subthreshold(passive, training)
     bends = np.quantile(voltage, _HINGES)
@@ -109,6 +122,8 @@ class DendriticSpace(AbstractSpace):
     """The nodes' first tables, before they are put into their units."""
     synapses: dict[str, CompoundSynapse]
     places: Places
+    traits: int = eqx.field(static=True)
+    """The number of ways in which the cells of the training sweeps differ."""
     is_bounded: ClassVar[bool] = False
 
     @classmethod
@@ -119,11 +134,14 @@ class DendriticSpace(AbstractSpace):
         sections = tuple(tree.sections), tuple(tree.sections.values())
         places = Places(kinds, *sections, circuit.nodes, np.tile(circuit.gains, (len(kinds), 1)))
         nodes = _first_nodes(len(circuit.leaks) - 1, rng)
-        return cls(_first_soma(model, training, rng), circuit, nodes, dict(tree.synapses), places)
+        traits = max(len(sweep.arrivals.traits) for sweep in training if sweep.arrivals)
+        soma = _first_soma(model, training, rng)
+        return cls(soma, circuit, nodes, dict(tree.synapses), places, traits)
 
     def _zeros(self) -> Weights:
         count, kinds = len(self.circuit.leaks), len(self.synapses)
         soma = {name: np.zeros(np.shape(getattr(self.model, name))) for name in _STRIDES | _BY_LEAK}
+        shapes = {name: soma[name].shape for name in _BY_TRAIT} | {"capacitance": (), "leak": ()}
         return Weights(
             soma=soma | {"reset_gain": np.zeros(())},
             taus=np.zeros(len(_SOMA_TAUS)),
@@ -134,6 +152,7 @@ class DendriticSpace(AbstractSpace):
             gains=np.zeros((kinds, count, CORNERS)),
             blocks=np.zeros((kinds, 2, count)),
             softness=np.zeros(()),
+            by_trait={name: np.zeros((*shape, self.traits)) for name, shape in shapes.items()},
         )
 
     @property
@@ -166,6 +185,20 @@ class DendriticSpace(AbstractSpace):
             taus=taus,
             reset_gain=0.2 * jnp.exp(2 * moves["reset_gain"]),
         )
+
+    def somata(
+        self, weights: Weights, traits: Float[Array | np.ndarray, "cells traits"], axis: int
+    ) -> LearnedMap:
+        """Return the somata of these cells, along `axis` of every table unless all are alike."""
+        if not self.traits:
+            return self.soma(weights)
+        return jax.vmap(lambda own: self.soma(weights.of_cell(own)), out_axes=axis)(traits)
+
+    def raised(self, point: Point, millivolts: float) -> Point:
+        """Return the point with the soma's threshold raised."""
+        zeros = self._zeros()
+        zeros.soma["thresholds"][0] = millivolts / self.model.voltage_scale / _STRIDES["thresholds"]  # pyright: ignore[reportIndexIssue]
+        return point + np.asarray(ravel_pytree(zeros)[0])
 
     def dendrites(self, weights: Weights) -> Dendrites | None:
         circuit, (couplings, leaks), dt = self.circuit, self._conductances(weights), self.model.dt

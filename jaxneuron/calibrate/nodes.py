@@ -22,7 +22,8 @@ def _importance(tree: Tree) -> BySegment:
     """Half of it goes by length, and half by where the script has its synapses."""
     lengths, terminals = tree.synaptic_lengths, tree.terminals
     given = np.bincount(terminals.segments, terminals.is_given, len(lengths))
-    return (lengths / lengths.sum() + given / given.sum()) * tree.transfers**_POWER
+    shares = lengths / lengths.sum() + given / given.sum() if given.any() else tree.lengths
+    return shares * tree.transfers**_POWER
 
 
 def _clustered(

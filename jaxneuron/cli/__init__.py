@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         configure_jax(cores())
         # Ending by an exception removes scratch files and ends any workers.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    module = options.command if options.command in ("fit", "simulate") else "commands"
+    module = options.command if options.command in ("fit", "reduce", "simulate") else "commands"
     run = getattr(importlib.import_module(f"{__name__}.{module}"), f"run_{options.command}")
     try:
         from .checks import check_inputs_are_safe, check_unused

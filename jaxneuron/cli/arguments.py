@@ -9,8 +9,7 @@ from .. import __version__
 
 _MODEL = "a name from `jaxneuron models`, a saved model.json, a NeuroML .nml or an NCS .in file"
 _OUT = (
-    "for model.json, {}.json and report.html; without it they go to out, and what was there to "
-    "out/earlier"
+    "for {}, {}.json and report.html; without it they go to out, and what was there to out/earlier"
 )
 _PICOAMPERES = {"": 1.0, "pa": 1.0, "na": 1e3, "ua": 1e6, "ma": 1e9, "a": 1e12}
 
@@ -116,7 +115,13 @@ def parser() -> argparse.ArgumentParser:
     add("--test", nargs="+", metavar="FILE", help="score on these; they never touch the fit")
     add("--window", **window)
     add("--seed", **seed)
-    add("--out", action=_NamedFolder, default="out", metavar="DIR", help=_OUT.format("scores"))
+    add(
+        "--out",
+        action=_NamedFolder,
+        default="out",
+        metavar="DIR",
+        help=_OUT.format("model.json", "scores"),
+    )
     add(
         "--prefer",
         choices=["cost", "accuracy"],
@@ -142,7 +147,15 @@ def parser() -> argparse.ArgumentParser:
         add(f"--{kind}-rise", type=number, metavar="MS", help="(0)")
         add(f"--{kind}-decay", type=number, metavar="MS", help=f"({decay})")
 
-    add = command("simulate", "run a model under a step or a recorded current", 1, reads=True)
+    add = command("reduce", "make a cheap copy of a NEURON network, and check it")
+    add("script", metavar="FILE.py:FUNCTION", help="builds the network; may return its somata")
+    add("--duration", type=number, metavar="MS", help="of each run (the script's, 2000 to 5000)")
+    add("--seed", **seed)
+    folder = _OUT.format("network.npz", "scores")
+    add("--out", action=_NamedFolder, default="out", metavar="DIR", help=folder)
+
+    summary = "run a model under a step or a recorded current, or run a saved network.npz"
+    add = command("simulate", summary, 1, reads=True)
     add("--step", type=current, nargs="+", metavar="PA", help="a sweep each; 0.1nA works too")
     add("--start", type=number, default=0.0, metavar="MS", help="when the step begins (0)")
     add("--stop", type=number, default=math.inf, metavar="MS", help="when it ends (never)")
@@ -152,8 +165,12 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--trials", type=int, metavar="N", help="also give N spike trains with the model's noise on"
     )
-    add("--seed", type=int, metavar="N", help="random seed of the trials (0)")
-    add("--out", metavar="FILE", help="write the trace: .csv, .npz or .nwb")
+    add("--seed", type=int, metavar="N", help="random seed of the trials (0), or of a network")
+    add(
+        "--out",
+        metavar="FILE",
+        help="the trace: .csv, .npz, .nwb; of a network: .h5 (SONATA), .npz",
+    )
     add("--plot", **plot)
 
     add = command("score", "score a model on recordings", 1, reads=True)
@@ -179,7 +196,13 @@ def parser() -> argparse.ArgumentParser:
     add("--to", required=True, metavar="REFERENCE", help="a MODEL")
     add("--cells", type=int, default=128, metavar="N", help="length of the chain (128)")
     add("--seed", **seed)
-    add("--out", action=_NamedFolder, default="out", metavar="DIR", help=_OUT.format("netlet"))
+    add(
+        "--out",
+        action=_NamedFolder,
+        default="out",
+        metavar="DIR",
+        help=_OUT.format("model.json", "netlet"),
+    )
 
     add = command("export", "write a model for another simulator", 1)
     add("--format", required=True, choices=["brian2", "nest", "nestml", "neuroml", "nmodl"])

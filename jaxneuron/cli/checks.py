@@ -11,7 +11,7 @@ from ..recordings.readers.formats import SUFFIXES
 from ..recordings.readers.raw import without_effect
 from .opening import NEUROML, named_script, names_a_model, reading_options
 
-_INPUTS = ("model", "to", "each", "test", "on", "files", "current")
+_INPUTS = ("model", "script", "to", "each", "test", "on", "files", "current")
 
 
 def _inputs(options: Namespace) -> Iterator[Path]:

@@ -3,14 +3,18 @@
 import math
 from argparse import Namespace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.types import SpikeTimes
+from ..io.network_file import load_network, save_network
+from ..io.sonata import write_sonata
 from ..neurons.base import AbstractNeuron
 from ..neurons.patterns import PATTERN_NAMES, pattern
+from ..recordings.readers.raw import without_effect
 from ..recordings.recording import Recording
 from ..recordings.write import as_recording, write
 from ..references.model import respond, trials_of
@@ -18,7 +22,7 @@ from ..solve.simulate import simulate
 from ..solve.trace import Trace
 from ..stimuli.formulas import Step
 from .opening import open_model, open_recording, reading_options
-from .output import Output, progress, save_plot, warning_lines
+from .output import Output, progress, save_plot, table, warning_lines
 
 _LONGEST_MS, _MOST_TRIALS = 1e7, 100_000
 
@@ -28,6 +32,12 @@ class _Answer(NamedTuple):
     recording: Recording | None
     trials: list[list[SpikeTimes]] | None
     """By sweep; `None` unless they are asked for and the model has noise."""
+
+
+def _checked_duration(duration: float) -> float:
+    if duration > _LONGEST_MS:
+        raise InputError(f"--duration is in ms and at most {_LONGEST_MS:.0e}, not {duration:g}.")
+    return duration
 
 
 def _by_sweep(trace: Trace, duration: float) -> list[SpikeTimes]:
@@ -48,8 +58,7 @@ def _under_formula(model: AbstractNeuron, options: Namespace) -> _Answer:
         stimulus = Step(0.0)
     if duration is None:
         duration = options.stop + options.start if math.isfinite(options.stop) else 1000.0
-    if duration > _LONGEST_MS:
-        raise InputError(f"--duration is in ms and at most {_LONGEST_MS:.0e}, not {duration:g}.")
+    _checked_duration(duration)
     run = partial(
         simulate,
         stimulus=stimulus,
@@ -78,7 +87,38 @@ def _under_recording(model: AbstractNeuron, played: Recording, options: Namespac
     return _Answer([sweep.spike_times for sweep in recording], recording, trials)
 
 
+def _run_network(options: Namespace) -> Output:
+    for_cells = {"step": None, "current": None, "trials": None, "start": 0, "stop": math.inf}
+    for name, default in (for_cells | {"holding": 0}).items():
+        if getattr(options, name) != default:
+            raise without_effect(name, "a network carries its own input")
+    suffix = Path(options.out or "").suffix.lower()
+    if options.out and suffix not in (".h5", ".npz"):
+        raise InputError(f"{options.out}: a network's run is written as .h5 (SONATA) or as .npz.")
+    duration = 1000.0 if options.duration is None else _checked_duration(options.duration)
+    network, _ = load_network(options.model)
+    with progress() as report:
+        report("compiling", 0.0)
+        activity = network.simulate(duration, dt=options.dt, seed=options.seed, progress=report)
+    rows = {
+        name: {"cells": own.size, "spikes": int(own.count), "rate_hz": own.mean_rate()}
+        for name, own in activity.spikes.items()
+    }
+    header = "population", "cells", "spikes", "Hz"
+    lines = [table([header, *([name, *row.values()] for name, row in rows.items())])]
+    if suffix == ".h5":
+        write_sonata(activity.spikes, options.out)
+    elif options.out:
+        save_network(network, options.out, activity)
+    lines += [f"Wrote {options.out}"] * bool(options.out)
+    if options.plot:
+        lines.append(save_plot(activity.plot(), options.plot))
+    return {"duration_ms": duration, "populations": rows}, "\n".join(lines)
+
+
 def run_simulate(options: Namespace) -> Output:
+    if Path(options.model).suffix.lower() == ".npz":
+        return _run_network(options)
     model, warnings = open_model(options.model, options), []
     if options.current and options.step:
         raise InputError("Give either --step or --current, not both.")

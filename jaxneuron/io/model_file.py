@@ -179,7 +179,7 @@ def from_text(text: str, path: PathLike) -> AbstractNeuron:
     return model
 
 
-RESULT_FILES = ("model.json", "scores.json", "netlet.json", "report.html")
+RESULT_FILES = ("model.json", "network.npz", "scores.json", "netlet.json", "report.html")
 _NO_REPORT = "<!doctype html><title>No report</title><p>The report could not be drawn.</p>\n"
 
 

@@ -18,7 +18,16 @@ import numpy as np
 from ..core.clock import Clock
 from ..core.component import Component, is_foreign, is_traced
 from ..core.errors import InputError
-from ..network import Activity, Network, Population, Projection, Spikes, SpikeSource, edges
+from ..network import (
+    Activity,
+    Network,
+    Population,
+    Projection,
+    SpikeGenerator,
+    Spikes,
+    SpikeSource,
+    edges,
+)
 from ..network.engine.graded import Transmitted
 from ..network.engine.learning import Memory, SpikeTimes
 from ..network.engine.request import End, Learned
@@ -53,6 +62,7 @@ _RECORDS = (
     Memory,
     Population,
     Provenance,
+    SpikeGenerator,
     SpikeSource,
     Spikes,
     Transmitted,
@@ -134,6 +144,7 @@ def _parts_of(network: Network) -> dict[str, object]:
         "projections": projections,
         "seed": network.seed,
         "editions": network.editions,
+        "until": network.until,
     }
 
 
@@ -176,7 +187,11 @@ def save_network(network: Network, path: PathLike, activity: Activity | None = N
 
 
 def _built(
-    populations: dict, projections: tuple[dict, ...], seed: int, editions: dict | None = None
+    populations: dict,
+    projections: tuple[dict, ...],
+    seed: int,
+    editions: dict | None = None,
+    until: float | None = None,
 ) -> Network:
     def projection(
         name: str, sources: np.ndarray, targets: np.ndarray, plasticity: object, **rest: object
@@ -186,7 +201,8 @@ def _built(
             rest["synapse"] = np.array(names)[numbers]
         return Projection(connect=edges(sources, targets), **rest)  # pyright: ignore[reportArgumentType]
 
-    network = Network(populations, {own["name"]: projection(**own) for own in projections}, seed)
+    named = {own["name"]: projection(**own) for own in projections}
+    network = Network(populations, named, seed, until)
     # The rules are put in afterwards, since a stored network may have weights outside their bounds.
     rules = {own["name"]: own["plasticity"] for own in projections if own["plasticity"]}
     learning = rules, editions or dict.fromkeys(rules, np.float32(0))

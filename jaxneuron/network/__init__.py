@@ -3,7 +3,7 @@
 from .activity import Activity, Spikes
 from .distributions import Normal, Uniform
 from .network import Network
-from .parts import Poisson, PoissonInput, Population, Projection, SpikeSource
+from .parts import Poisson, PoissonInput, Population, Projection, SpikeGenerator, SpikeSource
 from .plasticity import AbstractPlasticity, PairSTDP
 from .rules import (
     all_to_all,
@@ -26,6 +26,7 @@ __all__ = [
     "PoissonInput",
     "Population",
     "Projection",
+    "SpikeGenerator",
     "SpikeSource",
     "Spikes",
     "Uniform",

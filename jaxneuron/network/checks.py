@@ -136,14 +136,15 @@ def watched_cells(
 
 
 def spike_rooms(
-    sizes: Mapping[str, int], recorded: Iterable[str] | None, most: int | None, duration: float
+    network: Blueprint, recorded: Iterable[str] | None, most: int | None, duration: float
 ) -> dict[str, int]:
-    rooms = {}
+    rooms, sizes = {}, network.sizes
     recorded = [recorded] if isinstance(recorded, str) else recorded
     for name in sizes if recorded is None else recorded:
         if name not in sizes:
             raise unknown("population", name, sizes)
-        rooms[name] = int(positive("max_spikes", most or _room(sizes[name], duration)))
+        given = np.size(network.given[name].times) if name in network.given else 0
+        rooms[name] = int(positive("max_spikes", most or max(given, _room(sizes[name], duration))))
     return rooms
 
 

@@ -34,6 +34,7 @@ from .parts import (
     Poisson,
     Population,
     Projection,
+    SpikeGenerator,
     SpikeSource,
     check_per_cell,
     chosen_cells,
@@ -43,7 +44,8 @@ from .plasticity import AbstractPlasticity
 from .run import messages, run
 from .wiring import Side, Values, Wiring, per_synapse, wire
 
-Group: TypeAlias = Population | Poisson | SpikeSource
+Given: TypeAlias = SpikeSource | SpikeGenerator
+Group: TypeAlias = Population | Poisson | Given
 
 # In ms. A graded synapse is updated once a step, and longer steps pull coupled cells into line.
 _LONGEST_GRADED_STEP = 0.5
@@ -55,9 +57,10 @@ class Network(eqx.Module):
     It is a pytree: `eqx.filter_grad` reaches `weights` and every parameter in `populations`.
 
     Args:
-        populations: `Population`, `Poisson` or `SpikeSource`.
+        populations: `Population`, `Poisson`, `SpikeSource` or `SpikeGenerator`.
         projections: Each adds its synapse to the target's model under the projection's name.
         seed: For random connections, Poisson spikes and noise.
+        until: The time in ms up to which its input is known. A run past that is refused.
 
     Examples:
         >>> net, synapse = jn.network, jn.synapses.ExponentialCurrent()
@@ -76,22 +79,27 @@ class Network(eqx.Module):
     editions: dict[str, Parameter]
     """For each plastic projection, a number that `with_weights` changes."""
     wirings: tuple[tuple[str, Wiring], ...] = eqx.field(static=True)
-    given: tuple[tuple[str, SpikeSource], ...] = eqx.field(static=True)
+    given: tuple[tuple[str, Given], ...] = eqx.field(static=True)
     seed: int = eqx.field(static=True)
+    until: float | None = eqx.field(static=True)
 
     def __init__(
         self,
         populations: Mapping[str, Group],
         projections: Mapping[str, Projection] | None = None,
         seed: int = 0,
+        until: float | None = None,
     ) -> None:
         groups = dict(populations)
+        self.until = None if until is None else positive("until", until)
         for name in (*groups, *(projections or {})):
             if not isinstance(name, str):
                 raise InputError(f"Populations and projections are named by text, not by {name!r}.")
         for name, group in groups.items():
-            if not isinstance(group, Population | Poisson | SpikeSource):
-                raise InputError(f"{name!r} is not a Population, Poisson or SpikeSource.")
+            if not isinstance(group, Group):
+                raise InputError(
+                    f"{name!r} is not a Population, Poisson, SpikeSource or SpikeGenerator."
+                )
         self.weights, self.graded, self.plasticity, wirings = {}, {}, {}, {}
         self.editions, self.seed = {}, checked_seed(seed)
         for name, projection in (projections or {}).items():
@@ -100,8 +108,8 @@ class Network(eqx.Module):
             except InputError as error:
                 raise InputError(f"Projection {name!r}: {error}") from None
         self.wirings = tuple(wirings.items())
-        self.given = tuple((n, g) for n, g in groups.items() if isinstance(g, SpikeSource))
-        self.populations = {n: g for n, g in groups.items() if not isinstance(g, SpikeSource)}
+        self.given = tuple((n, g) for n, g in groups.items() if isinstance(g, Given))
+        self.populations = {n: g for n, g in groups.items() if not isinstance(g, Given)}
 
     def _add(self, name: str, projection: Projection, groups: dict[str, Group]) -> Wiring:
         if not isinstance(projection, Projection):
@@ -202,13 +210,17 @@ class Network(eqx.Module):
         object.__setattr__(changed, "given", tuple((given | sources).items()))
         return changed
 
-    @property
-    def _blueprint(self) -> Blueprint:
+    def _blueprint(self, until: float, seed: Parameter) -> Blueprint:
+        def spikes(name: str, given: Given) -> SpikeSource:
+            if isinstance(given, SpikeSource):
+                return given
+            return given.drawn(until, seed, zlib.crc32(name.encode()))
+
         populations = sorted(self.populations.items())
         return Blueprint(
             cells={name: own for name, own in populations if isinstance(own, Population)},
             poisson={name: own for name, own in populations if isinstance(own, Poisson)},
-            given=dict(sorted(self.given)),
+            given={name: spikes(name, own) for name, own in sorted(self.given)},
             wirings=dict(self.wirings),
             weights=self.weights,
             graded=self.graded,
@@ -217,7 +229,7 @@ class Network(eqx.Module):
         )
 
     def _default_step(self, sample_every: float | None) -> float:
-        models = [population.model for population in self._blueprint.cells.values()]
+        models = [own.model for own in self.populations.values() if isinstance(own, Population)]
         periods = [period for model in models if (period := period_of(model)) is not None]
         if is_traced(periods):
             raise InputError("Pass dt when a network of maps is traced by jit or grad.")
@@ -277,7 +289,7 @@ class Network(eqx.Module):
                 and in what its targets receive, in place of the gradient of spike times. The run
                 itself is the same. It may be your own function, as in `jn.simulate`.
         """
-        network, duration = self._blueprint, positive("duration", duration)
+        duration = positive("duration", duration)
         if start is not None:
             if not isinstance(start, End):
                 raise InputError(
@@ -294,13 +306,21 @@ class Network(eqx.Module):
             seed = self.seed if start is None else start.seed
         if surrogate and self.plasticity:
             raise InputError("A surrogate gradient does not pass through plastic projections.")
-        inputs = self, start, seed, [(own.cells, own.times) for _, own in self.given]
+        steps = steps_to_cover(duration, per_sample * dt) * per_sample
+        until = (steps + (0 if start is None else start.step)) * dt
+        if self.until is not None and until > self.until + dt / 2:
+            raise InputError(
+                f"This network's input is known only up to {self.until:g} ms, and the run would "
+                f"end at {until:g} ms."
+            )
+        network = self._blueprint(until, as_seed(seed))
+        inputs = self, start, seed, [(own.cells, own.times) for own in network.given.values()]
         request = Request(
             dt=dt,
-            steps=steps_to_cover(duration, per_sample * dt) * per_sample,
+            steps=steps,
             per_sample=per_sample,
             watched=watched_cells(network, record_voltage or {}, record or {}),
-            rooms=spike_rooms(network.sizes, record_spikes, max_spikes, duration),
+            rooms=spike_rooms(network, record_spikes, max_spikes, duration),
             seed=as_seed(seed),
             devices=[] if devices is None and not is_outermost(inputs) else devices,
             start=start,

@@ -68,22 +68,34 @@ class PoissonInput(AbstractStimulus):
     Only the number that arrive in each step is drawn, so `count` costs nothing. They come from
     `start` to `stop` ms. Its synapse is recorded as `"poisson"`, a second one's as `"poisson2"`.
     The rate may be any waveform, as for `Poisson`.
+
+    In place of a `synapse`, `to` may name one that the cell has. Inputs that have the same number
+    as their `train` share their random draws, so at one rate they bring the same spikes.
     """
 
     count: Parameter = parameter(sign="non-negative")
     rate: Parameter | AbstractStimulus = _rate()
     weight: Parameter = parameter()
-    synapse: AbstractSpikingSynapse  # pyright: ignore[reportGeneralTypeIssues]
+    synapse: AbstractSpikingSynapse | None = None
     start: Parameter = parameter(0.0, "ms")
     stop: Parameter = parameter(np.inf, "ms", finite=False)
+    to: str | None = eqx.field(static=True, default=None, kw_only=True)
+    train: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         _check_rate(self.rate)
-        if not isinstance(self.synapse, AbstractSpikingSynapse) or has_terminals(self.synapse):
-            raise InputError(
-                "PoissonInput needs a spike-driven synapse without short-term plasticity. For one "
-                "with it, project from Poisson sources."
-            )
+        if self.to is None:
+            _check_takes_counts(self.synapse)
+        elif self.synapse is not None:
+            raise InputError("PoissonInput takes a synapse or the name of one, but not both.")
+
+
+def _check_takes_counts(synapse: object) -> None:
+    if not isinstance(synapse, AbstractSpikingSynapse) or has_terminals(synapse):
+        raise InputError(
+            "PoissonInput needs a spike-driven synapse without short-term plasticity. For one "
+            "with it, project from Poisson sources."
+        )
 
 
 class Population(eqx.Module):
@@ -115,6 +127,8 @@ class Population(eqx.Module):
                 raise InputError(
                     "In a network, synaptic input comes through projections or a PoissonInput."
                 )
+            if isinstance(term, PoissonInput) and term.to is not None:
+                _check_takes_counts(self.model.synapse(term.to))
         given = wrapped(self.model, self.initial_state)
         check_per_cell((self.model, self.stimulus, given), self.size)
 
@@ -215,6 +229,82 @@ class SpikeSource:
             or not is_in_range
         ):
             raise InputError("A spike source needs one time, zero or more, per cell index.")
+
+
+# In ms. A generator's spikes are drawn a stretch at a time, so that no run's length changes them.
+_STRETCH = 1000.0
+# A run that needs more spikes than this from one `SpikeGenerator` would fill the memory.
+_MOST_GENERATED = 2e8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SpikeGenerator:
+    """Sources that fire as NEURON's `NetStim` does: regularly, at random, or in between.
+
+    Every field but the size may have a value for each source. The spikes are drawn from the seed
+    before each run, so with any noise that seed cannot be traced.
+
+    Attributes:
+        size: The number of sources.
+        interval: The mean time between spikes, in ms.
+        start: In ms. The first spike comes after the random part of an interval from then.
+        number: How many spikes each fires; by default they never end.
+        noise: The share of each interval that is exponentially distributed. 1 is a Poisson train.
+
+    Examples:
+        >>> clock = jn.network.SpikeGenerator(1, interval=40.0, start=5.0)
+        >>> jn.network.Network({"in": clock}).simulate(100.0).spikes["in"].trains()[0].round()
+        array([ 5., 45., 85.], ...)
+    """
+
+    size: int
+    interval: ArrayLike
+    start: ArrayLike = 0.0
+    number: ArrayLike = np.inf
+    noise: ArrayLike = 0.0
+
+    def __post_init__(self) -> None:
+        check_per_cell((), self.size)
+        interval, start, number, noise = self._by_source()
+        if not np.all((interval > 0) & (start >= 0) & (number >= 0) & (noise >= 0) & (noise <= 1)):
+            raise InputError(
+                "A SpikeGenerator needs an interval above 0, a start and a number of 0 or more, "
+                "and a noise from 0 to 1."
+            )
+
+    def _by_source(self) -> list[np.ndarray]:
+        names = "interval", "start", "number", "noise"
+        values = [fixed_numbers(f"Its {name}", getattr(self, name)) for name in names]
+        check_per_cell(values, self.size)
+        return [np.broadcast_to(own, self.size).astype(float) for own in values]
+
+    def drawn(self, until: float, *entropy: int | Parameter) -> SpikeSource:
+        """Return the spikes before `until` ms that follow from these numbers."""
+        interval, start, left, noise = self._by_source()
+        if is_traced(entropy) and noise.any():
+            raise InputError("The seed of a SpikeGenerator with noise cannot be traced.")
+        if np.minimum(left, (until - start).clip(0) / interval).sum() > _MOST_GENERATED:
+            raise InputError(
+                f"A SpikeGenerator would fire over {_MOST_GENERATED:.0e} spikes by {until:g} ms. "
+                "Give fast Poisson trains as a PoissonInput."
+            )
+        rng = np.random.default_rng([*map(int, entropy)] if noise.any() else 0)
+        upcoming = start + noise * interval * rng.standard_exponential(self.size)
+        found = [(np.zeros(0, int), np.zeros(0))]
+        for end in np.arange(0.0, until, _STRETCH) + _STRETCH:
+            due = np.arange(self.size)
+            while len(due := due[(upcoming[due] < end) & (left[due] > 0)]):
+                found.append((due, upcoming[due]))
+                left[due] -= 1
+                lengths = 1 + noise[due] * (rng.standard_exponential(len(due)) - 1)
+                upcoming[due] += interval[due] * lengths
+        cells, times = map(np.concatenate, zip(*found, strict=True))
+        cells, times = cells[times < until], times[times < until]
+        # Padding to a power of two lets most seeds share one compiled program.
+        padding = 0, 2 ** len(times).bit_length() - len(times)
+        return SpikeSource(
+            self.size, np.pad(cells, padding), np.pad(times, padding, constant_values=np.inf)
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -188,6 +188,7 @@ class DendriticMap(LearnedMap):
 
     Each node holds a synapse of each kind, under a name such as `"ampa_2"`, and has its variables
     under `"node2"`. Node 0 is the soma. Any other synapse or current that you add acts there.
+    Removing the synapses that you do not use makes the cell cheaper.
 
     Attributes:
         nodes: How many nodes it has besides the soma, or a fit is to give it. It may be 0.
@@ -213,8 +214,8 @@ class DendriticMap(LearnedMap):
         if not is_traced(self.places) and np.any(np.asarray(self.places.nodes) > self.nodes):
             raise InputError(f"A place lies on a node past the last, which is {self.nodes}.")
         for name in self.sites:
-            if not isinstance(self.currents.get(name), CompoundSynapse):
-                raise InputError(f"A DendriticMap needs its CompoundSynapse {name!r}.")
+            if not isinstance(self.currents[name], CompoundSynapse):
+                raise InputError(f"A DendriticMap's {name!r} must be a CompoundSynapse.")
 
     @overload
     def place(self, kind: str, section: str, x: float = 0.5) -> tuple[str, float]: ...
@@ -244,6 +245,8 @@ class DendriticMap(LearnedMap):
         segment = self.places.segment(section, x)
         names = np.array([site(kind, node) for node in range(self.nodes + 1)])
         to = names[np.asarray(self.places.nodes, int)[segment]]
+        if missing := sorted({*np.unique(to).tolist()} - self.sites.keys()):
+            raise InputError(f"The cell lacks the synapse {missing[0]!r}, which that place needs.")
         gain = np.asarray(self.places.gains)[self.places.kinds.index(kind), segment]
         return (to, gain) if np.ndim(to) else (str(to), float(gain))
 
@@ -251,7 +254,8 @@ class DendriticMap(LearnedMap):
     def sites(self) -> dict[str, int]:
         """The node of each synapse that `place` can give."""
         kinds = () if self.places is None else self.places.kinds
-        return {site(kind, node): node for node in range(self.nodes + 1) for kind in kinds}
+        every = {site(kind, node): node for node in range(self.nodes + 1) for kind in kinds}
+        return {name: node for name, node in every.items() if name in self.currents}
 
     @property
     def added_synapses(self) -> list[str]:

@@ -134,6 +134,8 @@ class Arrivals:
 
     tree: Tree
     events: Events
+    traits: tuple[float, ...] = ()
+    """Where the sweeps come from cells that differ: how this one departs from their mean."""
 
     @property
     def times(self) -> Float[np.ndarray, " spikes"]:
@@ -165,4 +167,4 @@ class Arrivals:
         """Return the spikes of this span, with their times counted from its start."""
         is_kept = (self.events.times >= start) & (self.events.times < stop)
         times, terminals, weights = (values[is_kept] for values in self.events)
-        return type(self)(self.tree, Events(times - start, terminals, weights))
+        return dataclasses.replace(self, events=Events(times - start, terminals, weights))

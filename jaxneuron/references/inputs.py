@@ -101,4 +101,7 @@ def arriving(
             if ours != (tuple(tree.synapses), tuple(tree.sections), tuple(tree.sections.values())):
                 raise InputError("The spikes are for another tree than the model was fitted to.")
             row[:] = binned(arrivals, *tables, float(model.period), shape)
-    return {site(places.kinds[k], node): weights[..., k, node] for k, node in np.ndindex(shape[1:])}
+    every = {site(places.kinds[k], n): weights[..., k, n] for k, n in np.ndindex(shape[1:])}
+    if missing := [name for name in every if name not in model.sites and every[name].any()]:
+        raise InputError(f"The cell lacks the synapse {missing[0]!r}, which the spikes reach.")
+    return {name: own for name, own in every.items() if name in model.sites}

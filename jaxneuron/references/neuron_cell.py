@@ -1,7 +1,6 @@
 """A NEURON cell as a reference, and making sure that it is the model that its authors run."""
 
 import dataclasses
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +14,8 @@ from ..recordings.recording import Sweep
 from ..recordings.spikes import detect_spikes
 from .answering import AbstractReference
 from .identify import CLAMP_STEP, Clamps
-from .neuron_tree import NeuronTree
+from .neuron_run import RunSystem
+from .neuron_synapses import NeuronSynapses, clamped
 from .protocol import DT
 
 SETTLING = 1000.0
@@ -29,12 +29,6 @@ _OPEN_CIRCUIT = 1e12
 _AT_ONCE, _HOLDING, _FOR_EVER = 5.0, 1000.0, 1e6
 # The first run of all is under a current that grows through these pA in this many ms.
 _RAMP_PA, _RAMP_MS = (1.0, 5000.0), 200
-
-
-def _netpyne() -> Any:
-    """Return NetPyNE's simulation, if the script has created one."""
-    simulation = sys.modules.get("netpyne.sim")
-    return simulation if hasattr(simulation, "cfg") and hasattr(simulation, "net") else None
 
 
 class NeuronCell(AbstractReference):
@@ -53,13 +47,8 @@ class NeuronCell(AbstractReference):
 
     def __init__(self, section: Any, netcons: Mapping[str, Sequence[Any]] | None = None) -> None:
         self.h = h = optional_import("neuron", "neuron").h
-        self.site, self._v_init = section(0.5), getattr(h, "v_init", section(0.5).v)
-        self._uses_run_system = _netpyne() is None
-        if (simulation := _netpyne()) is not None:
-            # NetPyNE gives NEURON its temperature, its step and its start only just before a run.
-            simulation.preRun()
-            self._v_init = float(simulation.cfg.hParams["v_init"])
-        self.dendrites = None if netcons is None else NeuronTree(h, section, netcons)
+        self.site, self._system = section(0.5), RunSystem(h, section(0.5).v)
+        self.dendrites = None if netcons is None else NeuronSynapses(h, section, netcons)
         # A clamp to 0 mV through a changing resistance is a conductance that NEURON solves for.
         self._current, self._conductance = h.IClamp(self.site), h.SEClamp(self.site)
         self._current.delay, self._current.dur = 0.0, 1e9
@@ -68,9 +57,6 @@ class NeuronCell(AbstractReference):
         self._holding: dict[str, float] = {}
         """Each holding clamp, with when it was set to end. One that hyperpolarises never does."""
         self._clamp_handler = h.FInitializeHandler(0, self._set_clamps)
-        advance = "advance" if self._has("advance") else "fadvance"
-        h(f"proc jaxneuron_run() {{ while (t < $1 - dt / 2) {{ {advance}() }} }}")
-        h(f"proc jaxneuron_settle() {{ local k\n for k = 1, $1 {{ t = 0  {advance}() }} }}")
 
         self._own_dt, self.adapts = h.dt, bool(h.CVode().active())
         self._run_and_settle()
@@ -82,13 +68,8 @@ class NeuronCell(AbstractReference):
     def _run_and_settle(self) -> None:
         ramp = np.repeat(np.geomspace(*_RAMP_PA, _RAMP_MS), round(1 / DT))
         self.first_run = self.own_run(Sweep(DT, ramp, kind="ramps"))
-        if self._uses_run_system:
-            self._v_init = getattr(self.h, "v_init", self._v_init)
         self.dt = _USUAL_STEP if self.adapts else self._own_dt
         self._settle()
-
-    def _has(self, procedure: str) -> bool:
-        return self._uses_run_system and callable(getattr(self.h, procedure, None))
 
     def _set_clamps(self) -> None:
         """Switch off the model's own clamps, except those that hold the cell, which stay on."""
@@ -123,12 +104,6 @@ class NeuronCell(AbstractReference):
             # Crank and Nicolson's method comes near CVODE's accuracy, but rings in long steps.
             self.h.secondorder = 2 if dt <= _USUAL_STEP else 0
 
-    def _initialise(self) -> None:
-        if start := next((name for name in ("stdinit", "init") if self._has(name)), None):
-            getattr(self.h, start)()
-        else:
-            self.h.finitialize(self._v_init)
-
     def own_run(self, sweep: Sweep) -> Sweep:
         """Play a current through the model's own `run`, and return as much as that has played."""
         h, section = self.h, self.site.sec
@@ -137,7 +112,7 @@ class NeuronCell(AbstractReference):
         levels, times = h.Vector(sweep.current[changes] / 1000), h.Vector(changes * sweep.dt)
         levels.play(self._current._ref_amp, times, sec=section)
         recorded = [h.Vector().record(ref, sec=section) for ref in (h._ref_t, self.site._ref_v)]
-        if self._has("run"):
+        if self._system.has("run"):
             if hasattr(h, "tstop"):
                 h.tstop = sweep.duration
             try:
@@ -145,7 +120,7 @@ class NeuronCell(AbstractReference):
             except RuntimeError as error:
                 raise InputError(f"The model's own run() fails ({error}).") from None
         else:
-            self._initialise()
+            self._system.initialise()
             (h.CVode().solve if self.adapts else h.jaxneuron_run)(sweep.duration)
         time, voltage = map(np.array, recorded)
         for vector in (levels, *recorded):
@@ -168,7 +143,7 @@ class NeuronCell(AbstractReference):
         """Find the state at rest. Time stands at 0 meanwhile, so inputs keep their times."""
         h = self.h
         self._as_its_author_left_it()
-        self._initialise()
+        self._system.initialise()
         self._use_fixed_steps(self.dt)
         self._start = self._saved()
         voltage = np.empty(round(SETTLING / DT))
@@ -188,7 +163,7 @@ class NeuronCell(AbstractReference):
         for vector, target in zip(played, targets, strict=True):
             vector.play(target, sweep.dt)
         recorded = h.Vector().record(self.site._ref_v)
-        h.finitialize(self._v_init)
+        h.finitialize(self._system.v_init)
         # With 1, the events that play the stimulus stay in the queue.
         start.restore(1)
         self._current.amp, self._conductance.rs = sweep.current[0] / 1000, resistance[0]
@@ -211,11 +186,13 @@ class NeuronCell(AbstractReference):
             return None
         self._use_fixed_steps(CLAMP_STEP)
         order, self.h.secondorder = self.h.secondorder, 0
-        clamps = self.dendrites.clamped(self._v_init)
+        clamps = clamped(
+            self.h, self.dendrites.given, lambda: self.h.finitialize(self._system.v_init)
+        )
         self.h.secondorder = order
-        self.h.finitialize(self._v_init)
+        self.h.finitialize(self._system.v_init)
         self._rest_state.restore(1)
-        return self.dendrites.measured(), clamps
+        return self.dendrites.tree.measured(self.dendrites.terminals), clamps
 
     def from_own_start(self, sweep: Sweep) -> Sweep:
         """Answer as `respond` does, but from where the model's own run starts."""

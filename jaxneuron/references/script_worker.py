@@ -1,5 +1,6 @@
 """What a worker does with a user's script: build its cell once, and answer stimuli."""
 
+import contextlib
 import functools
 import os
 import runpy
@@ -7,7 +8,7 @@ import sys
 import sysconfig
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import NamedTuple
@@ -70,7 +71,7 @@ def _note_reading(event: str, arguments: tuple[object, ...]) -> None:
             _READ.add(os.path.abspath(file))
 
 
-def _files_read() -> list[tuple[str, str]]:
+def files_read() -> list[tuple[str, str]]:
     # A module whose bytecode was kept is imported without its source being opened.
     modules = {vars(module).get("__file__") for module in list(sys.modules.values()) if module}
     names = {name for name in _READ | modules if isinstance(name, str)}
@@ -80,7 +81,7 @@ def _files_read() -> list[tuple[str, str]]:
     return [(name, file_digest(Path(name))) for name in own if os.path.isfile(name)]
 
 
-def _explained(error: BaseException, path: Path) -> InputError:
+def explained(error: BaseException, path: Path) -> InputError:
     own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
     where = f"line {own[-1].lineno}: " if own else ""
     text, hint = f"{type(error).__name__}: {error}", ""
@@ -93,15 +94,34 @@ def _explained(error: BaseException, path: Path) -> InputError:
     return InputError(f"{where}{text.rstrip('.')}.{hint}")
 
 
-@functools.cache
-def _built(path: Path, function: str) -> AbstractReference:
-    def keep_locals(frame: FrameType, event: str, _: object) -> None:
-        if (
-            event == "return"
-            and frame.f_code.co_filename.startswith(str(path.parent))
-            and "site-packages" not in frame.f_code.co_filename
-        ):
-            _KEPT_ALIVE.append(dict(frame.f_locals))
+@contextlib.contextmanager
+def _keeping_locals(folder: str) -> Iterator[None]:
+    """Hold on to each call of the code in `folder`. Its frame then keeps its variables."""
+
+    def keep(frame: FrameType, *_: object) -> object:
+        file = frame.f_code.co_filename
+        if is_own := file.startswith(folder) and "site-packages" not in file:
+            _KEPT_ALIVE.append(frame)
+        return None if is_own or monitoring is None else monitoring.DISABLE
+
+    # Tracing makes NetPyNE's build several times as slow, but Python 3.11 has nothing else.
+    if (monitoring := getattr(sys, "monitoring", None)) is None:
+        sys.settrace(keep)  # pyright: ignore[reportArgumentType]
+    else:
+        tool, event = monitoring.PROFILER_ID, monitoring.events.PY_START
+        monitoring.use_tool_id(tool, "jaxneuron")
+        monitoring.register_callback(tool, event, lambda *_: keep(sys._getframe(1)))
+        monitoring.set_events(tool, event)
+    try:
+        yield
+    finally:
+        sys.settrace(None) if monitoring is None else monitoring.set_events(
+            monitoring.PROFILER_ID, 0
+        )
+
+
+def called(path: Path, function: str) -> object:
+    """Run the script, and return what its function does. Whatever that builds stays alive."""
 
     # As if it were run in its own folder, where NEURON also looks for compiled mechanisms.
     os.chdir(path.parent)
@@ -112,14 +132,16 @@ def _built(path: Path, function: str) -> AbstractReference:
     _KEPT_ALIVE.append(names := runpy.run_path(str(path), run_name=path.stem))
     if not callable(build := names.get(function)):
         raise InputError(f"It defines no function called {function}.")
-    sys.setprofile(keep_locals)
-    try:
+    with _keeping_locals(str(path.parent)):
         built = build()
-    finally:
-        sys.setprofile(None)
-    if isinstance(built, AbstractReference):
-        return built
     _KEPT_ALIVE.append(built)
+    return built
+
+
+@functools.cache
+def _built(path: Path, function: str) -> AbstractReference:
+    if isinstance(built := called(path, function), AbstractReference):
+        return built
     soma, netcons = built if isinstance(built, tuple) and len(built) == 2 else (built, None)
     if not hasattr(soma, "nseg"):
         raise InputError(
@@ -143,10 +165,10 @@ def answer(path: Path, function: str, question: Question) -> Answers:
     except JaxneuronError:
         raise
     except (Exception, SystemExit) as error:
-        raise _explained(error, path) from None
+        raise explained(error, path) from None
     # Time spent waiting for a core is not the simulator's.
     seconds = min(time.perf_counter() - began, time.process_time() - cpu_before)
     dt = reference.dt if isinstance(reference, NeuronCell) else None
     about = reference.takes_conductance, dt, reference.notes, reference.warnings
-    files = _files_read() if question.is_probe else []
+    files = files_read() if question.is_probe else []
     return Answers(sweeps, seconds, *about, reference.conditions, files, tree)

@@ -36,8 +36,10 @@ def test_places():
     ):
         with pytest.raises(jn.InputError, match=cause):
             CELL.place(*place)
-    with pytest.raises(jn.InputError, match="needs its CompoundSynapse 'gaba_1'"):
-        CELL.with_currents(gaba_1=None)
+    with pytest.raises(jn.InputError, match="lacks the synapse 'gaba_0'"):
+        CELL.with_currents(gaba_0=None).place("gaba", "soma")
+    with pytest.raises(jn.InputError, match="'gaba_1' must be a CompoundSynapse"):
+        CELL.with_currents(gaba_1=jn.synapses.ExponentialCurrent())
 
 
 def test_it_rests_saves_and_goes_on(alone, tmp_path):

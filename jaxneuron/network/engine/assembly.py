@@ -55,12 +55,16 @@ class Assembly(NamedTuple):
     """The probe, and the part of its cells."""
 
 
+def _goes_step_by_step(network: Blueprint, projection: str) -> bool:
+    is_graded_or_plastic = projection in network.graded or projection in network.plasticity
+    return is_graded_or_plastic or has_terminals(network.synapse_of(projection))
+
+
 def _epoch_steps(network: Blueprint, request: Request) -> int:
     """Return the most steps to an epoch that the shortest delay allows, and that divide the run."""
     most = min(_LONGEST_EPOCH, _MOST_CELL_STEPS // max(sum(network.sizes.values()), 1))
     for name, wiring in network.wirings.items():
-        is_graded_or_plastic = name in network.graded or name in network.plasticity
-        if is_graded_or_plastic or has_terminals(network.synapse_of(name)):
+        if _goes_step_by_step(network, name):
             return 1
         if wiring.source.population not in network.given:
             most = min(most, shortest_delay(wiring, request.dt))
@@ -115,6 +119,7 @@ class _Assembler(NamedTuple):
     prepared: dict[str, Prepared]
     members: dict[str, Member]
     cells: tuple[Cells, ...]
+    schedule: Schedule | None
     per_epoch: int
     mesh: Mesh | None
 
@@ -189,9 +194,9 @@ class _Assembler(NamedTuple):
         (synapses, longest), (latency, latest) = bundle.synapses(), self._source_latency(bundle)
         source, synapse = first.source.group, self.network.synapse_of(first.name)
         latest += self._latest_threshold(source)
-        slots, soonest = math.floor(latest + longest + SLIVER) + 1, 0
-        if first.wiring.source.population in self.network.given:
-            slots += self.per_epoch
+        slots, soonest, repeats = math.floor(latest + longest + SLIVER) + 1, 0, 1
+        if self.schedule and first.wiring.source.population in self.network.given:
+            slots, repeats = slots + self.per_epoch, self.schedule.repeats
         else:
             soonest = max(
                 1, min(shortest_delay(projection.wiring, dt) for projection in bundle.projections)
@@ -205,6 +210,7 @@ class _Assembler(NamedTuple):
             source=source,
             target=first.target.group,
             sources=bundle.source.size,
+            repeats=repeats,
         )
 
     def learning_link(self, bundle: Bundle) -> LearningLink:
@@ -302,11 +308,11 @@ def assemble(network: Blueprint, request: Request) -> Assembly:
         layout = members[next(iter(network.poisson))].layout
         trains = PoissonTrains.of(network.poisson, numbers, layout, request)
     if network.given:
-        schedule = Schedule.of(
-            network.given, members[next(iter(network.given))].layout, per_epoch, dt
-        )
+        wirings, layout = network.wirings.items(), members[next(iter(network.given))].layout
+        plastic = {own.source.population for n, own in wirings if _goes_step_by_step(network, n)}
+        schedule = Schedule.of(network.given, plastic, layout, per_epoch, dt)
     prepared = {own.name: own for group in groups for own in group}
-    assembler = _Assembler(network, request, prepared, members, cells, per_epoch, mesh)
+    assembler = _Assembler(network, request, prepared, members, cells, schedule, per_epoch, mesh)
     links, learning, graded = [], [], []
     for bundle in assembler.bundles():
         name = bundle.projections[0].name

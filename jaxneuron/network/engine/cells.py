@@ -54,7 +54,7 @@ class Cells(eqx.Module):
     numbers: Int[np.ndarray, " populations"]
     """They tell each population's random numbers from any other's."""
     layout: ShardLayout = eqx.field(static=True)
-    poisson_sites: tuple[str, ...] = eqx.field(static=True)
+    poisson_sites: tuple[tuple[str, int], ...] = eqx.field(static=True)
     poisson_terms: tuple[int | None, ...] = eqx.field(static=True)
     longest_step: float | None = eqx.field(static=True)
     """The step, or the longest period of its maps if that is known."""
@@ -133,15 +133,12 @@ class Cells(eqx.Module):
 
         if not self.poisson_sites:
             return arrivals
+        sites, trains = zip(*self.poisson_sites, strict=True)
         # Stream 0 is the model's own.
-        streams = range(1, len(self.poisson_sites) + 1)
-        draws = [
-            jax.vmap(uniform, (1, None, None))(jnp.stack(keys), k, clock.step) for k in streams
-        ]
-        arrivals = dict(arrivals)
-        for site, weight in zip(
-            self.poisson_sites, self._each(one, own, fusion_barrier(draws)), strict=True
-        ):
+        each, both = jax.vmap(uniform, (1, None, None)), jnp.stack(keys)
+        draws = fusion_barrier({k: each(both, 1 + k, clock.step) for k in sorted({*trains})})
+        arrivals, weights = dict(arrivals), self._each(one, own, [draws[k] for k in trains])
+        for site, weight in zip(sites, weights, strict=True):
             arrivals[site] = jnp.add(arrivals.get(site, 0.0), weight)
         return fusion_barrier(arrivals)
 

@@ -20,7 +20,7 @@ from ...stepping.maps import EagerMapStepper, LockstepMapStepper
 from ...stepping.noise import noise_in
 from ...stimuli.base import AbstractWaveform
 from ...stimuli.sampled import at_step
-from ...synapses import VoltageJump
+from ...synapses import AbstractSpikingSynapse, VoltageJump
 from ..parts import PoissonInput, Population
 from .cells import Cells, Parts
 from .layout import Divided, ShardLayout, fingerprint
@@ -41,7 +41,8 @@ class Prepared(NamedTuple):
     parts: Parts
     sites: dict[str, str]
     """For each synapse that a projection or input added, the one that holds its state."""
-    poisson_sites: tuple[str, ...]
+    poisson_sites: tuple[tuple[str, int], ...]
+    """The synapse that each Poisson input reaches, and the number of its train."""
     stepper: AbstractStepper
     longest_step: float | None
 
@@ -82,14 +83,19 @@ def _stepper(name: str, population: Population, dt: float) -> tuple[AbstractStep
     return EagerMapStepper(), float(np.max(period))
 
 
-def poisson_inputs(population: Population) -> dict[str, PoissonInput]:
+def _poisson_inputs(population: Population) -> dict[str, PoissonInput]:
     inputs = [term for term in population.terms if isinstance(term, PoissonInput)]
     return {f"poisson{k + 1 if k else ''}": term for k, term in enumerate(inputs)}
 
 
+def _poisson_synapses(population: Population) -> dict[str, AbstractSpikingSynapse]:
+    inputs = _poisson_inputs(population).items()
+    return {name: term.synapse for name, term in inputs if term.synapse is not None}
+
+
 def whole_model(population: Population) -> AbstractNeuron:
     """Return the population's model, with the synapses of its Poisson inputs."""
-    added = {name: term.synapse for name, term in poisson_inputs(population).items()}
+    added = _poisson_synapses(population)
     if clash := set(added) & set(population.model.currents):
         raise InputError(f"The name {clash.pop()!r} is needed for the synapse of a PoissonInput.")
     return population.model.with_currents(**added) if added else population.model
@@ -98,7 +104,7 @@ def whole_model(population: Population) -> AbstractNeuron:
 def separations(network: Blueprint, request: Request) -> dict[str, dict[str, Hashable]]:
     """Label each population's added synapses. Synapses with different labels stay apart."""
     added = {
-        name: [*network.attached_to(name), *poisson_inputs(population)]
+        name: [*network.attached_to(name), *_poisson_synapses(population)]
         for name, population in network.cells.items()
     }
     are_few = all(len(names) <= _FEW_SYNAPSES for names in added.values())
@@ -130,7 +136,8 @@ def prepare(
     added: Mapping[str, Hashable],
     dt: float,
 ) -> Prepared:
-    model, inputs = whole_model(population), poisson_inputs(population)
+    model, inputs = whole_model(population), _poisson_inputs(population)
+    trains = [key if term.train is None else term.train for key, term in inputs.items()]
     given = wrapped(model, population.initial_state)
     sites = _sites(model, added)
     currents = {sites.get(key, key): part for key, part in model.currents.items()}
@@ -149,7 +156,10 @@ def prepare(
         number,
         as_arrays(parts),
         sites,
-        tuple(sites[key] for key in inputs),
+        tuple(
+            (term.to or sites[key], trains.index(train))
+            for (key, term), train in zip(inputs.items(), trains, strict=True)
+        ),
         *_stepper(name, population, dt),
     )
 

@@ -52,6 +52,8 @@ class SpikeLink(eqx.Module):
     source: int = eqx.field(static=True)
     target: int = eqx.field(static=True)
     sources: int = eqx.field(static=True)
+    repeats: int = eqx.field(static=True)
+    """No source fires more often than this in one step."""
 
     def terminals_at_rest(self) -> State:
         terminal = {} if self.terminal is None else as_floats(self.terminal.initial_terminal())
@@ -75,7 +77,7 @@ class SpikeLink(eqx.Module):
         epoch: Epoch,
         target_clocks: Clock | None,
     ) -> tuple[Ring, State]:
-        dt, steps = epoch.dt, epoch.steps
+        dt, most = epoch.dt, epoch.steps * self.repeats
 
         def deposit(waiting: Array, batch: _Batch, which: Array, rows: Array) -> Array:
             (link, target_clocks), spikes, released = batch
@@ -97,7 +99,7 @@ class SpikeLink(eqx.Module):
             terminals, released = link._release(terminals, spikes, dt)
             dated = spikes._replace(when=with_latency(spikes, link.latency, dt))
             table, batch = link.synapses.table.own, _Batch(sending, dated, released)
-            return for_each_row(deposit, table, spikes.cells, steps, waiting, batch), terminals
+            return for_each_row(deposit, table, spikes.cells, most, waiting, batch), terminals
 
         now, sending = (ring.waiting, terminals), _Sending(self, target_clocks)
         waiting, terminals = for_each_batch(send_batch, buffer, self.sources, epoch, now, sending)

@@ -1,7 +1,7 @@
 """Spikes that come from outside: Poisson trains and given times."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,6 +27,8 @@ from .request import Request
 from .spike_buffers import SILENT, Emission, Epoch, Output, SpikeBuffer
 
 _NEVER = MOST_STEPS
+# A spike that must have a step to itself waits for one, but for no more steps than this.
+_LONGEST_WAIT = 4
 
 
 class _Firing(NamedTuple):
@@ -115,6 +117,35 @@ class PoissonTrains(eqx.Module):
         return computed_once(jax.lax.stop_gradient(when))
 
 
+def _one_in_a_step(name: str, source: SpikeSource, dt: float) -> np.ndarray:
+    """Return the source's times, with a second spike in any step put off to the next free one."""
+    times, cells = np.array(source.times, float), np.asarray(source.cells)
+    order = np.lexsort((times, cells))
+    order = order[np.isfinite(times[order])]
+    steps, ranks = _steps_of(times[order] / dt), np.arange(len(order))
+    # Each source's steps are counted on from far past those of the source before.
+    slack = steps - ranks + cells[order].astype(np.int64) * 2**33
+    waits = np.maximum.accumulate(slack) - slack
+    if np.any(waits > _LONGEST_WAIT):
+        raise InputError(
+            f"{name!r} fires too fast for plastic synapses in steps of {dt:g} ms. Lower dt."
+        )
+    times[order[waits > 0]] = (steps + waits)[waits > 0] * dt
+    return times
+
+
+def _most_within(ordered: Int[np.ndarray, " spikes"], span: int) -> int:
+    """Return the most values within any span, as a power of two so that other trials share it."""
+    counts = np.searchsorted(ordered, ordered + span) - np.arange(len(ordered))
+    return 2 ** int(counts.max(initial=1) - 1).bit_length()
+
+
+def _steps_of(position: Float[np.ndarray, " spikes"]) -> Int[np.ndarray, " spikes"]:
+    xp = numpy_for(position)
+    rounded = position * (1 + 2 * np.finfo(position.dtype).eps) + ROUNDING
+    return xp.floor(xp.minimum(rounded, _NEVER)).astype(np.int32)
+
+
 class Schedule(eqx.Module):
     """All `SpikeSource` populations as one group, sorted by step."""
 
@@ -124,36 +155,47 @@ class Schedule(eqx.Module):
     layout: ShardLayout = eqx.field(static=True)
     busiest: int = eqx.field(static=True)
     """Room for the spikes of any epoch."""
+    repeats: int = eqx.field(static=True)
+    """No source fires more often than this in one step."""
 
     @classmethod
     def of(
-        cls, sources: Mapping[str, SpikeSource], layout: ShardLayout, epoch_steps: int, dt: float
+        cls,
+        sources: Mapping[str, SpikeSource],
+        plastic: Collection[str],
+        layout: ShardLayout,
+        epoch_steps: int,
+        dt: float,
     ) -> "Schedule":
+        """The sources named in `plastic` reach synapses that take one spike in a step."""
         xp = numpy_for([(source.cells, source.times) for source in sources.values()])
-        times = xp.concatenate([xp.asarray(source.times, float) for source in sources.values()])
+        times = xp.concatenate(
+            [
+                _one_in_a_step(name, source, dt)
+                if name in plastic and xp is np
+                else xp.asarray(source.times, float)
+                for name, source in sources.items()
+            ]
+        )
         cells = xp.concatenate([xp.asarray(source.cells, np.int32) for source in sources.values()])
         cells += np.repeat(layout.offsets, [np.size(source.cells) for source in sources.values()])
         position = xp.minimum((times if xp is np else jax.lax.stop_gradient(times)) / dt, _NEVER)
-        rounded = position * (1 + 2 * np.finfo(position.dtype).eps) + ROUNDING
-        steps = xp.floor(xp.minimum(rounded, _NEVER)).astype(np.int32)
+        steps = _steps_of(position)
         order = xp.lexsort((cells, steps))
         position, steps, cells = position[order], steps[order], cells[order]
         # Spikes that are traced cannot be looked at, so there is room for each source in each step.
-        busiest = max(1, min(len(steps), epoch_steps * layout.size))
+        busiest, repeats = max(1, min(len(steps), epoch_steps * layout.size)), 1
         if xp is np:
             real, own = steps[steps < _NEVER], cells[steps < _NEVER]
-            if np.any((np.diff(real) == 0) & (np.diff(own) == 0)):
-                raise InputError(
-                    f"A spike source fires twice within one step of {dt:g} ms. Lower dt."
-                )
-            within = np.searchsorted(real, real + epoch_steps) - np.arange(len(real))
-            busiest = int(within.max(initial=1))
+            busiest = _most_within(real, epoch_steps)
+            repeats = _most_within(real.astype(np.int64) * layout.size + own, 1)
         return cls(
             xp.pad(steps, (0, busiest), constant_values=_NEVER),
             xp.pad(cells, (0, busiest)),
             xp.pad(xp.maximum(position - steps, 0), (0, busiest)).astype(jnp.result_type(float)),
             layout,
             busiest,
+            repeats,
         )
 
     def emission(self, epoch: Epoch) -> Emission:

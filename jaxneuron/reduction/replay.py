@@ -1,0 +1,179 @@
+"""Training data: cells of each type under their own input in the network, and input around it."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..network import SpikeGenerator
+from ..recordings import arrivals
+from ..recordings.recording import Sweep
+from ..recordings.signals import decaying_sum
+from ..references.protocol import DT
+from .description import CellType, Description, Events, Survey, grouped
+from .runs import Replay, Response, Trial
+
+# A type is fitted to so many sweeps of current alone and so many of spikes, of at most so many ms.
+_OF_CURRENT, _OF_SPIKES, _LONGEST = 9, 51, 2000
+# One in so many sweeps of spikes has a noisy current too, so that a silent type is seen to fire.
+_WITH_NOISE = 3
+# In a sweep, the weights from each population are within this factor of their own.
+_WEIGHT_FACTOR = 1.3
+# In mV. Currents are scaled by the one that moves a passive cell this far.
+_UNIT = 10.0
+# A ramp waits so many ms, and then grows between these multiples of that current in so many ms.
+_WAIT, _RAMP, _RAMP_MS = 100, (0.05, 300.0), 1200
+# A job replays to at most this many cells, so that all cores have work.
+_MOST_IN_JOB = 45
+_NO_EVENTS = Events(np.zeros(0, int), np.zeros(0))
+
+
+def _unit(own: CellType) -> float:
+    assert own.tree is not None
+    return _UNIT / own.tree.input_resistances[own.tree.soma]
+
+
+def _of_current(cell: int, current: np.ndarray) -> Trial:
+    return Trial(cell, current, np.zeros(0, int), np.zeros(0), _NO_EVENTS)
+
+
+def ramps(types: Sequence[CellType]) -> Replay:
+    ramp = np.append(np.zeros(_WAIT), np.geomspace(*_RAMP, _RAMP_MS))
+    return Replay([_of_current(int(own.cells[0]), _unit(own) * ramp) for own in types])
+
+
+def firing_current(own: CellType, ramp: Trial, response: Response) -> float:
+    if not len(spikes := response.spikes[response.spikes > _WAIT]):
+        raise InputError(
+            f"The cells of {own.name} never cross their threshold, even under "
+            f"{ramp.current[-1]:.3g} pA. Only cells that fire can be carried over."
+        )
+    return float(ramp.current[int(spikes[0]) - 1])
+
+
+def _noise(length: int, rng: np.random.Generator) -> np.ndarray:
+    tau = 2.0 * 10 ** rng.random()
+    return decaying_sum(rng.standard_normal(length), tau, 1.0) * math.sqrt(-math.expm1(-2 / tau))
+
+
+class Designer:
+    """Draws trials from the spikes that the original fired at each of a few drives."""
+
+    def __init__(
+        self, survey: Survey, runs: Mapping[float, Events], duration: float, seed: int
+    ) -> None:
+        network = survey.network
+        self.survey, self.duration, self.rng = survey, duration, np.random.default_rng(seed)
+        self.length = min(math.ceil(duration), _LONGEST)
+        self.fired = {drive: spikes.trains(network.cells) for drive, spikes in runs.items()}
+        self.played = survey.played.spikes.trains(len(network.played))
+        self.onto = {
+            int(network.links.targets[own[0]]): own for own in grouped(network.links.targets)
+        }
+        self.groups = np.zeros(network.first_played + len(network.played), int)
+        for number, cells in enumerate(network.populations.values()):
+            self.groups[cells] = 1 + number
+
+    def _trains(self, sources: np.ndarray, drive: float) -> list[np.ndarray]:
+        """Return a train for each source. None from outside is as any run of the original has it."""
+        network, rng = self.survey.network, self.rng
+        cells, generators, played = np.split(
+            sources, np.searchsorted(sources, [network.cells, network.first_played])
+        )
+        trains = [self.fired[drive][k] for k in cells]
+        if len(generators):
+            own = (values[generators - network.cells] for values in network.generators)
+            drawn = SpikeGenerator(len(generators), *own).drawn(self.duration, rng.integers(2**32))
+            is_real = np.isfinite(drawn.times)
+            spikes = Events(np.asarray(drawn.cells)[is_real], np.asarray(drawn.times)[is_real])
+            trains += spikes.trains(len(generators))
+        # Played trains change places with the next that has about as many spikes.
+        trains += [self.played[k] for k in played - network.first_played]
+        order = (
+            len(trains)
+            - len(played)
+            + np.argsort([len(x) for x in trains[len(trains) - len(played) :]])
+        )
+        for first, second in zip(*(order[k::2] for k in (0, 1)), strict=False):
+            if len(trains[second]) <= 2 * len(trains[first]):
+                trains[first], trains[second] = trains[second], trains[first]
+        return trains
+
+    def _of_spikes(self, cell: int, drive: float, noise: np.ndarray | float) -> Trial:
+        network, rng = self.survey.network, self.rng
+        links = self.onto.get(cell, np.zeros(0, int))
+        own = network.links.chosen(links)
+        sources, which = np.unique(own.sources, return_inverse=True)
+        trains = self._trains(sources, drive)
+        # A long run gives its start, its end, or something between.
+        start = float(np.clip(rng.uniform(-0.5, 1.5), 0, 1) * max(self.duration - self.length, 0))
+        numbers = np.repeat(np.arange(len(links)), [len(trains[k]) for k in which]).astype(int)
+        times = np.concatenate([[], *(trains[k] for k in which)]) + own.delays[numbers] - start
+        order = np.argsort(times, kind="stable")
+        order = order[(times[order] >= 0) & (times[order] < self.length)]
+        factors = _WEIGHT_FACTOR ** rng.uniform(-1, 1, 1 + len(network.populations))
+        factors[0] = drive * math.sqrt(factors[0])
+        milliseconds = start + np.arange(round(self.length / DT)) * DT
+        current = self.survey.somatic_current(cell, milliseconds).reshape(self.length, -1).mean(1)
+        events = Events(numbers[order], times[order])
+        return Trial(
+            cell, factors[0] * current + noise, links, factors[self.groups[own.sources]], events
+        )
+
+    def trials(self, own: CellType, firing: float) -> list[Trial]:
+        rng, unit, drives = self.rng, _unit(own), list(self.fired)
+        cells = np.resize(rng.permutation(own.cells), _OF_CURRENT + _OF_SPIKES).tolist()
+        size, trials = max(firing, unit / 2), []
+        for level in np.geomspace(0.2, 3.0, _OF_CURRENT):
+            noise = rng.uniform(0.4, 1.0) * _noise(self.length, rng)
+            trials.append(_of_current(cells.pop(), firing + size * (level - 1 + noise)))
+        for number, cell in enumerate(cells):
+            noise = size * (rng.uniform(-0.3, 0.6) + 0.3 * _noise(self.length, rng))
+            has_noise = number // len(drives) % _WITH_NOISE == 0
+            trials.append(self._of_spikes(cell, drives[number % len(drives)], noise * has_noise))
+        return trials
+
+
+def as_jobs(trials: Sequence[Trial]) -> list[list[int]]:
+    """Divide the trials among jobs, in each of which a cell has one at most."""
+    jobs: list[dict[int, int]] = []
+    for number, trial in enumerate(trials):
+        free = (job for job in jobs if trial.cell not in job and len(job) < _MOST_IN_JOB)
+        if (job := next(free, None)) is None:
+            jobs.append(job := {})
+        job[trial.cell] = number
+    return [list(job.values()) for job in jobs]
+
+
+def kinds_onto(network: Description, own: CellType) -> np.ndarray:
+    return np.unique(network.links.kinds[np.isin(network.links.targets, own.cells)])
+
+
+def sweeps_of(
+    survey: Survey, own: CellType, trials: Sequence[Trial], responses: Sequence[Response]
+) -> Iterator[Sweep]:
+    """Yield the trials of one type as sweeps on one tree, whose terminals are all their links."""
+    assert own.tree is not None
+    network, every = survey.network, np.concatenate([trial.links for trial in trials])
+    links, kinds = network.links.chosen(every), kinds_onto(network, own)
+    weights = links.weights * survey.scales[every]
+    tree = dataclasses.replace(
+        own.tree,
+        terminals=arrivals.Terminals(
+            np.searchsorted(kinds, links.kinds), links.segments, weights, np.ones(len(every), bool)
+        ),
+        synapses={network.kinds[k]: survey.synapses[k] for k in kinds},
+    )
+    first, traits = 0, dict(zip(own.cells.tolist(), own.traits, strict=True))
+    for trial, (voltage, spikes) in zip(trials, responses, strict=True):
+        if not np.isfinite(voltage).all():
+            raise InputError(f"NEURON ran to NaN or infinity in a cell of {own.name}.")
+        numbers, times = trial.arrivals
+        scaled = weights[first + numbers] * trial.factors[numbers]
+        events = arrivals.Events(times, first + numbers, scaled)
+        first += len(trial.links)
+        given = arrivals.Arrivals(tree, events, tuple(traits[trial.cell]))
+        current = np.repeat(trial.current, round(1 / DT))
+        yield Sweep(DT, current, voltage.astype(float), spikes, arrivals=given)

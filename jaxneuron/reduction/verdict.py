@@ -1,0 +1,184 @@
+"""Whether a copy behaves as its original does. Every doubt counts against the copy."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.types import Document
+from ..network import Spikes
+from ..scoring.scores import RATE_TOLERANCE
+from ..scoring.verdict import Judgement
+from . import measures
+
+DRIVES = {"weaker": 0.7, "stronger": 1.4}
+# Under another drive the original runs once, and the rate may be off by this share.
+_DRIVE_TOLERANCE = 0.25
+# So many spikes more or fewer in a whole population are forgiven, however few there are.
+_FORGIVEN = 3
+# These measures may be off by this share, or by this much.
+_IRREGULARITY, _SYNCHRONY = (0.15, 0.1), (0.2, 0.03)
+# The gap in the time course may be this, and that in a cell's count this over the original's own.
+_TIME_COURSE, _CELL_BY_CELL = 0.1, 0.2
+# A peak this clear is a rhythm, and one this clear is enough to answer a rhythm of the other side.
+_CLEAR, _FAINT = 3.0, 1.5
+# A rhythm's frequency may be off by this share. Peaks within this factor in power are level, and a
+# peak's power may be off by this factor.
+_FREQUENCY, _LEVEL, _POWER = 0.15, 1.5, 3.0
+# An error up to this many times what is allowed is roughly right.
+_ROUGHLY = 1.7
+_WORST_FIRST: tuple[Judgement, ...] = ("no", "roughly", "untested", "yes")
+
+
+class Runs(NamedTuple):
+    """One population in both networks, by drive and then by seed."""
+
+    original: Mapping[float, Sequence[Spikes]]
+    copy: Mapping[float, Sequence[Spikes]]
+
+
+class Row(NamedTuple):
+    """One measure of one population. The field names are keys of `scores.json`."""
+
+    original: float | None
+    spread: float | None
+    """The range of the original's values over its seeds."""
+    copy: float | None
+    answer: Judgement
+
+
+def _judged(error: float, allowed: float, spread: float, runs: int) -> Judgement:
+    """A yes needs room for chance, or else a copy that is as near as the original is to itself."""
+    # The range of three draws is about 1.7 standard deviations.
+    chance = spread / 1.7 / math.sqrt(runs)
+    if error + chance <= allowed or error <= spread <= allowed:
+        return "yes"
+    if error <= spread:
+        return "untested"
+    return "roughly" if error <= _ROUGHLY * allowed else "no"
+
+
+def _compared(
+    measure: Callable[[Spikes], float | None], runs: Runs, share: float, least: float
+) -> Row:
+    theirs, ours = ([x for x in map(measure, side[1.0]) if x is not None] for side in runs)
+    original, copy = (float(np.mean(own)) if own else None for own in (theirs, ours))
+    if original is None or copy is None:
+        return Row(original, None, copy, "untested")
+    spread, allowed = float(np.ptp(theirs)), max(share * original, least)
+    return Row(original, spread, copy, _judged(abs(copy - original), allowed, spread, len(theirs)))
+
+
+def _rates(runs: Runs) -> Iterator[tuple[str, Row]]:
+    first = runs.original[1.0][0]
+    least = _FORGIVEN * 1000 / first.size / first.duration
+    usual = _compared(Spikes.mean_rate, runs, RATE_TOLERANCE, least)
+    yield "rate", usual
+    for name, drive in DRIVES.items():
+        original, copy = (float(np.mean([x.mean_rate() for x in side[drive]])) for side in runs)
+        # The original's spread is known at its own drive only. That of a count goes by its root.
+        spread = (usual.spread or 0.0) * math.sqrt(original / (usual.original or 1.0))
+        allowed = max(_DRIVE_TOLERANCE * original, least)
+        answer = _judged(abs(copy - original), allowed, spread, len(runs.original[drive]))
+        yield f"rate under {name} drive", Row(original, None, copy, answer)
+
+
+def _rhythm(runs: Runs, band: tuple[float, float]) -> Row:
+    if np.mean([len(own.events()[0]) for own in runs.original[1.0]]) < measures.ENOUGH_SPIKES:
+        return Row(None, None, None, "untested")
+    spectra = [[*map(measures.spectrum, side[1.0])] for side in runs]
+    theirs, ours = (
+        [peak for peak in measures.peaks(np.mean(own, axis=0), band) if peak.clearness >= _FAINT]
+        for own in spectra
+    )
+    if all(peak.clearness < _CLEAR for peak in (*theirs[:1], *ours[:1])):
+        return Row(None, None, None, "yes")
+    if not theirs or not ours:
+        original, copy = (own[0].frequency if own else None for own in (theirs, ours))
+        return Row(original, None, copy, "no")
+
+    def nearest(peaks: Sequence[measures.Peak]) -> measures.Peak:
+        level = (peak for peak in peaks if peak.power * _LEVEL >= peaks[0].power)
+        return min(level, key=lambda peak: abs(peak.frequency - theirs[0].frequency))
+
+    original, copy = theirs[0], nearest(ours)
+    each = [nearest(own).frequency for x in spectra[0] if (own := measures.peaks(x, band))]
+    spread, error = float(np.ptp(each or [0])), abs(copy.frequency - original.frequency)
+    answer = _judged(error, _FREQUENCY * original.frequency, spread, len(spectra[0]))
+    if answer == "yes" and not 1 / _POWER <= copy.power / original.power <= _POWER:
+        answer = "roughly"
+    return Row(original.frequency, spread, copy.frequency, answer)
+
+
+def _gap(own: Sequence[float | None], between: Sequence[float | None], allowed: float) -> Row:
+    """Compare the gap between the two networks with that between two runs of the original."""
+    if None in own or None in between:
+        return Row(None, None, None, "untested")
+    original, copy = (float(np.mean(np.array(gaps, float))) for gaps in (own, between))
+    return Row(original, None, copy, _judged(max(copy - original, 0.0), allowed, 0.0, 1))
+
+
+def compared(runs: Runs) -> dict[str, Row]:
+    theirs, ours = runs.original[1.0], runs.copy[1.0]
+    own, between = list(itertools.permutations(theirs, 2)), list(itertools.product(theirs, ours))
+
+    def gap(measure: Callable[[Spikes, Spikes], float | None], allowed: float) -> Row:
+        return _gap(*([measure(*pair) for pair in pairs] for pairs in (own, between)), allowed)
+
+    return dict(_rates(runs)) | {
+        "irregularity": _compared(measures.irregularity, runs, *_IRREGULARITY),
+        "synchrony": _compared(measures.synchrony, runs, *_SYNCHRONY),
+        **{name: _rhythm(runs, band) for name, band in measures.BANDS.items()},
+        "time course": gap(measures.time_course_gap, _TIME_COURSE),
+        "each cell's rate": gap(measures.cell_gap, _CELL_BY_CELL),
+    }
+
+
+def answers(rows: Mapping[str, Mapping[str, Row]]) -> dict[str, Judgement]:
+    """Return for each measure its worst answer. A population too quiet to show it does not count."""
+    found: dict[str, Judgement] = {}
+    for measure in next(iter(rows.values())):
+        every = [own[measure] for own in rows.values()]
+        shown = [
+            row.answer for row in every if row.original is not None or row.answer != "untested"
+        ]
+        is_silent = measure.startswith("rate") and not any(row.original for row in every)
+        worst = next((answer for answer in _WORST_FIRST if answer in shown), "untested")
+        found[measure] = "untested" if is_silent and worst == "yes" else worst
+    return found
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
+def _number(value: float | None) -> str:
+    return "none" if value is None else f"{value:.3g}"
+
+
+def sentences(scores: Document) -> list[str]:
+    trust, lines = scores["trust"], []
+    if good := [measure for measure, answer in trust.items() if answer == "yes"]:
+        # Nothing else can be relied on in a network whose rates are wrong.
+        opening = "Trust it for" if trust["rate"] == "yes" else "It agrees only in"
+        lines.append(f"{opening}: {_listed(good)}.")
+    for answer, opening in (
+        ("no", "Do not trust it for"),
+        ("roughly", "It is only roughly right in"),
+    ):
+        for measure in (measure for measure in trust if trust[measure] == answer):
+            rows = {name: own["measures"][measure] for name, own in scores["populations"].items()}
+            misses = [
+                f"{name} has {_number(row['copy'])} for {_number(row['original'])}"
+                for name, row in rows.items()
+                if row["answer"] in ("no", "roughly")
+            ]
+            lines.append(f"{opening} {measure}: {_listed(misses)}.")
+    if untested := [measure for measure, answer in trust.items() if answer == "untested"]:
+        lines.append(
+            f"The original fired too little, or varied too much, to test {_listed(untested)}. "
+            "Longer runs may do so."
+        )
+    return lines if trust["rate"] == "yes" else [*lines[bool(good) :], *lines[: bool(good)]]
