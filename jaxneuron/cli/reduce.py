@@ -15,10 +15,11 @@ def run_reduce(options: Namespace) -> Output:
         report("writing the report", 0.99)
         kept = make_room(options.out, options)
         result.save(options.out)
+    keys = "original", "spread", "copy", "answer"
     rates = [
-        [name, own["cells"], *own["measures"]["rate"].values()]
+        [name, own["cells"], *map(own["measures"]["rate"].get, keys)]
         for name, own in result.scores["populations"].items()
     ]
-    header = "population", "cells", "NEURON Hz", "its range", "copy Hz", "agrees"
+    header = "population", "cells", "NEURON Hz", "its SD", "copy Hz", "agrees"
     wrote = f"Wrote network.npz, scores.json and report.html to {options.out}"
     return result.scores, "\n".join([repr(result), "", table([header, *rates]), "", wrote, *kept])

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from ..network import (
@@ -20,19 +21,19 @@ from ..network import (
 from ..network.parts import has_terminals
 from ..neurons.base import AbstractNeuron
 from ..neurons.calibration import Calibration
-from ..neurons.dendritic import site
+from ..neurons.dendritic import DendriticMap, site
 from ..neurons.integrate_and_fire import LIF
 from ..stimuli.base import AbstractStimulus
 from ..stimuli.formulas import Step
 from ..stimuli.sampled import Sampled
 from ..synapses import VoltageJump
 from .cells import free_name
-from .description import JUMP, PLAYED_STEP, Survey, grouped
+from .description import JUMP, PLAYED_STEP, Events, Played, Survey, grouped
 from .fitting import FittedType, joined
 
 # A Poisson train of fewer spikes than this ends at a time that varies too much to be taken as set.
 _MANY_SPIKES = 1000
-# A population draws up to this many Poisson inputs in each step. Further trains come spike by spike.
+# A population draws up to this many Poisson inputs in each step. Others come spike by spike.
 _MOST_INPUTS = 12
 _JUMP_SITE = "jump"
 
@@ -188,9 +189,24 @@ class Builder:
         model = model.with_currents(**dict.fromkeys(model.currents.keys() - {*used.tolist()}))
         return Population(model, len(cells), stimulus, start)
 
-    def _sources(self) -> Iterator[tuple[str, np.ndarray, SpikeGenerator | SpikeSource]]:
+    def shifted(self, network: Network, shifts: Mapping[int, float]) -> Network:
+        """Return a network of ours with each fitted type's threshold raised by so many mV."""
+        by_type = np.array([shifts.get(k, 0.0) for k in range(len(self.survey.network.types))])
+        for name, cells in self.survey.network.populations.items():
+            if isinstance(model := network.populations[name].model, DendriticMap):  # pyright: ignore[reportAttributeAccessIssue]
+                types = _one_if_alike(self.types[cells])
+                moves = (by_type[types] / model.voltage_scale)[..., None]
+                raised = model.thresholds + moves * np.eye(model.thresholds.shape[-1])[0]
+                network = eqx.tree_at(
+                    lambda n, k=name: n.populations[k].model.thresholds, network, raised
+                )
+        return network
+
+    def _sources(
+        self, spikes: Events
+    ) -> Iterator[tuple[str, np.ndarray, SpikeGenerator | SpikeSource]]:
         """Yield each group of sources from outside, with their numbers."""
-        network, spikes = self.survey.network, self.survey.played.spikes
+        network = self.survey.network
         used = np.unique(network.links.sources[~self.is_drawn])
         if len(numbers := used[(used >= network.cells) & (used < network.first_played)]):
             values = (own[numbers - network.cells] for own in network.generators)
@@ -202,11 +218,11 @@ class Builder:
             source = SpikeSource(len(numbers), cells, spikes.times[is_own])
             yield name, network.first_played + numbers, source
 
-    def network(self, drive: float = 1.0, seed: int = 0) -> Network:
+    def network(self, drive: float = 1.0, seed: int = 0, played: Played | None = None) -> Network:
         network, links = self.survey.network, self.survey.network.links
         members = dict(network.populations)
         groups: dict = {n: self._population(n, cells, drive) for n, cells in members.items()}
-        for name, numbers, source in self._sources():
+        for name, numbers, source in self._sources((played or self.survey.played).spikes):
             name = free_name(name, groups)
             members[name], groups[name] = numbers, source
         group_of, place_of = np.zeros((2, network.first_played + len(network.played)), int)

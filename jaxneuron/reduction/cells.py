@@ -101,7 +101,7 @@ class Anatomy:
             return [name for name in mechanism.parameters if not mechanism.assigns(name)]
         ion, style = mechanism.name[:-4], int(self.h.ion_style(mechanism.name, sec=section))
         # The style says whether the concentrations are parameters, and the reversal potential.
-        return [f"{ion}i", f"{ion}o"] * (style & 3 == 1) + [f"e{ion}"] * (not style & 96)
+        return [f"{ion}i", f"{ion}o"] * (style & 3 == 1) + [f"e{ion}"] * (style >> 3 == 1)
 
     def makeup(self, soma: Any, known: dict[Hashable, list[list[str]]]) -> Makeup:
         """`known` keeps the parameters of each section of each shape, which are slow to find."""

@@ -1,7 +1,7 @@
 """A NEURON network as plain arrays, which need no NEURON."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +94,14 @@ class Played(NamedTuple):
     until: float | None
     """The ms up to which it was recorded, if it had not ended by then."""
 
+    def shuffled(self, sources: int, rng: np.random.Generator) -> "Played":
+        """Return other input of the same kind: trains of about one count change places."""
+        counts = np.bincount(self.spikes.numbers, minlength=sources)
+        places = np.arange(sources)
+        for alike in grouped(np.floor(np.log2(counts + 0.5))):
+            places[alike] = rng.permutation(alike)
+        return self._replace(spikes=Events(places[self.spikes.numbers], self.spikes.times))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Description:
@@ -155,6 +163,25 @@ class Survey(NamedTuple):
             is_on = (times >= clamps.starts[k]) & (times < clamps.stops[k])
             total += clamps.shares[k] * amplitudes[samples] * is_on
         return total
+
+
+def arriving(
+    trains: Sequence[np.ndarray], delays: np.ndarray, start: float, length: float
+) -> Events:
+    """Return in order the spikes that links deliver in a span, given each link's train."""
+    numbers = np.repeat(np.arange(len(trains)), [len(train) for train in trains]).astype(int)
+    times = np.concatenate([np.zeros(0), *trains]) + delays[numbers] - start
+    order = np.argsort(times, kind="stable")
+    order = order[(times[order] >= 0) & (times[order] < length)]
+    return Events(numbers[order], times[order])
+
+
+class Training(NamedTuple):
+    """One run of the original that fits may see."""
+
+    drive: float
+    played: Played
+    spikes: Events
 
 
 def grouped(*keys: np.ndarray) -> list[Int[np.ndarray, " members"]]:

@@ -14,8 +14,9 @@ from .description import JUMP, Description, Detector, Electrodes, Generators, Li
 from .hoc_tables import PLACE, SOURCE, Mechanism, mechanisms, numbers_of, table
 
 MOST_KINDS = 64
-# A parameter with more values than this does not divide a mechanism's synapses into kinds.
-_FEW_VALUES = 12
+# A parameter divides a mechanism's synapses into kinds if it has so few values, or so many links
+# for each value. Otherwise it is a label, or is drawn at random.
+_FEW_VALUES, _LINKS_PER_VALUE = 8, 20
 # In mV: the threshold at which spikes are counted in a type whose cells have no NetCon.
 _ANY_THRESHOLD = -10.0
 # What in a point process's code shows that it is more than a synapse of fixed strength.
@@ -218,7 +219,8 @@ class Wired:
                 continue
             instances = synapses[links] - np.searchsorted(self._mechanisms, number)
             values = {name: x[instances] for name, x in own.parameters(self.h).items()}
-            spread = {name: x for name, x in values.items() if len(np.unique(x)) > _FEW_VALUES}
+            most = np.clip(len(links) / _LINKS_PER_VALUE, _FEW_VALUES, MOST_KINDS / 2)
+            spread = {name: x for name, x in values.items() if len(np.unique(x)) > most}
             few = [x for name, x in values.items() if name not in spread]
             alike = grouped(np.zeros(len(links)), *few)
             for k, members in enumerate(alike):

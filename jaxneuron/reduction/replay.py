@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,15 +12,14 @@ from ..recordings import arrivals
 from ..recordings.recording import Sweep
 from ..recordings.signals import decaying_sum
 from ..references.protocol import DT
-from .description import CellType, Description, Events, Survey, grouped
+from .description import CellType, Description, Events, Survey, Training, arriving, grouped
 from .runs import Replay, Response, Trial
 
 # A type is fitted to so many sweeps of current alone and so many of spikes, of at most so many ms.
 _OF_CURRENT, _OF_SPIKES, _LONGEST = 9, 51, 2000
-# One in so many sweeps of spikes has a noisy current too, so that a silent type is seen to fire.
-_WITH_NOISE = 3
-# In a sweep, the weights from each population are within this factor of their own.
-_WEIGHT_FACTOR = 1.3
+# The sweeps of spikes depart from the network's own in turn: by this factor in their weights, and
+# by a noisy current or not. The wider ones show a type that is silent in the network as it fires.
+_DEPARTURES = ((1.15, False), (2.0, False), (1.15, False), (1.3, True))
 # In mV. Currents are scaled by the one that moves a passive cell this far.
 _UNIT = 10.0
 # A ramp waits so many ms, and then grows between these multiples of that current in so many ms.
@@ -59,80 +58,66 @@ def _noise(length: int, rng: np.random.Generator) -> np.ndarray:
 
 
 class Designer:
-    """Draws trials from the spikes that the original fired at each of a few drives."""
+    """Draws trials from the spikes of the original's training runs."""
 
     def __init__(
-        self, survey: Survey, runs: Mapping[float, Events], duration: float, seed: int
+        self, survey: Survey, runs: Sequence[Training], duration: float, seed: int
     ) -> None:
-        network = survey.network
+        network, targets = survey.network, survey.network.links.targets
         self.survey, self.duration, self.rng = survey, duration, np.random.default_rng(seed)
-        self.length = min(math.ceil(duration), _LONGEST)
-        self.fired = {drive: spikes.trains(network.cells) for drive, spikes in runs.items()}
-        self.played = survey.played.spikes.trains(len(network.played))
-        self.onto = {
-            int(network.links.targets[own[0]]): own for own in grouped(network.links.targets)
-        }
+        self.runs, self.length = runs, min(math.ceil(duration), _LONGEST)
+        self.fired = [run.spikes.trains(network.cells) for run in runs]
+        self.played = [run.played.spikes.trains(len(network.played)) for run in runs]
+        self.onto = {int(targets[own[0]]): own for own in grouped(targets)}
         self.groups = np.zeros(network.first_played + len(network.played), int)
         for number, cells in enumerate(network.populations.values()):
             self.groups[cells] = 1 + number
 
-    def _trains(self, sources: np.ndarray, drive: float) -> list[np.ndarray]:
-        """Return a train for each source. None from outside is as any run of the original has it."""
-        network, rng = self.survey.network, self.rng
-        cells, generators, played = np.split(
-            sources, np.searchsorted(sources, [network.cells, network.first_played])
-        )
-        trains = [self.fired[drive][k] for k in cells]
-        if len(generators):
+    def _trains(self, sources: np.ndarray, run: int) -> list[np.ndarray]:
+        """Return a train for each of these sources, which are in order. Generators fire afresh."""
+        network, seed = self.survey.network, self.rng.integers(2**32)
+        ends = np.searchsorted(sources, [network.cells, network.first_played])
+        cells, generators, played = np.split(sources, ends)
+        trains = [self.fired[run][k] for k in cells]
+        if count := len(generators):
             own = (values[generators - network.cells] for values in network.generators)
-            drawn = SpikeGenerator(len(generators), *own).drawn(self.duration, rng.integers(2**32))
-            is_real = np.isfinite(drawn.times)
-            spikes = Events(np.asarray(drawn.cells)[is_real], np.asarray(drawn.times)[is_real])
-            trains += spikes.trains(len(generators))
-        # Played trains change places with the next that has about as many spikes.
-        trains += [self.played[k] for k in played - network.first_played]
-        order = (
-            len(trains)
-            - len(played)
-            + np.argsort([len(x) for x in trains[len(trains) - len(played) :]])
-        )
-        for first, second in zip(*(order[k::2] for k in (0, 1)), strict=False):
-            if len(trains[second]) <= 2 * len(trains[first]):
-                trains[first], trains[second] = trains[second], trains[first]
-        return trains
+            drawn = SpikeGenerator(count, *own).drawn(self.duration, seed)
+            trains += Events(np.asarray(drawn.cells), np.asarray(drawn.times)).trains(count)
+        return trains + [self.played[run][k] for k in played - network.first_played]
 
-    def _of_spikes(self, cell: int, drive: float, noise: np.ndarray | float) -> Trial:
+    def _of_spikes(self, cell: int, run: int, widest: float) -> Trial:
+        """The weights from each population, and from outside, are within `widest` of their own."""
         network, rng = self.survey.network, self.rng
         links = self.onto.get(cell, np.zeros(0, int))
         own = network.links.chosen(links)
         sources, which = np.unique(own.sources, return_inverse=True)
-        trains = self._trains(sources, drive)
+        trains = self._trains(sources, run)
         # A long run gives its start, its end, or something between.
         start = float(np.clip(rng.uniform(-0.5, 1.5), 0, 1) * max(self.duration - self.length, 0))
-        numbers = np.repeat(np.arange(len(links)), [len(trains[k]) for k in which]).astype(int)
-        times = np.concatenate([[], *(trains[k] for k in which)]) + own.delays[numbers] - start
-        order = np.argsort(times, kind="stable")
-        order = order[(times[order] >= 0) & (times[order] < self.length)]
-        factors = _WEIGHT_FACTOR ** rng.uniform(-1, 1, 1 + len(network.populations))
-        factors[0] = drive * math.sqrt(factors[0])
-        milliseconds = start + np.arange(round(self.length / DT)) * DT
-        current = self.survey.somatic_current(cell, milliseconds).reshape(self.length, -1).mean(1)
-        events = Events(numbers[order], times[order])
-        return Trial(
-            cell, factors[0] * current + noise, links, factors[self.groups[own.sources]], events
-        )
+        events = arriving([trains[k] for k in which], own.delays, start, self.length)
+        factors = widest ** rng.uniform(-1, 1, 1 + len(network.populations))
+        factors[0] *= self.runs[run].drive
+        times = start + np.arange(round(self.length / DT)) * DT
+        current = self.survey.somatic_current(cell, times).reshape(self.length, -1).mean(axis=1)
+        return Trial(cell, factors[0] * current, links, factors[self.groups[own.sources]], events)
 
     def trials(self, own: CellType, firing: float) -> list[Trial]:
-        rng, unit, drives = self.rng, _unit(own), list(self.fired)
-        cells = np.resize(rng.permutation(own.cells), _OF_CURRENT + _OF_SPIKES).tolist()
-        size, trials = max(firing, unit / 2), []
+        rng, size = self.rng, max(firing, _unit(own) / 2)
+        # Cells that fire show more, so they are the likelier to be chosen.
+        chances = np.array([1.0 + sum(len(run[k]) for run in self.fired) for k in own.cells])
+        chances += chances.mean() / 2
+        count = min(len(own.cells), _OF_CURRENT + _OF_SPIKES)
+        chosen = rng.choice(own.cells, count, replace=False, p=chances / chances.sum())
+        cells, trials = np.resize(chosen, _OF_CURRENT + _OF_SPIKES).tolist(), []
         for level in np.geomspace(0.2, 3.0, _OF_CURRENT):
             noise = rng.uniform(0.4, 1.0) * _noise(self.length, rng)
             trials.append(_of_current(cells.pop(), firing + size * (level - 1 + noise)))
         for number, cell in enumerate(cells):
+            turn, run = divmod(number, len(self.runs))
+            widest, has_noise = _DEPARTURES[turn % len(_DEPARTURES)]
+            trial = self._of_spikes(cell, run, widest)
             noise = size * (rng.uniform(-0.3, 0.6) + 0.3 * _noise(self.length, rng))
-            has_noise = number // len(drives) % _WITH_NOISE == 0
-            trials.append(self._of_spikes(cell, drives[number % len(drives)], noise * has_noise))
+            trials.append(trial._replace(current=trial.current + noise * has_noise))
         return trials
 
 

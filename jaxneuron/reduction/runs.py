@@ -15,15 +15,15 @@ from ..references.neuron_run import RunSystem, netpyne_simulation
 from ..references.neuron_synapses import PA_PER_NA, clamped, connected, most_unlike
 from ..references.protocol import DT
 from .cells import Anatomy, is_section
-from .description import PLAYED_STEP, Events, Played
+from .description import PLAYED_STEP, Events, Played, arriving
 from .hoc_tables import table
 from .links import Wired
 
 Tick = Callable[[float], None]
 """Told the fraction of a job that is done."""
 
-# In ms: a run reports its progress this often.
-_PIECE = 10.0
+PIECE = 10.0
+"""In ms. A run goes in such pieces, and reports its progress after each."""
 # In mV: another seed also moves each soma's start by about this, so that it counts without noise.
 _NUDGE = 0.5
 # Of a kind's links, up to this many are looked through for the most unlike synapses.
@@ -133,8 +133,8 @@ def _events(vectors: Sequence[Any]) -> Events:
 
 
 def _pieces(duration: float, tick: Tick) -> Iterator[float]:
-    for end in np.arange(0.0, duration, _PIECE) + _PIECE:
-        yield min(float(end), duration)
+    for end in np.arange(0.0, duration, PIECE) + PIECE:
+        yield float(end)
         tick(end / duration)
 
 
@@ -268,7 +268,20 @@ class Run(NamedTuple):
     drive: float
     seed: int
     played: Played
-    is_audited: bool = False
+    is_training: bool = False
+    """If so, the `played` spikes take the place of the model's own, and the run is audited."""
+
+    def _arrivals(self, model: Model) -> tuple[list[Any], Events]:
+        """Switch the played links off, and return NetCons of ours with the spikes for them."""
+        network = model.network
+        links = np.flatnonzero((network.links.sources >= network.first_played) & self.is_training)
+        netcons = [connected(model.h, own.syn(), own) for own in map(model.wired.netcon, links)]
+        for netcon in netcons:
+            netcon.weight[0] *= self.drive
+        model.switch_off(links)
+        trains, own = self.played.spikes.trains(len(network.played)), network.links.chosen(links)
+        sent = [trains[source - network.first_played] for source in own.sources]
+        return netcons, arriving(sent, own.delays, 0.0, self.duration)
 
     def _drive_clamps(self, model: Model) -> Iterator[tuple[Any, Any]]:
         """Yield clamps that add to each of the model's own, whatever sets its amplitude."""
@@ -297,13 +310,17 @@ class Run(NamedTuple):
 
     def __call__(self, model: Model, tick: Tick) -> Ran:
         counters = [model.counter(cell) for cell in range(model.network.cells)]
-        added, audit = list(self._drive_clamps(model)), _Audit(model) if self.is_audited else None
+        added, audit = list(self._drive_clamps(model)), _Audit(model) if self.is_training else None
+        netcons, (numbers, times) = self._arrivals(model)
         self._start(model)
         seconds, looks = 0.0, 0
         for end in _pieces(self.duration, tick):
             if audit and end >= looks * self.duration / _AUDITS:
                 looks += 1
                 audit.look()
+            due = slice(*np.searchsorted(times, [end - PIECE, end]))
+            for number, arrival in zip(numbers[due].tolist(), times[due].tolist(), strict=True):
+                netcons[number].event(arrival)
             began = time.process_time()
             model.h.jaxneuron_run(end)
             seconds += time.process_time() - began

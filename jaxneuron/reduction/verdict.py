@@ -14,8 +14,10 @@ from ..scoring.verdict import Judgement
 from . import measures
 
 DRIVES = {"weaker": 0.7, "stronger": 1.4}
-# Under another drive the original runs once, and the rate may be off by this share.
+# Under another drive, the rate may be off by this share.
 _DRIVE_TOLERANCE = 0.25
+# A mean rate is known well enough if its standard error is this share of it.
+_SURE_ENOUGH = 0.04
 # So many spikes more or fewer in a whole population are forgiven, however few there are.
 _FORGIVEN = 3
 # These measures may be off by this share, or by this much.
@@ -44,18 +46,28 @@ class Row(NamedTuple):
 
     original: float | None
     spread: float | None
-    """The range of the original's values over its seeds."""
+    """The standard deviation of the original's values over its seeds."""
     copy: float | None
     answer: Judgement
 
 
-def _judged(error: float, allowed: float, spread: float, runs: int) -> Judgement:
-    """A yes needs room for chance, or else a copy that is as near as the original is to itself."""
-    # The range of three draws is about 1.7 standard deviations.
-    chance = spread / 1.7 / math.sqrt(runs)
-    if error + chance <= allowed or error <= spread <= allowed:
+def _deviation(values: Sequence[float]) -> float:
+    return float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+
+
+def needs_more_runs(runs: Sequence[Spikes]) -> bool:
+    """Return whether a population's rate varies too much for these runs to pin its mean down."""
+    counts = [len(own.events()[0]) for own in runs]
+    chance = _deviation(counts) / math.sqrt(len(runs))
+    return chance > max(_SURE_ENOUGH * float(np.mean(counts)), _FORGIVEN / 2)
+
+
+def _judged(error: float, allowed: float, deviation: float, runs: int) -> Judgement:
+    """A yes needs room for the standard error of the original's mean over so many runs."""
+    chance = deviation / math.sqrt(runs)
+    if error + chance <= allowed:
         return "yes"
-    if error <= spread:
+    if error <= 2 * chance:
         return "untested"
     return "roughly" if error <= _ROUGHLY * allowed else "no"
 
@@ -67,7 +79,7 @@ def _compared(
     original, copy = (float(np.mean(own)) if own else None for own in (theirs, ours))
     if original is None or copy is None:
         return Row(original, None, copy, "untested")
-    spread, allowed = float(np.ptp(theirs)), max(share * original, least)
+    spread, allowed = _deviation(theirs), max(share * original, least)
     return Row(original, spread, copy, _judged(abs(copy - original), allowed, spread, len(theirs)))
 
 
@@ -105,7 +117,7 @@ def _rhythm(runs: Runs, band: tuple[float, float]) -> Row:
 
     original, copy = theirs[0], nearest(ours)
     each = [nearest(own).frequency for x in spectra[0] if (own := measures.peaks(x, band))]
-    spread, error = float(np.ptp(each or [0])), abs(copy.frequency - original.frequency)
+    spread, error = _deviation(each), abs(copy.frequency - original.frequency)
     answer = _judged(error, _FREQUENCY * original.frequency, spread, len(spectra[0]))
     if answer == "yes" and not 1 / _POWER <= copy.power / original.power <= _POWER:
         answer = "roughly"
@@ -137,7 +149,7 @@ def compared(runs: Runs) -> dict[str, Row]:
 
 
 def answers(rows: Mapping[str, Mapping[str, Row]]) -> dict[str, Judgement]:
-    """Return for each measure its worst answer. A population too quiet to show it does not count."""
+    """Return each measure's worst answer. A population too quiet to show it does not count."""
     found: dict[str, Judgement] = {}
     for measure in next(iter(rows.values())):
         every = [own[measure] for own in rows.values()]

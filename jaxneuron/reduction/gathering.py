@@ -1,0 +1,124 @@
+"""Gathering all that is needed of NEURON: the network, its runs, and each type's training data."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.checks import steps_to_cover
+from ..core.types import Document, Progress, within
+from ..network import Spikes
+from ..recordings.recording import Sweep
+from ..references.identify import identified
+from ..references.neuron_synapses import NS_PER_US
+from ..system.files import cache_folder, digest, own_code
+from . import verdict
+from .description import Description, Events, Survey, Training
+from .original import Kept, Original
+from .replay import Designer, as_jobs, firing_current, ramps, sweeps_of
+from .runs import PIECE, ClampSynapses, Ran, RecordInput, Replay, Run
+
+# The fits see the original at these drives. The check has other ones, and other seeds.
+_TRAINING_DRIVES = (0.75, 1.05, 1.35)
+# The original has a run at each of these drives, and at the second ones too if its rates vary much.
+_CHECKS, _MORE_CHECKS = ((*[1.0] * count, *verdict.DRIVES.values()) for count in (3, 4))
+# In ms. By default a run lasts as long as the script's own, but within these.
+_USUAL_DURATIONS = (2000.0, 5000.0)
+
+
+class Gathered(NamedTuple):
+    """All that is needed of NEURON."""
+
+    survey: Survey
+    duration: float
+    synapses: list[Document]
+    lags: list[float]
+    sweeps: dict[int, list[Sweep]]
+    """By the number of each type that needs a fit."""
+    training: list[Training]
+    checks: list[tuple[float, Ran]]
+    kept: Kept
+
+
+def _surveyed(
+    original: Original, network: Description, duration: float, report: Progress
+) -> tuple[Survey, list[Document], str]:
+    """Return the survey, what each kind of synapse was found to be, and its currents' digest."""
+    jobs = ClampSynapses(), RecordInput(duration)
+    clamped, played = original.results(jobs, report, stage="measuring synapses and inputs")
+    links, scales, synapses, rows = network.links, np.ones(len(network.links.kinds)), [], []
+    for number, (kind, own) in enumerate(zip(network.kinds, clamped, strict=True)):
+        found, is_own = identified(kind, own.clamps), links.kinds == number
+        scales[is_own] = NS_PER_US * own.scales
+        synapses.append(found.synapse)
+        count, error = int(is_own.sum()), float(found.error)
+        rows.append({"kind": kind, "links": count, "error": error, "found": found.described(kind)})
+    currents = digest(own.clamps.currents for own in clamped)
+    return Survey(network, played, synapses, scales), rows, currents
+
+
+def gathered(original: Original, duration: float | None, seed: int, report: Progress) -> Gathered:
+    report("building the network in NEURON", 0.0)
+    network, files = original.read()
+    duration = duration or float(np.clip(network.duration, *_USUAL_DURATIONS))
+    duration = PIECE * steps_to_cover(duration, PIECE)
+    survey, synapses, currents = _surveyed(original, network, duration, within(report, 0.05, 0.1))
+    types = {k: own for k, own in enumerate(network.types) if own.tree is not None}
+    ramp = ramps([*types.values()])
+    (answers,) = (
+        original.results([ramp], within(report, 0.1, 0.12), stage="probing") if types else [[]]
+    )
+    firing = [*map(firing_current, types.values(), ramp.trials, answers)]
+    # Earlier results are used only if every part of the network is, and behaves, as it did then.
+    played, arrays = survey.played, (*network.links, *network.generators, *network.electrodes)
+    identity = (
+        *(own_code(), files, duration, seed, currents, network.conditions, network.voltages),
+        *(*arrays, survey.scales, *played.spikes, *played.currents.values()),
+        *(x for own in network.types for x in (own.cells, own.traits)),
+        *(x for own in network.detectors for x in own),
+        *(answer.voltage for answer in answers),
+    )
+    kept = Kept(cache_folder() / "reductions" / digest(identity))
+
+    seeds = itertools.count(seed * (len(_TRAINING_DRIVES) + len(_CHECKS) + len(_MORE_CHECKS)))
+    checks = [Run(duration, drive, next(seeds), played) for drive in _CHECKS]
+    rng, count = np.random.default_rng([seed, 1]), len(network.played)
+    runs = [
+        Run(duration, x, next(seeds), played.shuffled(count, rng), True) for x in _TRAINING_DRIVES
+    ]
+    ran = original.results([*runs, *checks], within(report, 0.12, 0.6), kept, "running NEURON")
+    training = [Training(x.drive, x.played, own.spikes) for x, own in zip(runs, ran, strict=False)]
+    lags = np.median([own.lags for own in ran[: len(training)]], axis=0).tolist()
+    tested = list(zip(_CHECKS, ran[len(training) :], strict=True))
+    usual = [by_population(network, own.spikes, duration) for x, own in tested if x == 1]
+    if any(verdict.needs_more_runs([own[name] for own in usual]) for name in network.populations):
+        checks = [Run(duration, drive, next(seeds), played) for drive in _MORE_CHECKS]
+        ran = original.results(checks, within(report, 0.6, 0.9), kept, "running more seeds")
+        tested += zip(_MORE_CHECKS, ran, strict=True)
+
+    designer = Designer(survey, training, duration, seed)
+    trials = [*map(designer.trials, types.values(), firing)]
+    every = [trial for own in trials for trial in own]
+    jobs = as_jobs(every)
+    replays = [Replay([every[k] for k in job]) for job in jobs]
+    found = original.results(replays, within(report, 0.9, 1.0), kept, "replaying input to cells")
+    numbered = (
+        pair for job, own in zip(jobs, found, strict=True) for pair in zip(job, own, strict=True)
+    )
+    responses = iter(response for _, response in sorted(numbered, key=lambda pair: pair[0]))
+    sweeps = {
+        number: list(sweeps_of(survey, own, given, [next(responses) for _ in given]))
+        for (number, own), given in zip(types.items(), trials, strict=True)
+    }
+    return Gathered(survey, duration, synapses, lags, sweeps, training, tested, kept)
+
+
+def by_population(network: Description, spikes: Events, duration: float) -> dict[str, Spikes]:
+    found, order = {}, np.argsort(spikes.times, kind="stable")
+    for name, cells in network.populations.items():
+        places = np.full(network.cells, -1)
+        places[cells] = np.arange(len(cells))
+        own = order[places[spikes.numbers[order]] >= 0]
+        arrays = places[spikes.numbers[own]], spikes.times[own], np.asarray(len(own))
+        found[name] = Spikes(*arrays, len(cells), duration)  # pyright: ignore[reportArgumentType]
+    return found

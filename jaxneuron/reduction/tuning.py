@@ -1,0 +1,65 @@
+"""Moving each type's threshold until the copy fires as the original did in its training runs.
+
+A fit sees a few dozen cells, one at a time. Where cells seldom reach threshold, an error of a
+fraction of a millivolt there still doubles their rate, and only the whole network shows it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.types import Progress
+from .building import Builder
+from .description import Training
+
+# In mV: the move that measures a slope, the move that is expected, and the most in one round.
+_PROBE, _EXPECTED, _LONGEST_MOVE = 0.4, 1.0, 1.5
+_ROUNDS, _SHARES = 3, (1.0, 0.5)
+# Besides its Poisson error, a count is uncertain by this share and by so many spikes.
+_SHARE, _SPIKES = 0.05, 3.0
+
+
+def _stabilised(counts: Float[np.ndarray, " counts"]) -> Float[np.ndarray, " counts"]:
+    """Return the counts on a scale on which each is uncertain by 1."""
+    return 2 / _SHARE * np.arcsinh(_SHARE * np.sqrt(counts + _SPIKES**2))
+
+
+def tuned_shifts(
+    builder: Builder, runs: Sequence[Training], duration: float, seed: int, report: Progress
+) -> dict[int, float]:
+    """Return the mV by which to raise the threshold of each fitted type, by Gauss and Newton."""
+    described, numbers = builder.survey.network, list(builder.fitted)
+    networks = [builder.network(run.drive, played=run.played) for run in runs]
+
+    def by_type(cells: np.ndarray) -> np.ndarray:
+        return np.bincount(builder.types[cells], minlength=len(described.types))
+
+    wanted = _stabilised(np.concatenate([by_type(run.spikes.numbers) for run in runs]))
+
+    def errors(shifts: np.ndarray, seed: int) -> np.ndarray:
+        counts = []
+        for network in networks:
+            moved = builder.shifted(network, dict(zip(numbers, shifts, strict=True)))
+            spikes = moved.simulate(duration, seed=seed, throw=False).spikes
+            populations = described.populations.items()
+            counts.append(
+                by_type(np.concatenate([c[spikes[n].events()[0]] for n, c in populations]))
+            )
+        return np.append(_stabilised(np.concatenate(counts)) - wanted, shifts / _EXPECTED)
+
+    shifts = np.zeros(len(numbers))
+    for number in range(_ROUNDS if numbers else 0):
+        report("tuning thresholds", number / _ROUNDS)
+        now, probes = errors(shifts, seed + number), _PROBE * np.eye(len(numbers))
+        rises = [
+            errors(shifts + x, seed + number) - errors(shifts - x, seed + number) for x in probes
+        ]
+        move = np.linalg.lstsq(np.transpose(rises) / (2 * _PROBE), -now)[0]
+        move *= min(1.0, _LONGEST_MOVE / (np.abs(move).max() or 1.0))
+        tried = [(errors(shifts + x * move, seed + number), shifts + x * move) for x in _SHARES]
+        best, shifts = min([(now, shifts), *tried], key=lambda pair: pair[0] @ pair[0])
+        # A gain of less than one standard error is not worth another round.
+        if now @ now - best @ best < 1:
+            break
+    return dict(zip(numbers, shifts.tolist(), strict=True))
