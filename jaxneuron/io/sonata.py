@@ -9,9 +9,9 @@ from ..network import Spikes
 from ..system.files import PathLike, replacing
 
 HOW_TO_LOAD = (
-    "A network in NeuroML or SONATA is not read from its files. Write a Python function that builds "
-    "it in NEURON, with NetPyNE's sim.importNeuroML2 or BMTK's BioSimulator.from_config, and run "
-    "`jaxneuron reduce network.py:build`."
+    "A network in NeuroML or SONATA is not read from its files. Write a Python function that "
+    "builds it in NEURON, with NetPyNE's sim.importNeuroML2 or BMTK's BioSimulator.from_config, "
+    "and run `jaxneuron reduce network.py:build`."
 )
 _SONATA_MAGIC, _SONATA_VERSION = 0x0A7A, (0, 1)
 _SORTINGS = {"none": 0, "by_id": 1, "by_time": 2}

@@ -13,8 +13,8 @@ from ..references.identify import identified
 from ..references.neuron_synapses import NS_PER_US
 from ..system.files import cache_folder, digest, own_code
 from . import verdict
-from .description import Description, Events, Survey, Training
-from .original import Kept, Original
+from .description import Description, Events, Played, Survey, Training
+from .original import Crash, Kept, Original
 from .replay import Designer, as_jobs, firing_current, ramps, sweeps_of
 from .runs import PIECE, ClampSynapses, Ran, RecordInput, Replay, Run
 
@@ -45,7 +45,13 @@ def _surveyed(
 ) -> tuple[Survey, list[Document], str]:
     """Return the survey, what each kind of synapse was found to be, and its currents' digest."""
     jobs = ClampSynapses(), RecordInput(duration)
-    clamped, played = original.results(jobs, report, stage="measuring synapses and inputs")
+    try:
+        clamped, played = original.results(jobs, report, stage="measuring synapses and inputs")
+    except Crash:
+        # A vector that plays into a cell crashes NEURON once that is gone. An audit names it.
+        nothing = Played(Events(np.zeros(0, int), np.zeros(0)), {}, None)
+        original.results([Run(duration, 1.0, 0, nothing, True)], report, stage="running NEURON")
+        raise
     links, scales, synapses, rows = network.links, np.ones(len(network.links.kinds)), [], []
     for number, (kind, own) in enumerate(zip(network.kinds, clamped, strict=True)):
         found, is_own = identified(kind, own.clamps), links.kinds == number

@@ -18,6 +18,8 @@ BANDS = {"slow rhythm": (2.0, 15.0), "fast rhythm": (15.0, 200.0)}
 FREQUENCIES = np.geomspace(1.0, 400.0, 241)
 # The spectrum is smoothed over this share of each frequency, and over at least this many Hz.
 _SMOOTHING, _LEAST_SMOOTHING = 0.08, 0.7
+# A peak's flanks lie within an octave of it. A broader hump has no frequency to speak of.
+_FLANKS = 2 * int(np.searchsorted(FREQUENCIES, 2.0)) + 1
 
 
 def _steady(spikes: Spikes) -> tuple[np.ndarray, np.ndarray, float]:
@@ -74,7 +76,7 @@ def peaks(power: Float[np.ndarray, " frequencies"], band: tuple[float, float]) -
     """Return the peaks of a spectrum in a band, with the highest first."""
     from scipy.signal import find_peaks
 
-    places, found = find_peaks(np.log(power + 1e-9), prominence=0)
+    places, found = find_peaks(np.log(power + 1e-9), prominence=0, wlen=_FLANKS)
     clearness = np.minimum(np.exp(found["prominences"]), power[places])
     every = map(Peak, *(x.tolist() for x in (FREQUENCIES[places], power[places], clearness)))
     return sorted((p for p in every if band[0] <= p.frequency < band[1]), key=lambda p: -p.power)

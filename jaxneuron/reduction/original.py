@@ -25,6 +25,10 @@ Job = Callable[[Model, Tick], Result]
 _POLL = 0.5
 
 
+class Crash(InputError):
+    """A job has ended its process."""
+
+
 class _Fork:
     """One job, in a copy of this process."""
 
@@ -48,9 +52,15 @@ class _Fork:
         try:
             return self.results.recv()
         except EOFError:
-            return Failed("NEURON crashed while it ran the network, or a part of it.")
+            return Crash("NEURON crashed while it ran the network, or a part of it.")
         finally:
             self.process.join()
+
+
+class _Order(NamedTuple):
+    batch: int
+    """The jobs of any earlier batch that still run are ended."""
+    jobs: dict[int, Job]
 
 
 class _News(NamedTuple):
@@ -63,7 +73,7 @@ class _Holder:
     """Answers in the worker. Asked nothing, it builds and reads. Given jobs, it starts them."""
 
     def __init__(self, path: Path, function: str) -> None:
-        self.path, self.function, self.forks = path, function, {}
+        self.path, self.function, self.forks, self.batch = path, function, {}, 0
 
     def _read(self) -> tuple[Description, list[tuple[str, str]]]:
         try:
@@ -77,10 +87,13 @@ class _Holder:
         hoc = [(str(file), file_digest(file)) for file in sorted(self.path.parent.glob("*.hoc"))]
         return self.model.network, [*files_read(), *hoc]
 
-    def __call__(self, jobs: dict[int, Job] | None) -> object:
-        if jobs is None:
+    def __call__(self, order: _Order | None) -> object:
+        if order is None:
             return self._read()
-        self.forks |= {number: _Fork(job, self.model) for number, job in jobs.items()}
+        while order.batch != self.batch and self.forks:
+            self.forks.popitem()[1].process.kill()
+        self.batch = order.batch
+        self.forks |= {number: _Fork(job, self.model) for number, job in order.jobs.items()}
         ready = multiprocessing.connection.wait([f.results for f in self.forks.values()], _POLL)
         over = [number for number, fork in self.forks.items() if fork.results in ready]
         finished = {number: self.forks.pop(number).result() for number in over}
@@ -110,10 +123,10 @@ class Original:
     """The network that `function` in the Python file `path` builds. Close it after use."""
 
     def __init__(self, path: Path, function: str) -> None:
-        self._holder = Workers(_Holder(path, function), 1)
+        self._holder, self._batch = Workers(_Holder(path, function), 1), 0
 
-    def _asked(self, jobs: dict[int, Job] | None) -> Any:
-        ((_, answer),) = self._holder.results([jobs])
+    def _asked(self, order: _Order | None) -> Any:
+        ((_, answer),) = self._holder.results([order])
         if isinstance(answer, Failed):
             raise InputError(answer.cause)
         return answer
@@ -126,15 +139,16 @@ class Original:
         self, jobs: Sequence[Job], report: Progress, kept: Kept | None = None, stage: str = ""
     ) -> list[Any]:
         """Run the jobs, one on each core. Those that were `kept` under this `stage` are skipped."""
+        self._batch += 1
         found = [kept and kept.recalled(f"{stage} {k}") for k in range(len(jobs))]
         waiting, running = [k for k, known in enumerate(found) if known is None], 0
         while waiting or running:
             starting, waiting = waiting[: cores() - running], waiting[cores() - running :]
-            news = self._asked({k: jobs[k] for k in starting})
+            news = self._asked(_Order(self._batch, {k: jobs[k] for k in starting}))
             running += len(starting) - len(news.finished)
             for number, result in news.finished.items():
-                if isinstance(result, Failed):
-                    raise InputError(result.cause)
+                if isinstance(result, Failed | Crash):
+                    raise result if isinstance(result, Crash) else InputError(result.cause)
                 found[number] = result
                 if kept:
                     kept.keep(f"{stage} {number}", result)

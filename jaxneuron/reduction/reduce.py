@@ -20,7 +20,7 @@ from .fitting import Assignment, FittedType, fit_type, use_one_core
 from .gathering import Gathered, gathered
 from .original import Original
 from .result import FORMAT, VERSION, Reduction
-from .tuning import tuned_shifts
+from .tuning import Tuned, tuned
 
 # In ms: the copy's step, and the durations of a run that may be asked for.
 _STEP, _DURATIONS = 1.0, (100.0, 60_000.0)
@@ -50,6 +50,12 @@ def _fitted(given: Gathered, dt: float, seed: int, report: Progress) -> dict[int
             kept.keep(f"fit {left[job]} {dt}", result)
             report(f"fitted {done} of {len(jobs)} type(s) of cell", done / len(jobs))
     return fitted
+
+
+def _copy(given: Gathered, dt: float, seed: int, report: Progress) -> Tuned:
+    fitted = _fitted(given, dt, seed, within(report, 0.0, 0.8))
+    builder, tuning = Builder(given.survey, fitted, given.lags, dt), within(report, 0.8, 1.0)
+    return tuned(builder, given.training, given.duration, seed + _TUNING_SEEDS, tuning)
 
 
 def reduce(
@@ -99,13 +105,14 @@ def reduce(
     try:
         with contextlib.closing(Original(path.absolute(), function)) as original:
             given = gathered(original, duration, seed, within(report, 0.0, 0.6))
-        fitted = _fitted(given, _STEP, seed, within(report, 0.6, 0.85))
+        copy = _copy(given, _STEP, seed, within(report, 0.6, 0.8))
+        # Half the step costs twice as much for ever, so it has to be far better.
+        if not copy.is_good:
+            finer = _copy(given, _STEP / 2, seed, within(report, 0.8, 0.95, "at half the step: "))
+            copy = finer if finer.is_far_better_than(copy) else copy
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-    builder, tuning = Builder(given.survey, fitted, given.lags, _STEP), within(report, 0.85, 0.95)
-    shifts = tuned_shifts(builder, given.training, given.duration, seed + _TUNING_SEEDS, tuning)
-    check = Check(given, builder, shifts, seed, within(report, 0.95, 1.0))
+    check = Check(given, copy.builder, copy.shifts, seed, within(report, 0.95, 1.0))
     about = {"format": FORMAT, "version": VERSION, "script": name, "seed": seed}
     result = Reduction(check.network, about | check.scores(began), check.runs)
     report("done", 1.0)

@@ -71,7 +71,7 @@ class Model:
         self.network = self.wired.described(duration)
 
     def _stop_recording(self) -> None:
-        """End the script's own recordings, which would crash NEURON once their sections are gone."""
+        """End the script's own recordings, which crash NEURON once their sections are gone."""
         self.h.frecord_init()
         # A vector that records is emptied as recording starts, and one that is played is not.
         short = [(vector, len(vector)) for vector in self.h.List("Vector") if len(vector) < 2]
@@ -95,9 +95,15 @@ class Model:
         counter.record(times)
         return times, counter
 
-    def switch_off(self, links: np.ndarray | slice = slice(None)) -> None:
+    def switch_off(self, links: np.ndarray) -> None:
         for row in self.wired.rows[links].tolist():
             self.wired.netcons.o(row).active(False)
+
+    def stop_input(self) -> None:
+        """Switch off every link, and every vector that is played."""
+        self.switch_off(np.arange(len(self.wired.rows)))
+        for vector in self.h.List("Vector"):
+            vector.play_remove()
 
     def delete(self, sections: Sequence[Any]) -> None:
         """Stop simulating these. The model's own start needs them, so that has to come first."""
@@ -162,7 +168,7 @@ class ClampSynapses(NamedTuple):
             for kind, own in zip(kinds, looked, strict=True)
         }
         chosen = [own[most_unlike(h, x)] for own, x in zip(looked, netcons.values(), strict=True)]
-        model.switch_off()
+        model.stop_input()
         h.CVode().active(False)
         h.dt, h.secondorder = CLAMP_STEP, 0
 
@@ -421,13 +427,13 @@ class Replay(NamedTuple):
         h, wired, duration = model.h, model.wired, float(len(self.trials[0].current))
         somata = [wired.cells.somata[trial.cell] for trial in self.trials]
         pairs = list(zip(somata, self.trials, strict=True))
+        model.stop_input()
         own_clamps = list(wired.processes["IClamp"].instances)
         added = [model.played_into(soma(0.5), trial.current, 1.0) for soma, trial in pairs]
         voltages = [h.Vector().record(soma(0.5)._ref_v, sec=soma) for soma in somata]
         counters = [model.counter(trial.cell) for trial in self.trials]
         originals = [[*map(wired.netcon, trial.links)] for trial in self.trials]
         netcons = [[connected(h, like.syn(), like) for like in own] for own in originals]
-        model.switch_off()
         model.use_fixed_steps()
         model.system.initialise()
         # A start may have taken steps before time 0, which are not wanted.

@@ -5,6 +5,7 @@ fraction of a millivolt there still doubles their rate, and only the whole netwo
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +19,23 @@ _PROBE, _EXPECTED, _LONGEST_MOVE = 0.4, 1.0, 1.5
 _ROUNDS, _SHARES = 3, (1.0, 0.5)
 # Besides its Poisson error, a count is uncertain by this share and by so many spikes.
 _SHARE, _SPIKES = 0.05, 3.0
+# A copy is good if no error is over the first. It is far better with this share of their squares.
+_GOOD, _FAR_BETTER = 2.0, 0.6
+
+
+class Tuned(NamedTuple):
+    builder: Builder
+    shifts: dict[int, float]
+    """The mV by which to raise the threshold of each fitted type."""
+    errors: Float[np.ndarray, " errors"]
+    """What is left in each type's count in each run, and then each shift, in standard errors."""
+
+    @property
+    def is_good(self) -> bool:
+        return bool(np.all(np.abs(self.errors) <= _GOOD))
+
+    def is_far_better_than(self, other: "Tuned") -> bool:
+        return self.errors @ self.errors < _FAR_BETTER * other.errors @ other.errors
 
 
 def _stabilised(counts: Float[np.ndarray, " counts"]) -> Float[np.ndarray, " counts"]:
@@ -25,10 +43,10 @@ def _stabilised(counts: Float[np.ndarray, " counts"]) -> Float[np.ndarray, " cou
     return 2 / _SHARE * np.arcsinh(_SHARE * np.sqrt(counts + _SPIKES**2))
 
 
-def tuned_shifts(
+def tuned(
     builder: Builder, runs: Sequence[Training], duration: float, seed: int, report: Progress
-) -> dict[int, float]:
-    """Return the mV by which to raise the threshold of each fitted type, by Gauss and Newton."""
+) -> Tuned:
+    """Find the shifts by the method of Gauss and Newton, with slopes from pairs of runs."""
     described, numbers = builder.survey.network, list(builder.fitted)
     networks = [builder.network(run.drive, played=run.played) for run in runs]
 
@@ -48,7 +66,7 @@ def tuned_shifts(
             )
         return np.append(_stabilised(np.concatenate(counts)) - wanted, shifts / _EXPECTED)
 
-    shifts = np.zeros(len(numbers))
+    shifts = best = np.zeros(len(numbers))
     for number in range(_ROUNDS if numbers else 0):
         report("tuning thresholds", number / _ROUNDS)
         now, probes = errors(shifts, seed + number), _PROBE * np.eye(len(numbers))
@@ -62,4 +80,4 @@ def tuned_shifts(
         # A gain of less than one standard error is not worth another round.
         if now @ now - best @ best < 1:
             break
-    return dict(zip(numbers, shifts.tolist(), strict=True))
+    return Tuned(builder, dict(zip(numbers, shifts.tolist(), strict=True)), best)

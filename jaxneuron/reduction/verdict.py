@@ -101,12 +101,14 @@ def _rhythm(runs: Runs, band: tuple[float, float]) -> Row:
     if np.mean([len(own.events()[0]) for own in runs.original[1.0]]) < measures.ENOUGH_SPIKES:
         return Row(None, None, None, "untested")
     spectra = [[*map(measures.spectrum, side[1.0])] for side in runs]
-    theirs, ours = (
-        [peak for peak in measures.peaks(np.mean(own, axis=0), band) if peak.clearness >= _FAINT]
-        for own in spectra
-    )
-    if all(peak.clearness < _CLEAR for peak in (*theirs[:1], *ours[:1])):
+    means = [np.mean(own, axis=0) for own in spectra]
+    if all(peak.clearness < _CLEAR for own in means for peak in measures.peaks(own, band)[:1]):
         return Row(None, None, None, "yes")
+    # A rhythm at the edge of the band may be answered by one just beyond it.
+    band = band[0] * (1 - _FREQUENCY), band[1] * (1 + _FREQUENCY)
+    theirs, ours = (
+        [p for p in measures.peaks(own, band) if p.clearness >= _FAINT] for own in means
+    )
     if not theirs or not ours:
         original, copy = (own[0].frequency if own else None for own in (theirs, ours))
         return Row(original, None, copy, "no")

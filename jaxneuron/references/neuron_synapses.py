@@ -86,7 +86,7 @@ def most_unlike(h: Any, netcons: Sequence[Any]) -> list[int]:
 def clamped(
     h: Any, kinds: Mapping[str, Sequence[Any]], initialise: Callable[[], object]
 ) -> dict[str, Clamps]:
-    """Clamp copies of each kind's most unlike synapses on sections of their own, and send spikes."""
+    """Clamp copies of each kind's most unlike synapses, each on its own, and send them spikes."""
     kept, queue, recorded = [], [], {}
     for kind, own in kinds.items():
         weights = [abs(netcon.weight[0]) for netcon in own if netcon.weight[0]]
