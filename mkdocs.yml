@@ -17,6 +17,7 @@ nav:
       - Calibration: calibration.md
       - Your own detailed model: references.md
       - Synapses on dendrites: dendrites.md
+      - A NEURON network: reduce.md
       - Files: files.md
   - Simulating:
       - Models: models.md

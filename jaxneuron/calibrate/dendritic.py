@@ -299,7 +299,7 @@ class MatchCounts(AbstractStage):
         dt = float(space.model.dt)
         # Spikes on the tree are what the cell is for, so current counts only where it has none.
         reached = [sum(np.any(x, axis=(0, 1, 2)) for x in own.opened) > 0 for own in loss.batches]
-        lanes = [own if np.any(reached) else _IS_REAL for own in reached]
+        lanes = [own if any(map(np.any, reached)) else _IS_REAL for own in reached]
 
         def trains(fractions: Sequence[Array]) -> list[np.ndarray]:
             tables = zip(map(np.asarray, fractions), loss.batches, lanes, strict=True)

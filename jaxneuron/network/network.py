@@ -235,9 +235,10 @@ class Network(eqx.Module):
             raise InputError("Pass dt when a network of maps is traced by jit or grad.")
         # A fit shows that a cell bears its step, but a spike must also arrive in time.
         fitted = [fitted_step(model) or COARSE_STEP for model in models if period_of(model) is None]
+        heard = [own for _, own in self.wirings if own.source.population in self.populations]
         steps = [
             step
-            if all(shortest_delay(w, step) for _, w in self.wirings)
+            if all(shortest_delay(wiring, step) for wiring in heard)
             else min(step, COARSE_STEP)
             for step in fitted
         ]

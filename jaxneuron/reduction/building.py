@@ -66,7 +66,7 @@ class Builder:
             self.types[own.cells], self.ranks[own.cells] = number, np.arange(len(own.cells))
         for own in grouped(self.types[links.targets], links.kinds):
             if (kind := links.kinds[own[0]]) != JUMP:
-                places = fitted[self.types[links.targets[own[0]]]].model.places
+                places = fitted[int(self.types[links.targets[own[0]]])].model.places
                 assert places is not None
                 gains = np.asarray(places.gains)[places.kinds.index(network.kinds[kind])]
                 self.nodes[own] = np.asarray(places.nodes, int)[links.segments[own]]
@@ -94,12 +94,12 @@ class Builder:
         found: dict[int, dict] = collections.defaultdict(lambda: collections.defaultdict(list))
         for own in (generated[k] for k in grouped(links.sources[generated])):
             generator = links.sources[own[0]] - network.cells
-            interval, start, number, noise = (values[generator] for values in network.generators)
+            interval, start, number, noise = (float(x[generator]) for x in network.generators)
             is_private = not np.ptp(links.targets[own]) and not np.ptp(self.delays[own])
             is_fixed = not any(kind in plastic for kind in links.kinds[own].tolist())
             if noise == 1 and number >= _MANY_SPIKES and is_private and is_fixed:
                 # A map feels a spike from its next iteration, and a drawn input in its own.
-                start += self.delays[own[0]] + self.dt / 2
+                start += float(self.delays[own[0]]) + self.dt / 2
                 reached = zip(self._sites(own).tolist(), self.weights[own].tolist(), strict=True)
                 train = _Train(1000 / interval, start, start + number * interval, tuple(reached))
                 found[int(links.targets[own[0]])][train].append(own)
@@ -180,7 +180,7 @@ class Builder:
         if self.types[cells[0]] not in self.fitted:
             return Population(self._point_cells(cells), len(cells), stimulus)
         members = grouped(self.types[cells])
-        types = [self.fitted[self.types[cells[own[0]]]] for own in members]
+        types = [self.fitted[int(self.types[cells[own[0]]])] for own in members]
         order = np.argsort(np.concatenate(members))
         model, start = joined(types, [self.ranks[cells[own]] for own in members], order)
         links = self.survey.network.links

@@ -266,7 +266,9 @@ def _groups(h: Any, somata: Sequence[Any], labels: Sequence[str], listed: int) -
     groups = []
     for cells, (_, first) in zip(grouped(np.array(keys)), firsts.values(), strict=True):
         table = np.array([values[k] for k in cells])
-        groups += [_Group(labels[cells[0]], cells[own], first, table[own]) for own in _sets(table)]
+        groups += [
+            _Group(labels[int(cells[0])], cells[own], first, table[own]) for own in _sets(table)
+        ]
     return groups
 
 

@@ -21,6 +21,7 @@ class _Timed(NamedTuple):
     spikes: Mapping[str, Spikes]
     seconds: float
     has_failed: bool
+    dt: float
 
 
 def _timed_runs(network: Network, duration: float, seed: int) -> list[_Timed]:
@@ -28,7 +29,8 @@ def _timed_runs(network: Network, duration: float, seed: int) -> list[_Timed]:
     for own in range(seed, seed + _SEEDS):
         began = time.perf_counter()
         activity = jax.block_until_ready(network.simulate(duration, seed=own, throw=False))
-        runs.append(_Timed(activity.spikes, time.perf_counter() - began, bool(activity.status)))
+        seconds, dt = time.perf_counter() - began, float(activity.time[1])
+        runs.append(_Timed(activity.spikes, seconds, bool(activity.status), dt))
     return runs
 
 
@@ -103,7 +105,7 @@ class Check:
         trust, has_failed = verdict.answers(rows), any(run.has_failed for run in self.ours[1.0])
         scores = {
             "duration_ms": given.duration,
-            "dt_ms": self.builder.dt,
+            "dt_ms": round(self.ours[1.0][0].dt, 6),
             "cells": network.cells,
             "links": len(network.links.kinds),
             "original_runs": sum(drive == 1 for drive, _ in given.checks),
@@ -141,6 +143,8 @@ def _speed_sentence(speed: Document) -> str:
 
 def _notes(survey: Survey) -> list[str]:
     network, played, notes = survey.network, survey.played, []
+    if not network.has_drive:
+        notes.append("It has no input from outside, so it was tested under no other drive.")
     if network.played or played.currents:
         notes.append("Played spikes and currents are the same in every run, whatever the seed.")
     if played.until is not None:

@@ -140,6 +140,10 @@ class Description:
         return len(self.voltages)
 
     @property
+    def has_drive(self) -> bool:
+        return bool(np.any(self.links.sources >= self.cells) or len(self.electrodes.cells))
+
+    @property
     def first_played(self) -> int:
         """The number of the first source that is played."""
         return self.cells + len(self.generators.interval)

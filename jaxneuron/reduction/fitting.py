@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -56,7 +57,7 @@ def use_one_core(cache: str | None) -> None:
 def _detector_lag(sweeps: Sequence[Sweep]) -> float:
     """Return the ms from the steepest rise of the soma's mean spike to where it is detected."""
     around: list[Samples] = [
-        np.interp(time + _UPSTROKE, sweep.time, sweep.voltage)  # pyright: ignore[reportArgumentType]
+        np.interp(time + _UPSTROKE, sweep.time, np.asarray(sweep.voltage))
         for sweep in sweeps
         for time in sweep.spike_times[:20]
     ]
@@ -75,7 +76,7 @@ def fit_type(given: Assignment) -> FittedType:
 
     space, model = search.space, search.best_model
     assert isinstance(space, DendriticSpace) and isinstance(model, DendriticMap)
-    soma = model.settled_at(given.voltages)
+    soma = model.settled_at(jnp.asarray(given.voltages))
     start: State = {name: x for name, x in soma.items() if name != REFRACTORY_LEFT}
     if (nodes := model.dendrites) is not None:
         tree = nodes.settled_at(nodes.v_start + (given.voltages - space.circuit.rests[0])[:, None])

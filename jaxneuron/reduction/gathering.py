@@ -40,7 +40,7 @@ class Gathered(NamedTuple):
     kept: Kept
 
 
-def _surveyed(
+def surveyed(
     original: Original, network: Description, duration: float, report: Progress
 ) -> tuple[Survey, list[Document], str]:
     """Return the survey, what each kind of synapse was found to be, and its currents' digest."""
@@ -68,7 +68,7 @@ def gathered(original: Original, duration: float | None, seed: int, report: Prog
     network, files = original.read()
     duration = duration or float(np.clip(network.duration, *_USUAL_DURATIONS))
     duration = PIECE * steps_to_cover(duration, PIECE)
-    survey, synapses, currents = _surveyed(original, network, duration, within(report, 0.05, 0.1))
+    survey, synapses, currents = surveyed(original, network, duration, within(report, 0.05, 0.1))
     types = {k: own for k, own in enumerate(network.types) if own.tree is not None}
     ramp = ramps([*types.values()])
     (answers,) = (
@@ -87,20 +87,21 @@ def gathered(original: Original, duration: float | None, seed: int, report: Prog
     kept = Kept(cache_folder() / "reductions" / digest(identity))
 
     seeds = itertools.count(seed * (len(_TRAINING_DRIVES) + len(_CHECKS) + len(_MORE_CHECKS)))
-    checks = [Run(duration, drive, next(seeds), played) for drive in _CHECKS]
+    drives = {1.0, *(verdict.DRIVES.values() if network.has_drive else ())}
+    checks = [Run(duration, x, next(seeds), played) for x in _CHECKS if x in drives]
     rng, count = np.random.default_rng([seed, 1]), len(network.played)
     runs = [
         Run(duration, x, next(seeds), played.shuffled(count, rng), True) for x in _TRAINING_DRIVES
     ]
     ran = original.results([*runs, *checks], within(report, 0.12, 0.6), kept, "running NEURON")
     training = [Training(x.drive, x.played, own.spikes) for x, own in zip(runs, ran, strict=False)]
-    lags = np.median([own.lags for own in ran[: len(training)]], axis=0).tolist()
-    tested = list(zip(_CHECKS, ran[len(training) :], strict=True))
+    lags = [float(np.median(x)) for x in zip(*(own.lags for own in ran[: len(runs)]), strict=True)]
+    tested = [(run.drive, own) for run, own in zip(checks, ran[len(runs) :], strict=True)]
     usual = [by_population(network, own.spikes, duration) for x, own in tested if x == 1]
     if any(verdict.needs_more_runs([own[name] for own in usual]) for name in network.populations):
-        checks = [Run(duration, drive, next(seeds), played) for drive in _MORE_CHECKS]
+        checks = [Run(duration, x, next(seeds), played) for x in _MORE_CHECKS if x in drives]
         ran = original.results(checks, within(report, 0.6, 0.9), kept, "running more seeds")
-        tested += zip(_MORE_CHECKS, ran, strict=True)
+        tested += [(run.drive, own) for run, own in zip(checks, ran, strict=True)]
 
     designer = Designer(survey, training, duration, seed)
     trials = [*map(designer.trials, types.values(), firing)]

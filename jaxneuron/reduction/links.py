@@ -87,8 +87,9 @@ def _check_process(own: Processes, is_reached: bool) -> None:
         return
     if signs := [meaning for word, meaning in _SIGNS.items() if mechanism.uses(word)]:
         raise InputError(f"{name} cannot be carried over: it {signs[0]}.")
-    is_idle = mechanism.takes_spikes and not mechanism.uses("net_send")
-    if not is_reached and not is_idle and mechanism.uses(r"(\w+_CURRENT|WRITE)"):
+    is_idle = mechanism.takes_spikes and mechanism.uses("STATE") and not mechanism.uses("net_send")
+    is_inert = mechanism.uses("NEURON") and not mechanism.uses(r"(\w+_CURRENT|WRITE)")
+    if not (is_reached or is_idle or is_inert):
         raise InputError(
             f"{name} cannot be carried over: it gives a current that no NetCon drives. Current "
             "clamps are carried if they are IClamps, and noise if it comes from NetStims."
@@ -119,7 +120,7 @@ class Wired:
         is_link = (synapses >= 0) & (found["active"] > 0)
         reached = np.bincount(self._mechanisms[synapses[is_link]], minlength=len(self.processes))
         for own, count in zip(self.processes.values(), reached, strict=True):
-            _check_process(own, count > 0)
+            _check_process(own, bool(count))
         if np.any(is_link & (found["x"] < 0)):
             raise InputError(
                 "A NetCon that watches another variable than a voltage is not carried."
@@ -154,7 +155,7 @@ class Wired:
     def _every(self) -> list[Processes]:
         return list(self.processes.values())
 
-    def netcon(self, link: int) -> Any:
+    def netcon(self, link: int | np.integer) -> Any:
         return self.netcons.o(int(self.rows[link]))
 
     def _detectors(
@@ -167,7 +168,9 @@ class Wired:
         for own in grouped(types, segments, thresholds):
             number, used = int(types[own[0]]), links[own][links[own] >= 0]
             if number >= 0 and self.cells.types[number].tree is not None:
-                found.append(Detector(number, int(segments[own[0]]), thresholds[own[0]], used))
+                found.append(
+                    Detector(number, int(segments[own[0]]), float(thresholds[own[0]]), used)
+                )
         found.sort(key=lambda own: -len(own.links))
         for number, own in enumerate(self.cells.types):
             if own.tree is not None and all(detector.type != number for detector in found):

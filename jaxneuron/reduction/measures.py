@@ -59,7 +59,7 @@ def spectrum(spikes: Spikes) -> Float[np.ndarray, " frequencies"]:
 
     _, times, span = _steady(spikes)
     counts = np.bincount((times / _BIN).astype(int), minlength=int(span / _BIN) + 1)
-    hertz, power = periodogram(counts, 1000 / _BIN, ("tukey", 0.25))
+    hertz, power = periodogram(counts, 1000 / _BIN, ("tukey", 0.25))  # pyright: ignore[reportArgumentType]
     widths = np.maximum(_SMOOTHING * FREQUENCIES, max(_LEAST_SMOOTHING, 1000 / span))[:, None]
     weights = np.exp(-0.5 * ((hertz - FREQUENCIES[:, None]) / widths) ** 2)
     return weights @ power / weights.sum(axis=1) / (2 * max(counts.mean(), 1e-9) * _BIN / 1000)

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.types import Document
 from ..io.network_file import save_network
 from ..network import Network
-from ..system.files import PathLike, json_text, write_together
+from ..system.files import PathLike, json_text, replacing, write_together
 from . import measures
 from .verdict import Runs
 
@@ -44,8 +44,9 @@ class Reduction:
             for name, runs in self.runs.items()
         }
         page = reduction_page(self.scores, self.runs, measures.FREQUENCIES, spectra)
-        save_network(self.network, Path(directory, "network.npz"))
-        write_together(directory, {"scores.json": json_text(self.scores), "report.html": page})
+        with replacing(Path(directory, "network.npz")) as scratch:
+            save_network(self.network, scratch)
+            write_together(directory, {"scores.json": json_text(self.scores), "report.html": page})
 
     def plot(self) -> "Figure":
         """Draw the rasters of both networks side by side."""

@@ -24,6 +24,8 @@ Tick = Callable[[float], None]
 
 PIECE = 10.0
 """In ms. A run goes in such pieces, and reports its progress after each."""
+# In ms: a run that is told to stop after one step gets no further than this.
+_AT_THE_START = 5.0
 # In mV: another seed also moves each soma's start by about this, so that it counts without noise.
 _NUDGE = 0.5
 # Of a kind's links, up to this many are looked through for the most unlike synapses.
@@ -31,15 +33,16 @@ _LOOKED_AT = 400
 # Two synapses give the same current if they differ by less than this share of it.
 _SAME_CURRENT = 0.01
 # Played input is recorded for up to so many ms, steps and numbers.
-_LONGEST_PLAYED, _MOST_STEPS, _MOST_KEPT = 600_000.0, 4e5, 2e7
+_LONGEST_PLAYED, _MOST_STEPS, _MOST_KEPT = 600_000.0, 4e5, 2e6
 # In ms: it is recorded in pieces, at the model's own step or else at a coarse one.
 _FINE_PIECE, _COARSE_PIECE, _COARSE_STEP = 100.0, 10_000.0, 10.0
 # It has ended if nothing has happened in this last share of that time.
 _QUIET_END = 0.25
 # A run looks so many times for parameters that have changed.
 _AUDITS = 7
-# BMTK's modules that drive the cells. The others write files.
-_BMTK_INPUTS = ("IClampMod", "SEClamp", "XStimMod", "ComsolMod", "BioECEphysUnitsModule")
+# BMTK's modules that drive the cells, directly or by a field. The others write files.
+_BMTK_INPUTS = ("IClampMod", "SEClamp", "BioECEphysUnitsModule")
+_BMTK_FIELDS = ("XStimMod", "ComsolMod")
 
 
 class Model:
@@ -51,13 +54,14 @@ class Model:
             duration = float(netpyne.cfg.duration)
             netpyne.cfg.printRunTime = netpyne.cfg.recordDipole = False
             netpyne.cfg.recordLFP = []
-        if hasattr(bmtk := getattr(h, "pysim", None), "_sim_mods"):
-            bmtk._sim_mods[:] = [
-                own for own in bmtk._sim_mods if type(own).__name__ in _BMTK_INPUTS
-            ]  # pyright: ignore[reportOptionalMemberAccess]
-            for module in bmtk._sim_mods:  # pyright: ignore[reportOptionalMemberAccess]
-                module.initialize(bmtk)
-            bmtk.post_fadvance = lambda: None  # pyright: ignore[reportOptionalMemberAccess]
+        if hasattr(getattr(h, "pysim", None), "_sim_mods"):
+            # BMTK attaches its clamps only as a run begins, and calls Python after every step.
+            for module in h.pysim._sim_mods:
+                if (name := type(module).__name__) in _BMTK_FIELDS:
+                    raise InputError(f"An extracellular field ({name}) cannot be carried over.")
+                if name in _BMTK_INPUTS:
+                    module.initialize(h.pysim)
+            h.pysim.post_fadvance = lambda: None
         h.ParallelContext().nthread(1)
         self.h, self.system = h, RunSystem(h, -65.0)
         if self.system.has("run") and hasattr(h, "tstop"):
@@ -65,7 +69,14 @@ class Model:
             h.tstop = h.dt
             h.run()
             h.tstop = duration
+        reached = h.t if self.system.has("run") else 0.0
         self.system.initialise()
+        if (reached := max(reached, h.t)) > _AT_THE_START:
+            raise InputError(
+                f"Its own run() or init() goes on to {reached:g} ms by itself, and what it does on "
+                "the way cannot be read. Give such a protocol as clamps or NetStims, and let run() "
+                "only start and step."
+            )
         self._stop_recording()
         self.wired = Wired(h, returned)
         self.network = self.wired.described(duration)
@@ -324,7 +335,7 @@ class Run(NamedTuple):
             if audit and end >= looks * self.duration / _AUDITS:
                 looks += 1
                 audit.look()
-            due = slice(*np.searchsorted(times, [end - PIECE, end]))
+            due = slice(*np.searchsorted(times, [end - PIECE, end]).tolist())
             for number, arrival in zip(numbers[due].tolist(), times[due].tolist(), strict=True):
                 netcons[number].event(arrival)
             began = time.process_time()

@@ -88,7 +88,7 @@ def _rates(runs: Runs) -> Iterator[tuple[str, Row]]:
     least = _FORGIVEN * 1000 / first.size / first.duration
     usual = _compared(Spikes.mean_rate, runs, RATE_TOLERANCE, least)
     yield "rate", usual
-    for name, drive in DRIVES.items():
+    for name, drive in ((name, x) for name, x in DRIVES.items() if x in runs.original):
         original, copy = (float(np.mean([x.mean_rate() for x in side[drive]])) for side in runs)
         # The original's spread is known at its own drive only. That of a count goes by its root.
         spread = (usual.spread or 0.0) * math.sqrt(original / (usual.original or 1.0))
@@ -139,7 +139,7 @@ def compared(runs: Runs) -> dict[str, Row]:
     own, between = list(itertools.permutations(theirs, 2)), list(itertools.product(theirs, ours))
 
     def gap(measure: Callable[[Spikes, Spikes], float | None], allowed: float) -> Row:
-        return _gap(*([measure(*pair) for pair in pairs] for pairs in (own, between)), allowed)
+        return _gap([measure(*x) for x in own], [measure(*x) for x in between], allowed)
 
     return dict(_rates(runs)) | {
         "irregularity": _compared(measures.irregularity, runs, *_IRREGULARITY),
@@ -159,7 +159,7 @@ def answers(rows: Mapping[str, Mapping[str, Row]]) -> dict[str, Judgement]:
             row.answer for row in every if row.original is not None or row.answer != "untested"
         ]
         is_silent = measure.startswith("rate") and not any(row.original for row in every)
-        worst = next((answer for answer in _WORST_FIRST if answer in shown), "untested")
+        worst = _WORST_FIRST[min(map(_WORST_FIRST.index, shown or ["untested"]))]
         found[measure] = "untested" if is_silent and worst == "yes" else worst
     return found
 
@@ -174,7 +174,13 @@ def _number(value: float | None) -> str:
 
 def sentences(scores: Document) -> list[str]:
     trust, lines = scores["trust"], []
-    if good := [measure for measure, answer in trust.items() if answer == "yes"]:
+    shown = {
+        measure
+        for own in scores["populations"].values()
+        for measure, row in own["measures"].items()
+        if row["original"] is not None
+    }
+    if good := [m if m in shown else f"having no {m}" for m in trust if trust[m] == "yes"]:
         # Nothing else can be relied on in a network whose rates are wrong.
         opening = "Trust it for" if trust["rate"] == "yes" else "It agrees only in"
         lines.append(f"{opening}: {_listed(good)}.")

@@ -1,4 +1,7 @@
-"""Small NEURON networks of our own, made of the mechanisms that NEURON comes with."""
+"""Small NEURON networks of our own, of which all but the last three need no compiled mechanism."""
+
+import json
+import sys
 
 import numpy as np
 from neuron import h
@@ -67,7 +70,7 @@ def balanced():
             link(inhibitory[k], synapse(cell.soma(0.5), False), 0.001)
     for cell in inhibitory:
         onto = synapse(cell.soma(0.5))
-        link(netstim(25.0, noise=0.5), onto, 0.0008, 0.5)
+        link(netstim(25.0, noise=0.5), onto, 0.0016, 0.5)
         for k in rng.choice(40, 10, replace=False):
             link(excitatory[k], onto, 0.0007)
     # The order is not that in which the cells were made.
@@ -184,6 +187,11 @@ def with_passive_cell():
     kept[-1].threshold = 5000.0
 
 
+def with_a_protocol_in_its_run():
+    _pair()
+    h("proc run() { stdinit() continuerun(100) celsius = 20 continuerun(tstop) }")
+
+
 def with_a_cell_twice():
     cells, _ = _pair()
     return {"a": [cells[0].soma], "b": [cells[0].dend]}
@@ -191,3 +199,34 @@ def with_a_cell_twice():
 
 def with_cell_objects():
     return {"a": _pair()[0]}
+
+
+def with_gap_junction():
+    cells, _ = _pair()
+    kept.append(own := h.Gap(cells[0].soma(0.5)))
+    own._ref_other = cells[1].soma(0.5)._ref_v
+
+
+def with_hebbian_synapse():
+    cells, _ = _pair()
+    kept.append(own := h.Hebb(cells[1].soma(0.5)))
+    link(cells[0], own, 0.001)
+
+
+def with_peaks():
+    cells = [Cell(False), Cell(False)]
+    for number in range(30):
+        kept.append(own := h.Peaked(cells[1].soma(0.5)))
+        own.peak, own.label = 1 + number / 10, 100 - number**2
+        link(cells[0], own, 0.001)
+
+
+if __name__ == "__main__":
+    # The judge: a plain run, which prints each cell's count with a seed of its own.
+    counters = {}
+    for name, cells in globals()[sys.argv[1]]().items():
+        counters[name] = [h.APCount(cell(0.5)) for cell in cells if hasattr(cell, "nseg")]
+    h.Random().Random123_globalindex(999)
+    h.tstop = float(sys.argv[2])
+    h.run()
+    print(json.dumps({name: [own.n for own in cells] for name, cells in counters.items()}))
