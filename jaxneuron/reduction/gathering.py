@@ -15,7 +15,7 @@ from ..system.files import cache_folder, digest, own_code
 from . import verdict
 from .description import Description, Events, Played, Survey, Training
 from .original import Crash, Kept, Original
-from .replay import Designer, as_jobs, firing_current, ramps, sweeps_of
+from .replay import Designer, as_jobs, firing_current, pulses, sweeps_of
 from .runs import PIECE, ClampSynapses, Ran, RecordInput, Replay, Run
 
 # The fits see the original at these drives. The check has other ones, and other seeds.
@@ -70,11 +70,11 @@ def gathered(original: Original, duration: float | None, seed: int, report: Prog
     duration = PIECE * steps_to_cover(duration, PIECE)
     survey, synapses, currents = surveyed(original, network, duration, within(report, 0.05, 0.1))
     types = {k: own for k, own in enumerate(network.types) if own.tree is not None}
-    ramp = ramps([*types.values()])
+    probe = pulses([*types.values()])
     (answers,) = (
-        original.results([ramp], within(report, 0.1, 0.12), stage="probing") if types else [[]]
+        original.results([probe], within(report, 0.1, 0.12), stage="probing") if types else [[]]
     )
-    firing = [*map(firing_current, types.values(), ramp.trials, answers)]
+    firing = [*map(firing_current, types.values(), answers)]
     # Earlier results are used only if every part of the network is, and behaves, as it did then.
     played, arrays = survey.played, (*network.links, *network.generators, *network.electrodes)
     identity = (

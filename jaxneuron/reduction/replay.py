@@ -22,8 +22,9 @@ _OF_CURRENT, _OF_SPIKES, _LONGEST = 9, 51, 2000
 _DEPARTURES = ((1.15, False), (2.0, False), (1.15, False), (1.3, True))
 # In mV. Currents are scaled by the one that moves a passive cell this far.
 _UNIT = 10.0
-# A ramp waits so many ms, and then grows between these multiples of that current in so many ms.
-_WAIT, _RAMP, _RAMP_MS = 100, (0.05, 300.0), 1200
+# Pulses of these multiples of that current find what fires a cell. A ramp would not do, since some
+# cells accommodate to it. Each pulse follows a pause, and both last so many ms.
+_PULSES, _PULSE_MS = np.geomspace(0.05, 300.0, 30), 60
 # A job replays to at most this many cells, so that all cores have work.
 _MOST_IN_JOB = 45
 _NO_EVENTS = Events(np.zeros(0, int), np.zeros(0))
@@ -38,18 +39,19 @@ def _of_current(cell: int, current: np.ndarray) -> Trial:
     return Trial(cell, current, np.zeros(0, int), np.zeros(0), _NO_EVENTS)
 
 
-def ramps(types: Sequence[CellType]) -> Replay:
-    ramp = np.append(np.zeros(_WAIT), np.geomspace(*_RAMP, _RAMP_MS))
-    return Replay([_of_current(int(own.cells[0]), _unit(own) * ramp) for own in types])
+def pulses(types: Sequence[CellType]) -> Replay:
+    current = np.outer(_PULSES, np.repeat([0.0, 1.0], _PULSE_MS)).ravel()
+    return Replay([_of_current(int(own.cells[0]), _unit(own) * current) for own in types])
 
 
-def firing_current(own: CellType, ramp: Trial, response: Response) -> float:
-    if not len(spikes := response.spikes[response.spikes > _WAIT]):
+def firing_current(own: CellType, response: Response) -> float:
+    """Return the pA of the first pulse that fires the cell."""
+    if not len(spikes := response.spikes[response.spikes > _PULSE_MS]):
         raise InputError(
             f"The cells of {own.name} never cross their threshold, even under "
-            f"{ramp.current[-1]:.3g} pA. Only cells that fire can be carried over."
+            f"{_unit(own) * _PULSES[-1]:.3g} pA. Only cells that fire can be carried over."
         )
-    return float(ramp.current[int(spikes[0]) - 1])
+    return _unit(own) * _PULSES[int((spikes[0] - _PULSE_MS) // (2 * _PULSE_MS))]
 
 
 def _noise(length: int, rng: np.random.Generator) -> np.ndarray:

@@ -19,6 +19,8 @@ _PROBE, _EXPECTED, _LONGEST_MOVE = 0.4, 1.0, 1.5
 _ROUNDS, _SHARES = 3, (1.0, 0.5)
 # Besides its Poisson error, a count is uncertain by this share and by so many spikes.
 _SHARE, _SPIKES = 0.05, 3.0
+# The run nearest the network's own drive counts this much more, as it does in the verdict.
+_OWN_DRIVE = 1.7
 # A copy is good if no error is over the first. It is far better with this share of their squares.
 _GOOD, _FAR_BETTER = 2.0, 0.6
 
@@ -54,6 +56,10 @@ def tuned(
         return np.bincount(builder.types[cells], minlength=len(described.types))
 
     wanted = _stabilised(np.concatenate([by_type(run.spikes.numbers) for run in runs]))
+    nearest = min(runs, key=lambda run: abs(run.drive - 1))
+    weights = np.repeat(
+        [_OWN_DRIVE if run is nearest else 1.0 for run in runs], len(described.types)
+    )
 
     def errors(shifts: np.ndarray, seed: int) -> np.ndarray:
         counts = []
@@ -64,9 +70,11 @@ def tuned(
             counts.append(
                 by_type(np.concatenate([c[spikes[n].events()[0]] for n, c in populations]))
             )
-        return np.append(_stabilised(np.concatenate(counts)) - wanted, shifts / _EXPECTED)
+        return np.append(
+            weights * (_stabilised(np.concatenate(counts)) - wanted), shifts / _EXPECTED
+        )
 
-    shifts = best = np.zeros(len(numbers))
+    shifts, best = np.zeros(len(numbers)), np.zeros(len(weights))
     for number in range(_ROUNDS if numbers else 0):
         report("tuning thresholds", number / _ROUNDS)
         now, probes = errors(shifts, seed + number), _PROBE * np.eye(len(numbers))
@@ -80,4 +88,5 @@ def tuned(
         # A gain of less than one standard error is not worth another round.
         if now @ now - best @ best < 1:
             break
+    best[: len(weights)] /= weights
     return Tuned(builder, dict(zip(numbers, shifts.tolist(), strict=True)), best)

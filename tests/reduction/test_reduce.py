@@ -90,7 +90,7 @@ def test_every_input_is_read(script):
     # Sixteen noisy NetStims have eight streams, and one more is regular.
     assert sorted(network.generators.noise) == [0] + [1] * 8
     onto_point = links.chosen(links.targets == 9)
-    assert onto_point.sources.tolist() == list(range(8)) and onto_point.weights == approx(0.4)
+    assert onto_point.sources.tolist() == list(range(8)) and onto_point.weights == approx([0.4] * 8)
     assert onto_point.delays == approx(2.0 + np.arange(8))
     assert sorted(links.segments[links.targets == 0]) in ([0, 0, 5], [0, 5, 5])
     assert survey.played.until is None
