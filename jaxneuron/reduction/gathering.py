@@ -14,9 +14,11 @@ from ..references.neuron_synapses import NS_PER_US
 from ..system.files import cache_folder, digest, own_code
 from . import verdict
 from .description import Description, Events, Played, Survey, Training
+from .model import PIECE
 from .original import Crash, Kept, Original
-from .replay import Designer, as_jobs, firing_current, pulses, sweeps_of
-from .runs import PIECE, ClampSynapses, Ran, RecordInput, Replay, Run
+from .probes import ClampSynapses, RecordInput
+from .replay import Designer, Replay, as_jobs, firing_current, pulses, sweeps_of
+from .runs import Ran, Run
 
 # The fits see the original at these drives. The check has other ones, and other seeds.
 _TRAINING_DRIVES = (0.75, 1.05, 1.35)

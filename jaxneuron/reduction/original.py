@@ -17,7 +17,7 @@ from ..references.script_worker import called, explained, files_read
 from ..system.files import file_digest, writing
 from ..system.workers import Failed, Workers, attempted, cores
 from .description import Description
-from .runs import Model, Tick
+from .model import Model, Tick
 
 Result = TypeVar("Result")
 Job = Callable[[Model, Tick], Result]

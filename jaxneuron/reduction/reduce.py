@@ -86,6 +86,11 @@ def reduce(
         The `network` and its `scores`. `save(folder)` writes both, with a report.
     """
     began, report = time.perf_counter(), progress or (lambda stage, fraction: None)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"The network is built in a process of its own, so name its file, as in "
+            f'"network.py:build", not {path!r:.60}.'
+        )
     file, colon, named = os.fspath(path).rpartition(".py:")
     path, function = (Path(f"{file}.py"), named) if colon else (Path(path), function)
     name, seed = f"{path.name}:{function}", checked_seed(seed) % 2**24

@@ -3,17 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..core.errors import InputError
+from ..core.types import Samples, SpikeTimes
 from ..network import SpikeGenerator
 from ..recordings import arrivals
 from ..recordings.recording import Sweep
 from ..recordings.signals import decaying_sum
+from ..references.neuron_synapses import connected
 from ..references.protocol import DT
 from .description import CellType, Description, Events, Survey, Training, arriving, grouped
-from .runs import Replay, Response, Trial
+from .model import Model, Tick, from_zero, pieces_of
 
 # A type is fitted to so many sweeps of current alone and so many of spikes, of at most so many ms.
 _OF_CURRENT, _OF_SPIKES, _LONGEST = 9, 51, 2000
@@ -28,6 +32,62 @@ _PULSES, _PULSE_MS = np.geomspace(0.05, 300.0, 30), 60
 # A job replays to at most this many cells, so that all cores have work.
 _MOST_IN_JOB = 45
 _NO_EVENTS = Events(np.zeros(0, int), np.zeros(0))
+
+
+class Trial(NamedTuple):
+    """The input of one cell in a replay."""
+
+    cell: int
+    current: Samples
+    """In pA at the soma, for each ms."""
+    links: Int[np.ndarray, " links"]
+    factors: Float[np.ndarray, " links"]
+    arrivals: Events
+    """Each is numbered by its place among the `links`."""
+
+
+class Response(NamedTuple):
+    voltage: Samples
+    spikes: SpikeTimes
+
+
+class Replay(NamedTuple):
+    """Give some cells input of our own, with the rest of the network gone."""
+
+    trials: Sequence[Trial]
+
+    def __call__(self, model: Model, tick: Tick) -> list[Response]:
+        h, wired, duration = model.h, model.wired, float(len(self.trials[0].current))
+        somata = [wired.cells.somata[trial.cell] for trial in self.trials]
+        pairs = list(zip(somata, self.trials, strict=True))
+        model.stop_input()
+        own_clamps = list(wired.processes["IClamp"].instances)
+        added = [model.played_into(soma(0.5), trial.current, 1.0) for soma, trial in pairs]
+        voltages = [h.Vector().record(soma(0.5)._ref_v, sec=soma) for soma in somata]
+        counters = [model.counter(trial.cell) for trial in self.trials]
+        originals = [[*map(wired.netcon, trial.links)] for trial in self.trials]
+        netcons = [[connected(h, like.syn(), like) for like in own] for own in originals]
+        model.use_fixed_steps()
+        model.system.initialise()
+        # A start may have taken steps before time 0, which are not wanted.
+        h.frecord_init()
+        for clamp in own_clamps:
+            clamp.dur = 0.0
+        for own, trial in zip(netcons, self.trials, strict=True):
+            for netcon, factor in zip(own, trial.factors, strict=True):
+                netcon.weight[0] *= factor
+            for number, arrival in zip(*(x.tolist() for x in trial.arrivals), strict=True):
+                own[number].event(arrival)
+        kept = {section for soma in somata for section in soma.wholetree()}
+        model.delete([section for section in h.allsec() if section not in kept])
+        for end in pieces_of(duration, tick):
+            model.advance(end)
+        del added
+        found, times = [], np.arange(round(duration / DT)) * DT
+        for recorded, (spikes, _) in zip(map(np.array, voltages), counters, strict=True):
+            voltage = np.interp(times, np.arange(len(recorded)) * h.dt, recorded)
+            found.append(Response(voltage.astype(np.float32), from_zero(spikes)))
+        return found
 
 
 def _unit(own: CellType) -> float:

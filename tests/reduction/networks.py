@@ -113,12 +113,19 @@ def every_input():
     return {"cells": [cell.soma for cell in cells], "points": points}
 
 
+def with_late_input():
+    cells, _ = _pair()
+    kept.extend([values := h.Vector([0, 0.1, 0, 0.1]), times := h.Vector([0, 200, 300, 40_000])])
+    values.play(clamp(cells[1].soma(0.5), 0.0)._ref_amp, times)
+
+
 def unlisted():
     _pair()
     Cell(False)
 
 
 def without_synapses():
+    h.cvode_active(1)
     for amplitude in np.linspace(0.2, 0.5, 6):
         clamp(Cell(False).soma(0.5), amplitude)
 

@@ -103,6 +103,14 @@ def test_every_input_is_read(script):
     assert "1 NetCon(s) are switched off" in " ".join(network.conditions)
 
 
+def test_input_that_is_not_recorded_to_its_end_limits_the_copy(script):
+    survey = survey_of(script, "with_late_input")
+    assert 30_000 < survey.played.until <= 40_000
+    assert survey.somatic_current(1, np.array([199.0, 201.0, 301.0, 20_000])) == approx(
+        [0, 100, 0, 0]
+    )
+
+
 def test_a_population_of_two_shapes_keeps_its_order(script):
     result = jn.reduce(f"{script}:every_input", duration=1000)
     wanted = np.array(plain_counts(script, "every_input", 5000)["cells"])
@@ -114,7 +122,7 @@ def test_a_population_of_two_shapes_keeps_its_order(script):
     assert rate["copy"] == approx(rate["original"], rel=0.25) and rate["original"] > 5
 
 
-def test_cells_without_synapses_are_grouped_and_follow_their_own_clamps(script):
+def test_cells_without_synapses_are_grouped_and_follow_their_own_clamps_under_cvode(script):
     result = jn.reduce(script, "without_synapses", duration=500)
     theirs, ours = (side[1.0][0].counts for side in result.runs["Cell"])
     assert np.ptp(theirs) > 8 and ours == approx(theirs, rel=0.1)
