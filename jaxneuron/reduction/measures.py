@@ -1,5 +1,6 @@
 """What is compared between two networks: numbers that describe one population in one run."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ BANDS = {"slow rhythm": (2.0, 15.0), "fast rhythm": (15.0, 200.0)}
 FREQUENCIES = np.geomspace(1.0, 400.0, 241)
 # The spectrum is smoothed over this share of each frequency, and over at least this many Hz.
 _SMOOTHING, _LEAST_SMOOTHING = 0.08, 0.7
+# So many standard errors are taken off a peak's height over its flanks.
+_DOUBT = 1.5
 # A peak's flanks lie within an octave of it. A broader hump has no frequency to speak of.
 _FLANKS = 2 * int(np.searchsorted(FREQUENCIES, 2.0)) + 1
 
@@ -53,6 +56,10 @@ def synchrony(spikes: Spikes) -> float | None:
     return float(np.sqrt(np.mean(ratios)))
 
 
+def _widths(span: float) -> Float[np.ndarray, " frequencies"]:
+    return np.maximum(_SMOOTHING * FREQUENCIES, max(_LEAST_SMOOTHING, 1000 / span))
+
+
 def spectrum(spikes: Spikes) -> Float[np.ndarray, " frequencies"]:
     """Return the power of the population's rate, in units of that of as many Poisson spikes."""
     from scipy.signal import periodogram
@@ -60,8 +67,7 @@ def spectrum(spikes: Spikes) -> Float[np.ndarray, " frequencies"]:
     _, times, span = _steady(spikes)
     counts = np.bincount((times / _BIN).astype(int), minlength=int(span / _BIN) + 1)
     hertz, power = periodogram(counts, 1000 / _BIN, ("tukey", 0.25))  # pyright: ignore[reportArgumentType]
-    widths = np.maximum(_SMOOTHING * FREQUENCIES, max(_LEAST_SMOOTHING, 1000 / span))[:, None]
-    weights = np.exp(-0.5 * ((hertz - FREQUENCIES[:, None]) / widths) ** 2)
+    weights = np.exp(-0.5 * ((hertz - FREQUENCIES[:, None]) / _widths(span)[:, None]) ** 2)
     return weights @ power / weights.sum(axis=1) / (2 * max(counts.mean(), 1e-9) * _BIN / 1000)
 
 
@@ -69,15 +75,19 @@ class Peak(NamedTuple):
     frequency: float
     power: float
     clearness: float
-    """The factor by which it stands above both its flanks, and above the power of chance."""
+    """The factor by which it stands above both its flanks, and above Poisson spikes, less chance."""
 
 
-def peaks(power: Float[np.ndarray, " frequencies"], band: tuple[float, float]) -> list[Peak]:
-    """Return the peaks of a spectrum in a band, with the highest first."""
+def peaks(runs: Sequence[Spikes], band: tuple[float, float]) -> list[Peak]:
+    """Return the peaks in a band of the runs' mean spectrum, with the highest first."""
     from scipy.signal import find_peaks
 
+    power, (*_, span) = np.mean([*map(spectrum, runs)], axis=0), _steady(runs[0])
+    # The smoothed power is a mean of so many independent values, and so has peaks by chance.
+    values = len(runs) * span / 1000 * 2 * np.sqrt(np.pi) * _widths(span)
     places, found = find_peaks(np.log(power + 1e-9), prominence=0, wlen=_FLANKS)
     clearness = np.minimum(np.exp(found["prominences"]), power[places])
+    clearness /= np.exp(_DOUBT * np.sqrt(2 / values[places]))
     every = map(Peak, *(x.tolist() for x in (FREQUENCIES[places], power[places], clearness)))
     return sorted((p for p in every if band[0] <= p.frequency < band[1]), key=lambda p: -p.power)
 

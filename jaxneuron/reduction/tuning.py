@@ -4,6 +4,7 @@ A fit sees a few dozen cells, one at a time. Where cells seldom reach threshold,
 fraction of a millivolt there still doubles their rate, and only the whole network shows it.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from .description import Training
 
 # In mV: the move that measures a slope, the move that is expected, and the most in one round.
 _PROBE, _EXPECTED, _LONGEST_MOVE = 0.4, 1.0, 1.5
-_ROUNDS, _SHARES = 3, (1.0, 0.5)
+_ROUNDS, _SHARES, _SEEDS = 3, (1.0, 0.5), 6
+# Nothing is moved while every error is within so many standard errors.
+_BY_CHANCE = 1.25
 # Besides its Poisson error, a count is uncertain by this share and by so many spikes.
 _SHARE, _SPIKES = 0.05, 3.0
 # The run nearest the network's own drive counts this much more, as it does in the verdict.
@@ -55,38 +58,37 @@ def tuned(
     def by_type(cells: np.ndarray) -> np.ndarray:
         return np.bincount(builder.types[cells], minlength=len(described.types))
 
-    wanted = _stabilised(np.concatenate([by_type(run.spikes.numbers) for run in runs]))
+    def counts(shifts: np.ndarray, seeds: range) -> Float[np.ndarray, "seeds counts"]:
+        moved = [builder.shifted(own, dict(zip(numbers, shifts, strict=True))) for own in networks]
+        found = []
+        for own, network in itertools.product(seeds, moved):
+            spikes = network.simulate(duration, seed=own, throw=False).spikes
+            cells = [own[spikes[name].events()[0]] for name, own in described.populations.items()]
+            found.append(by_type(np.concatenate(cells)))
+        return _stabilised(np.reshape(found, (len(seeds), -1)))
+
+    report("tuning thresholds", 0.0)
+    shifts, wanted = np.zeros(len(numbers)), [by_type(run.spikes.numbers) for run in runs]
+    wanted, first = _stabilised(np.concatenate(wanted)), counts(shifts, range(seed, seed + _SEEDS))
+    # The original is taken to vary from run to run as the copy does, and that is not to be fitted.
+    deviations = np.sqrt(1 + first.var(axis=0, ddof=1))
+    seeds = range(seed, seed + (_SEEDS // 2 if np.ptp(first, axis=0).any() else 1))
     nearest = min(runs, key=lambda run: abs(run.drive - 1))
-    weights = np.repeat(
-        [_OWN_DRIVE if run is nearest else 1.0 for run in runs], len(described.types)
-    )
+    weights = [_OWN_DRIVE if run is nearest else 1.0 for run in runs for _ in described.types]
+    weights = np.append(weights, np.ones(len(numbers)))
 
-    def errors(shifts: np.ndarray, seed: int) -> np.ndarray:
-        counts = []
-        for network in networks:
-            moved = builder.shifted(network, dict(zip(numbers, shifts, strict=True)))
-            spikes = moved.simulate(duration, seed=seed, throw=False).spikes
-            populations = described.populations.items()
-            counts.append(
-                by_type(np.concatenate([c[spikes[n].events()[0]] for n, c in populations]))
-            )
-        return np.append(
-            weights * (_stabilised(np.concatenate(counts)) - wanted), shifts / _EXPECTED
-        )
+    def errors(shifts: np.ndarray, found: np.ndarray | None = None) -> np.ndarray:
+        found = counts(shifts, seeds) if found is None else found
+        return weights * np.append((found.mean(axis=0) - wanted) / deviations, shifts / _EXPECTED)
 
-    shifts, best = np.zeros(len(numbers)), np.zeros(len(weights))
-    for number in range(_ROUNDS if numbers else 0):
-        report("tuning thresholds", number / _ROUNDS)
-        now, probes = errors(shifts, seed + number), _PROBE * np.eye(len(numbers))
-        rises = [
-            errors(shifts + x, seed + number) - errors(shifts - x, seed + number) for x in probes
-        ]
+    now = errors(shifts, first)
+    for number in range(_ROUNDS):
+        if not numbers or np.all(np.abs(now / weights) <= _BY_CHANCE):
+            break
+        rises = [errors(shifts + x) - errors(shifts - x) for x in _PROBE * np.eye(len(numbers))]
         move = np.linalg.lstsq(np.transpose(rises) / (2 * _PROBE), -now)[0]
         move *= min(1.0, _LONGEST_MOVE / (np.abs(move).max() or 1.0))
-        tried = [(errors(shifts + x * move, seed + number), shifts + x * move) for x in _SHARES]
-        best, shifts = min([(now, shifts), *tried], key=lambda pair: pair[0] @ pair[0])
-        # A gain of less than one standard error is not worth another round.
-        if now @ now - best @ best < 1:
-            break
-    best[: len(weights)] /= weights
-    return Tuned(builder, dict(zip(numbers, shifts.tolist(), strict=True)), best)
+        tried = [(errors(shifts + x * move), shifts + x * move) for x in _SHARES]
+        now, shifts = min([(now, shifts), *tried], key=lambda pair: pair[0] @ pair[0])
+        report("tuning thresholds", (number + 1) / _ROUNDS)
+    return Tuned(builder, dict(zip(numbers, shifts.tolist(), strict=True)), now / weights)

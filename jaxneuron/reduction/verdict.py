@@ -17,7 +17,7 @@ DRIVES = {"weaker": 0.7, "stronger": 1.4}
 # Under another drive, the rate may be off by this share.
 _DRIVE_TOLERANCE = 0.25
 # A mean rate is known well enough if its standard error is this share of it.
-_SURE_ENOUGH = 0.04
+_SURE_ENOUGH, _PARTS = 0.04, 4
 # So many spikes more or fewer in a whole population are forgiven, however few there are.
 _FORGIVEN = 3
 # These measures may be off by this share, or by this much.
@@ -25,7 +25,7 @@ _IRREGULARITY, _SYNCHRONY = (0.15, 0.1), (0.2, 0.03)
 # The gap in the time course may be this, and that in a cell's count this over the original's own.
 _TIME_COURSE, _CELL_BY_CELL = 0.1, 0.2
 # A peak this clear is a rhythm, and one this clear is enough to answer a rhythm of the other side.
-_CLEAR, _FAINT = 3.0, 1.5
+_CLEAR, _FAINT = 2.5, 1.1
 # A rhythm's frequency may be off by this share. Peaks within this factor in power are level, and a
 # peak's power may be off by this factor.
 _FREQUENCY, _LEVEL, _POWER = 0.15, 1.5, 3.0
@@ -57,9 +57,11 @@ def _deviation(values: Sequence[float]) -> float:
 
 def needs_more_runs(runs: Sequence[Spikes]) -> bool:
     """Return whether a population's rate varies too much for these runs to pin its mean down."""
-    counts = [len(own.events()[0]) for own in runs]
-    chance = _deviation(counts) / math.sqrt(len(runs))
-    return chance > max(_SURE_ENOUGH * float(np.mean(counts)), _FORGIVEN / 2)
+    edges = np.linspace(0, runs[0].duration, _PARTS + 1)
+    counts = np.array([np.histogram(own.events()[1], edges)[0] for own in runs])
+    # Three totals may well agree by luck, so the parts of the runs are looked at too.
+    variance = max(counts.sum(axis=1).var(ddof=1), counts.var(axis=0, ddof=1).sum())
+    return math.sqrt(variance / len(runs)) > max(_SURE_ENOUGH * counts.sum() / len(runs), _FORGIVEN)
 
 
 def _judged(error: float, allowed: float, deviation: float, runs: int) -> Judgement:
@@ -73,41 +75,43 @@ def _judged(error: float, allowed: float, deviation: float, runs: int) -> Judgem
 
 
 def _compared(
-    measure: Callable[[Spikes], float | None], runs: Runs, share: float, least: float
+    measure: Callable[[Spikes], float | None],
+    runs: Runs,
+    share: float,
+    least: float,
+    drive: float = 1.0,
 ) -> Row:
-    theirs, ours = ([x for x in map(measure, side[1.0]) if x is not None] for side in runs)
+    theirs, ours = ([x for x in map(measure, side[drive]) if x is not None] for side in runs)
     original, copy = (float(np.mean(own)) if own else None for own in (theirs, ours))
     if original is None or copy is None:
         return Row(original, None, copy, "untested")
-    spread, allowed = _deviation(theirs), max(share * original, least)
-    return Row(original, spread, copy, _judged(abs(copy - original), allowed, spread, len(theirs)))
+    # The original has too few runs to be sure of its spread, so the copy's counts if it is larger.
+    deviation, allowed = max(_deviation(theirs), _deviation(ours)), max(share * original, least)
+    answer = _judged(abs(copy - original), allowed, deviation, len(theirs))
+    return Row(original, _deviation(theirs) if len(theirs) > 1 else None, copy, answer)
 
 
 def _rates(runs: Runs) -> Iterator[tuple[str, Row]]:
     first = runs.original[1.0][0]
     least = _FORGIVEN * 1000 / first.size / first.duration
-    usual = _compared(Spikes.mean_rate, runs, RATE_TOLERANCE, least)
-    yield "rate", usual
-    for name, drive in ((name, x) for name, x in DRIVES.items() if x in runs.original):
-        original, copy = (float(np.mean([x.mean_rate() for x in side[drive]])) for side in runs)
-        # The original's spread is known at its own drive only. That of a count goes by its root.
-        spread = (usual.spread or 0.0) * math.sqrt(original / (usual.original or 1.0))
-        allowed = max(_DRIVE_TOLERANCE * original, least)
-        answer = _judged(abs(copy - original), allowed, spread, len(runs.original[drive]))
-        yield f"rate under {name} drive", Row(original, None, copy, answer)
+    yield "rate", _compared(Spikes.mean_rate, runs, RATE_TOLERANCE, least)
+    for name, drive in DRIVES.items():
+        if drive in runs.original:
+            row = _compared(Spikes.mean_rate, runs, _DRIVE_TOLERANCE, least, drive)
+            yield f"rate under {name} drive", row
 
 
 def _rhythm(runs: Runs, band: tuple[float, float]) -> Row:
     if np.mean([len(own.events()[0]) for own in runs.original[1.0]]) < measures.ENOUGH_SPIKES:
         return Row(None, None, None, "untested")
-    spectra = [[*map(measures.spectrum, side[1.0])] for side in runs]
-    means = [np.mean(own, axis=0) for own in spectra]
-    if all(peak.clearness < _CLEAR for own in means for peak in measures.peaks(own, band)[:1]):
+    if all(
+        peak.clearness < _CLEAR for side in runs for peak in measures.peaks(side[1.0], band)[:1]
+    ):
         return Row(None, None, None, "yes")
     # A rhythm at the edge of the band may be answered by one just beyond it.
     band = band[0] * (1 - _FREQUENCY), band[1] * (1 + _FREQUENCY)
     theirs, ours = (
-        [p for p in measures.peaks(own, band) if p.clearness >= _FAINT] for own in means
+        [p for p in measures.peaks(x[1.0], band) if p.clearness >= _FAINT] for x in runs
     )
     if not theirs or not ours:
         original, copy = (own[0].frequency if own else None for own in (theirs, ours))
@@ -118,9 +122,11 @@ def _rhythm(runs: Runs, band: tuple[float, float]) -> Row:
         return min(level, key=lambda peak: abs(peak.frequency - theirs[0].frequency))
 
     original, copy = theirs[0], nearest(ours)
-    each = [nearest(own).frequency for x in spectra[0] if (own := measures.peaks(x, band))]
+    each = [
+        nearest(own).frequency for x in runs.original[1.0] if (own := measures.peaks([x], band))
+    ]
     spread, error = _deviation(each), abs(copy.frequency - original.frequency)
-    answer = _judged(error, _FREQUENCY * original.frequency, spread, len(spectra[0]))
+    answer = _judged(error, _FREQUENCY * original.frequency, spread, len(runs.original[1.0]))
     if answer == "yes" and not 1 / _POWER <= copy.power / original.power <= _POWER:
         answer = "roughly"
     return Row(original.frequency, spread, copy.frequency, answer)

@@ -76,7 +76,7 @@ def test_measures_have_their_textbook_values():
     assert np.median(measures.spectrum(chance)) == approx(1.0, rel=0.2)
     locked = spikes_of(np.tile(np.arange(SIZE), 50), np.repeat(np.arange(50) * 40.0 + 3, SIZE))
     assert measures.synchrony(locked) == approx(1.0) and measures.irregularity(locked) == 0
-    (peak, *_) = measures.peaks(measures.spectrum(locked), measures.BANDS["fast rhythm"])
+    (peak, *_) = measures.peaks([locked], measures.BANDS["fast rhythm"])
     assert peak.frequency == approx(25.0, rel=0.03)
 
 
