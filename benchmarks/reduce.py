@@ -4,7 +4,7 @@ python benchmarks/reduce.py NAME SCRIPT.py FOLDER [--duration MS] [--untried]
 python benchmarks/reduce.py --links
 
 SCRIPT.py has `build()`, which returns the somata by population and keeps the network alive. The
-command is timed from empty caches with seed 2, and writes to FOLDER. NEURON then runs the script by
+command is timed from empty caches with seed 3, and writes to FOLDER. NEURON then runs the script by
 its own means and with its own seed, which the command has not used, beside the saved copy.
 `--untried` is for a network that had no part in choosing the defaults.
 """
@@ -98,7 +98,7 @@ def judged(script, folder, scores):
 
 
 def measure(name, script, folder, duration, is_untried):
-    options = ["--seed", "2", "--out", folder, *(["--duration", duration] if duration else [])]
+    options = ["--seed", "3", "--out", folder, *(["--duration", duration] if duration else [])]
     status, errors, seconds, memory = timed_command([f"{script}:build", *options])
     if status:
         cause = errors.splitlines()[-1].partition(":build: ")[2]

@@ -20,10 +20,14 @@ from .probes import ClampSynapses, RecordInput
 from .replay import Designer, Replay, as_jobs, firing_current, pulses, sweeps_of
 from .runs import Ran, Run
 
-# The fits see the original at these drives. The check has other ones, and other seeds.
+# The drives of the runs that the fits see, and of those that check the copy. Each run has a seed of
+# its own. The second round is only for a network whose rates vary much from run to run.
 _TRAINING_DRIVES = (0.75, 1.05, 1.35)
-# The original has a run at each of these drives, and at the second ones too if its rates vary much.
-_CHECKS, _MORE_CHECKS = ((*[1.0] * count, *verdict.DRIVES.values()) for count in (3, 4))
+_ROUNDS = {
+    "running NEURON": (_TRAINING_DRIVES, (1.0, 1.0, 1.0, *verdict.DRIVES.values())),
+    "running more seeds": ((0.98, 1.02) * 3, (1.0, 1.0, 1.0, 1.0, *verdict.DRIVES.values())),
+}
+_SEEDS_APART = 100
 # In ms. By default a run lasts as long as the script's own, but within these.
 _USUAL_DURATIONS = (2000.0, 5000.0)
 
@@ -65,6 +69,35 @@ def surveyed(
     return Survey(network, played, synapses, scales), rows, currents
 
 
+def _runs(
+    original: Original, survey: Survey, duration: float, seed: int, kept: Kept, report: Progress
+) -> tuple[list[Training], list[tuple[float, Ran]], list[float]]:
+    """Return the training runs, the check's runs with their drives, and the detectors' lags."""
+    network, played, rng = survey.network, survey.played, np.random.default_rng([seed, 1])
+    seeds, training, tested, lags = itertools.count(seed * _SEEDS_APART), [], [], []
+    for number, (stage, (seen, unseen)) in enumerate(_ROUNDS.items()):
+        checks = [
+            Run(duration, x, next(seeds), played) for x in unseen if x == 1 or network.has_drive
+        ]
+        inputs = [played.shuffled(len(network.played), rng) for _ in seen]
+        runs = [
+            Run(duration, x, next(seeds), own, True) for x, own in zip(seen, inputs, strict=True)
+        ]
+        own_report = within(report, number / len(_ROUNDS), (number + 1) / len(_ROUNDS))
+        for run, ran in zip(
+            runs + checks, original.results(runs + checks, own_report, kept, stage), strict=True
+        ):
+            if run.is_training:
+                training.append(Training(run.drive, run.played, ran.spikes))
+                lags.append(ran.lags)
+            else:
+                tested.append((run.drive, ran))
+        usual = [by_population(network, ran.spikes, duration) for x, ran in tested if x == 1]
+        if not any(verdict.needs_more_runs([own[name] for own in usual]) for name in usual[0]):
+            break
+    return training, tested, [float(np.median(own)) for own in zip(*lags, strict=True)]
+
+
 def gathered(original: Original, duration: float | None, seed: int, report: Progress) -> Gathered:
     report("building the network in NEURON", 0.0)
     network, files = original.read()
@@ -88,24 +121,10 @@ def gathered(original: Original, duration: float | None, seed: int, report: Prog
     )
     kept = Kept(cache_folder() / "reductions" / digest(identity))
 
-    seeds = itertools.count(seed * (len(_TRAINING_DRIVES) + len(_CHECKS) + len(_MORE_CHECKS)))
-    drives = {1.0, *(verdict.DRIVES.values() if network.has_drive else ())}
-    checks = [Run(duration, x, next(seeds), played) for x in _CHECKS if x in drives]
-    rng, count = np.random.default_rng([seed, 1]), len(network.played)
-    runs = [
-        Run(duration, x, next(seeds), played.shuffled(count, rng), True) for x in _TRAINING_DRIVES
-    ]
-    ran = original.results([*runs, *checks], within(report, 0.12, 0.6), kept, "running NEURON")
-    training = [Training(x.drive, x.played, own.spikes) for x, own in zip(runs, ran, strict=False)]
-    lags = [float(np.median(x)) for x in zip(*(own.lags for own in ran[: len(runs)]), strict=True)]
-    tested = [(run.drive, own) for run, own in zip(checks, ran[len(runs) :], strict=True)]
-    usual = [by_population(network, own.spikes, duration) for x, own in tested if x == 1]
-    if any(verdict.needs_more_runs([own[name] for own in usual]) for name in network.populations):
-        checks = [Run(duration, x, next(seeds), played) for x in _MORE_CHECKS if x in drives]
-        ran = original.results(checks, within(report, 0.6, 0.9), kept, "running more seeds")
-        tested += [(run.drive, own) for run, own in zip(checks, ran, strict=True)]
-
-    designer = Designer(survey, training, duration, seed)
+    training, tested, lags = _runs(
+        original, survey, duration, seed, kept, within(report, 0.12, 0.9)
+    )
+    designer = Designer(survey, training[: len(_TRAINING_DRIVES)], duration, seed)
     trials = [*map(designer.trials, types.values(), firing)]
     every = [trial for own in trials for trial in own]
     jobs = as_jobs(every)

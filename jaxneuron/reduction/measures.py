@@ -75,7 +75,7 @@ class Peak(NamedTuple):
     frequency: float
     power: float
     clearness: float
-    """The factor by which it stands above both its flanks, and above Poisson spikes, less chance."""
+    """The factor by which it stands above its flanks and above Poisson spikes, less chance."""
 
 
 def peaks(runs: Sequence[Spikes], band: tuple[float, float]) -> list[Peak]:

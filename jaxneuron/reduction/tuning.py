@@ -18,14 +18,14 @@ from .description import Training
 # In mV: the move that measures a slope, the move that is expected, and the most in one round.
 _PROBE, _EXPECTED, _LONGEST_MOVE = 0.4, 1.0, 1.5
 _ROUNDS, _SHARES, _SEEDS = 3, (1.0, 0.5), 6
-# Nothing is moved while every error is within so many standard errors.
-_BY_CHANCE = 1.25
+# A move is made only if it lowers the sum of the squared errors by more than chance would.
+_BY_CHANCE = 2.0
 # Besides its Poisson error, a count is uncertain by this share and by so many spikes.
 _SHARE, _SPIKES = 0.05, 3.0
-# The run nearest the network's own drive counts this much more, as it does in the verdict.
-_OWN_DRIVE = 1.7
+# A run this near the network's own drive counts this much more, as it does in the verdict.
+_NEAR, _OWN_DRIVE = 0.1, 1.7
 # A copy is good if no error is over the first. It is far better with this share of their squares.
-_GOOD, _FAR_BETTER = 2.0, 0.6
+_GOOD, _FAR_BETTER = 2.5, 0.6
 
 
 class Tuned(NamedTuple):
@@ -73,9 +73,8 @@ def tuned(
     # The original is taken to vary from run to run as the copy does, and that is not to be fitted.
     deviations = np.sqrt(1 + first.var(axis=0, ddof=1))
     seeds = range(seed, seed + (_SEEDS // 2 if np.ptp(first, axis=0).any() else 1))
-    nearest = min(runs, key=lambda run: abs(run.drive - 1))
-    weights = [_OWN_DRIVE if run is nearest else 1.0 for run in runs for _ in described.types]
-    weights = np.append(weights, np.ones(len(numbers)))
+    by_run = [_OWN_DRIVE if abs(run.drive - 1) < _NEAR else 1.0 for run in runs]
+    weights = np.append(np.repeat(by_run, len(described.types)), np.ones(len(numbers)))
 
     def errors(shifts: np.ndarray, found: np.ndarray | None = None) -> np.ndarray:
         found = counts(shifts, seeds) if found is None else found
@@ -83,12 +82,15 @@ def tuned(
 
     now = errors(shifts, first)
     for number in range(_ROUNDS):
-        if not numbers or np.all(np.abs(now / weights) <= _BY_CHANCE):
+        if not numbers or now @ now <= _BY_CHANCE:
             break
         rises = [errors(shifts + x) - errors(shifts - x) for x in _PROBE * np.eye(len(numbers))]
         move = np.linalg.lstsq(np.transpose(rises) / (2 * _PROBE), -now)[0]
         move *= min(1.0, _LONGEST_MOVE / (np.abs(move).max() or 1.0))
         tried = [(errors(shifts + x * move), shifts + x * move) for x in _SHARES]
-        now, shifts = min([(now, shifts), *tried], key=lambda pair: pair[0] @ pair[0])
+        best, moved = min(tried, key=lambda pair: pair[0] @ pair[0])
+        if now @ now - best @ best <= _BY_CHANCE:
+            break
+        now, shifts = best, moved
         report("tuning thresholds", (number + 1) / _ROUNDS)
     return Tuned(builder, dict(zip(numbers, shifts.tolist(), strict=True)), now / weights)
