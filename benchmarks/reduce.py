@@ -42,7 +42,10 @@ def plain_run(script, duration, file):
                 counters.append(h.APCount(cell(0.5)))
                 counters[-1].thresh = THRESHOLD
             else:
-                counters.append(h.NetCon(cell, None))
+                # A source has one record, which BMTK takes. So a cell that repeats it is heard.
+                counters += [relay := h.IntFire1(), h.NetCon(cell, relay, 0.0, 1.0, 2.0)]
+                relay.refrac = 0.0
+                counters.append(h.NetCon(relay, None))
             spikes[name].append(h.Vector())
             counters[-1].record(spikes[name][-1])
     began = time.process_time()
@@ -110,8 +113,8 @@ def measure(name, script, folder, duration, is_untried):
     doubts = [f"{measure}: {answer}" for measure, answer in trust.items() if answer != "yes"]
     verdict = f"{'; '.join(doubts)}; yes to the rest" if doubts else "yes to everything"
     if is_untried:
-        figures = {"cells": scores["cells"], "speed_up": neuron / scores["speed"]["copy_s_per_s"]}
-        results.save("reduced_untried", name, outcome=outcome, verdict=verdict, **figures)
+        cells = scores["cells"]
+        results.save("reduced_untried", name, cells=cells, outcome=outcome, verdict=verdict)
         return
     for population, own in scores["populations"].items():
         rows = own["measures"]

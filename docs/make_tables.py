@@ -109,7 +109,6 @@ ACCURACY = {
         "Cells": "{cells}",
         "Its rates, by a plain run": "{outcome}",
         "The verdict, or the cause": "{verdict}",
-        "Times as fast": "{speed_up:.0f}",
     },
     "gamma": {
         "Cells": "`{cells}`",
