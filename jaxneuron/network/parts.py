@@ -253,8 +253,9 @@ class SpikeGenerator:
 
     Examples:
         >>> clock = jn.network.SpikeGenerator(1, interval=40.0, start=5.0)
-        >>> jn.network.Network({"in": clock}).simulate(100.0).spikes["in"].trains()[0].round()
-        array([ 5., 45., 85.], ...)
+        >>> spikes = jn.network.Network({"in": clock}).simulate(100.0).spikes["in"]
+        >>> spikes.trains()[0].round().tolist()
+        [5.0, 45.0, 85.0]
     """
 
     size: int

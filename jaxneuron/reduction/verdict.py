@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ class Row(NamedTuple):
 
 
 def _deviation(values: Sequence[float]) -> float:
-    return float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+    return statistics.stdev(values) if len(values) > 1 else 0.0
 
 
 def needs_more_runs(runs: Sequence[Spikes]) -> bool:

@@ -17,6 +17,8 @@ Runs: TypeAlias = Mapping[str, Sequence[Mapping[float, Sequence[SpikesLike]]]]
 _SIDES = (("NEURON", REFERENCE), ("copy", MODEL))
 # A raster of more cells is a smear.
 _MOST_CELLS = 150
+# With fewer spikes than this in the original, the dots are larger.
+_FEW_SPIKES = 500
 
 
 def rasters(runs: Runs, drive: float) -> Figure:
@@ -34,13 +36,15 @@ def rasters(runs: Runs, drive: float) -> Figure:
         for column, (side, (title, colour)) in enumerate(zip(sides, _SIDES, strict=True)):
             spikes, (raster, rate) = side[drive][0], axes[4 * row + column :: 2][:2]
             cells, times = spikes.events()
+            size = 3.5 if len(sides[0][drive][0].events()[0]) < _FEW_SPIKES else 1.8
             shown = cells % -(-spikes.size // _MOST_CELLS) == 0
-            raster.plot(times[shown], cells[shown], ".", ms=1.8, mew=0, color=colour)
+            raster.plot(times[shown], cells[shown], ".", ms=size, mew=0, color=colour)
             raster.set(xlim=(0, spikes.duration), ylim=(-0.5, spikes.size - 0.5))
             raster.yaxis.get_major_locator().set_params(integer=True, nbins=3)  # pyright: ignore[reportCallIssue]
             label(raster, y=None if column else "cell", title=f"{name}: {title}")
             rate.plot(*spikes.population_rate(), lw=0.6, color=colour)
             label(rate, "time (ms)" if row == count - 1 else None, None if column else "Hz")
+        axes[4 * row + 2].set_ylim(bottom=0)
     return figure
 
 
@@ -49,7 +53,7 @@ def _spectra(
 ) -> Figure:
     columns = min(len(spectra), 3)
     rows = -(-len(spectra) // columns)
-    figure, axes = panels(rows, columns, size=(8, 0.3 + 2.3 * rows))
+    figure, axes = panels(rows, columns, size=(8, 0.3 + 2.3 * rows), sharey=True)
     for number, (panel, (name, sides)) in enumerate(zip(axes, spectra.items(), strict=False)):
         for power, (title, colour) in zip(sides, _SIDES, strict=True):
             power = np.maximum(power, 0.01)

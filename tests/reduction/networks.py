@@ -70,7 +70,7 @@ def balanced():
             link(inhibitory[k], synapse(cell.soma(0.5), False), 0.001)
     for cell in inhibitory:
         onto = synapse(cell.soma(0.5))
-        link(netstim(25.0, noise=0.5), onto, 0.0016, 0.5)
+        link(netstim(25.0, noise=0.5), onto, 0.003, 0.5)
         for k in rng.choice(40, 10, replace=False):
             link(excitatory[k], onto, 0.0007)
     # The order is not that in which the cells were made.

@@ -78,9 +78,11 @@ def test_a_copy_fires_cell_by_cell_as_the_original_does_and_survives_an_interrup
     assert np.abs(both - np.bincount(cells[times < 600], minlength=40)).sum() <= 2
 
     def voltage(network):
-        return network.simulate(100.0, record_voltage={"I": slice(None)}).voltage["I"].mean()
+        run = network.simulate(100.0, dt=scores["dt_ms"], record_voltage={"I": slice(None)})
+        return run.voltage["I"].mean()
 
-    assert eqx.filter_grad(voltage)(network).weights["NetStim to I by Exp2Syn#1"].any()
+    slopes = eqx.filter_grad(voltage)(network).weights["NetStim to I by Exp2Syn#1"]
+    assert np.isfinite(slopes).all() and slopes.any()
 
 
 def test_every_input_is_read(script):
