@@ -38,7 +38,7 @@ def test_a_generator_fires_as_a_netstim_does():
 
 
 def test_spikes_in_one_step_all_arrive_and_all_have_a_gradient():
-    source = net.SpikeSource(2, [0] * 9 + [1], [*np.linspace(2.1, 2.9, 9), 2.5])
+    source = net.SpikeSource(2, [0] * 90 + [1], [*np.linspace(2.1, 2.9, 90), 2.5])
     link = net.Projection("in", "cell", synapses.VoltageJump(), net.all_to_all(), [1.0, 100.0])
     network = net.Network({"in": source, "cell": net.Population(COUNTER, 1)}, {"p": link})
 
@@ -46,8 +46,8 @@ def test_spikes_in_one_step_all_arrive_and_all_have_a_gradient():
         run = network.with_weights(p=weights).simulate(7.0, dt=1.0, record_voltage={"cell": [0]})
         return run.voltage["cell"][0, -1]
 
-    assert last(np.array([1.0, 100.0])) == approx(109.0)
-    assert jax.grad(last)(np.array([1.0, 100.0])) == approx([9.0, 1.0])
+    assert last(np.array([1.0, 100.0])) == approx(190.0)
+    assert jax.grad(last)(np.array([1.0, 100.0])) == approx([90.0, 1.0])
 
 
 def test_a_depressing_synapse_takes_two_spikes_of_one_step_in_turn():
