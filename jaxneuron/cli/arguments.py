@@ -76,6 +76,10 @@ def _add_cell(command: argparse.ArgumentParser) -> None:
     add("--temperature", type=number, metavar="C", help="of a NeuroML cell")
 
 
+def _add_folder(add: Callable[..., object], model: str, scores: str) -> None:
+    add("--out", action=_NamedFolder, default="out", metavar="DIR", help=_OUT.format(model, scores))
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="jaxneuron",
@@ -115,13 +119,7 @@ def parser() -> argparse.ArgumentParser:
     add("--test", nargs="+", metavar="FILE", help="score on these; they never touch the fit")
     add("--window", **window)
     add("--seed", **seed)
-    add(
-        "--out",
-        action=_NamedFolder,
-        default="out",
-        metavar="DIR",
-        help=_OUT.format("model.json", "scores"),
-    )
+    _add_folder(add, "model.json", "scores")
     add(
         "--prefer",
         choices=["cost", "accuracy"],
@@ -151,8 +149,7 @@ def parser() -> argparse.ArgumentParser:
     add("script", metavar="FILE.py:FUNCTION", help="builds the network; may return its somata")
     add("--duration", type=number, metavar="MS", help="of each run (the script's, 2000 to 5000)")
     add("--seed", **seed)
-    folder = _OUT.format("network.npz", "scores")
-    add("--out", action=_NamedFolder, default="out", metavar="DIR", help=folder)
+    _add_folder(add, "network.npz", "scores")
 
     summary = "run a model under a step or a recorded current, or run a saved network.npz"
     add = command("simulate", summary, 1, reads=True)
@@ -196,13 +193,7 @@ def parser() -> argparse.ArgumentParser:
     add("--to", required=True, metavar="REFERENCE", help="a MODEL")
     add("--cells", type=int, default=128, metavar="N", help="length of the chain (128)")
     add("--seed", **seed)
-    add(
-        "--out",
-        action=_NamedFolder,
-        default="out",
-        metavar="DIR",
-        help=_OUT.format("model.json", "netlet"),
-    )
+    _add_folder(add, "model.json", "netlet")
 
     add = command("export", "write a model for another simulator", 1)
     add("--format", required=True, choices=["brian2", "nest", "nestml", "neuroml", "nmodl"])

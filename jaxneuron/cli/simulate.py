@@ -88,8 +88,8 @@ def _under_recording(model: AbstractNeuron, played: Recording, options: Namespac
 
 
 def _run_network(options: Namespace) -> Output:
-    for_cells = {"step": None, "current": None, "trials": None, "start": 0, "stop": math.inf}
-    for name, default in (for_cells | {"holding": 0}).items():
+    for_cells = dict(step=None, current=None, trials=None, start=0, stop=math.inf, holding=0)
+    for name, default in for_cells.items():
         if getattr(options, name) != default:
             raise without_effect(name, "a network carries its own input")
     suffix = Path(options.out or "").suffix.lower()

@@ -1,12 +1,15 @@
 """Writing a network's spikes in SONATA's format."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.errors import InputError, optional_import
-from ..network import Spikes
 from ..system.files import PathLike, replacing
+
+if TYPE_CHECKING:
+    from ..network import Spikes
 
 HOW_TO_LOAD = (
     "A network in NeuroML or SONATA is not read from its files. Write a Python function that "
@@ -17,7 +20,7 @@ _SONATA_MAGIC, _SONATA_VERSION = 0x0A7A, (0, 1)
 _SORTINGS = {"none": 0, "by_id": 1, "by_time": 2}
 
 
-def write_sonata(populations: Mapping[str, Spikes], path: PathLike) -> None:
+def write_sonata(populations: Mapping[str, "Spikes"], path: PathLike) -> None:
     h5py = optional_import("h5py", "sonata")
     if wrong := [name for name in populations if "/" in name or name in ("", ".")]:
         raise InputError(f"SONATA cannot hold a population called {wrong[0]!r}.")

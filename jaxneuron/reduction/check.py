@@ -52,10 +52,12 @@ class Check:
         for number, drive in enumerate(theirs):
             report("running the copy", number / len(theirs))
             built = builder.network(drive, seed)
-            untuned[drive] = _timed_runs(built, given.duration, seed)
-            self.ours[drive] = _timed_runs(builder.shifted(built, shifts), given.duration, seed)
+            tuned = builder.shifted(built, shifts)
+            self.ours[drive] = untuned[drive] = _timed_runs(tuned, given.duration, seed)
+            if any(shifts.values()):
+                untuned[drive] = _timed_runs(built, given.duration, seed)
             if drive == 1:
-                self.network = builder.shifted(built, shifts)
+                self.network = tuned
 
         def beside(ours: Mapping[float, Sequence[_Timed]]) -> dict[str, verdict.Runs]:
             return {

@@ -103,6 +103,10 @@ class Played(NamedTuple):
         return self._replace(spikes=Events(places[self.spikes.numbers], self.spikes.times))
 
 
+NO_EVENTS = Events(np.zeros(0, int), np.zeros(0))
+NOTHING_PLAYED = Played(NO_EVENTS, {}, None)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Description:
     """What a script has built.

@@ -85,8 +85,7 @@ def fit_type(given: Assignment) -> FittedType:
     each = space.somata(space.weights_at(search.best), given.traits, axis=0).parameters()
     own = {n: x for n, x in each.items() if space.traits and np.ptp(np.asarray(x), axis=0).any()}
     model = model.with_parameters(own, latency=max(float(model.latency) + lag, 0.0))
-    heard = mean_spike([dataclasses.replace(s, spikes=s.spike_times + lag) for s in sweeps])
-    model = dataclasses.replace(model, calibration=Calibration(mean_spike=heard))
+    model = dataclasses.replace(model, calibration=Calibration(mean_spike=mean_spike(given.sweeps)))
     return jax.tree.map(np.asarray, FittedType(model, start))
 
 

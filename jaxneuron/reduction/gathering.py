@@ -13,7 +13,7 @@ from ..references.identify import identified
 from ..references.neuron_synapses import NS_PER_US
 from ..system.files import cache_folder, digest, own_code
 from . import verdict
-from .description import Description, Events, Played, Survey, Training
+from .description import NOTHING_PLAYED, Description, Events, Survey, Training
 from .model import PIECE
 from .original import Crash, Kept, Original
 from .probes import ClampSynapses, RecordInput
@@ -55,8 +55,8 @@ def surveyed(
         clamped, played = original.results(jobs, report, stage="measuring synapses and inputs")
     except Crash:
         # A vector that plays into a cell crashes NEURON once that is gone. An audit names it.
-        nothing = Played(Events(np.zeros(0, int), np.zeros(0)), {}, None)
-        original.results([Run(duration, 1.0, 0, nothing, True)], report, stage="running NEURON")
+        audited = Run(duration, 1.0, 0, NOTHING_PLAYED, True)
+        original.results([audited], report, stage="running NEURON")
         raise
     links, scales, synapses, rows = network.links, np.ones(len(network.links.kinds)), [], []
     for number, (kind, own) in enumerate(zip(network.kinds, clamped, strict=True)):
@@ -130,10 +130,8 @@ def gathered(original: Original, duration: float | None, seed: int, report: Prog
     jobs = as_jobs(every)
     replays = [Replay([every[k] for k in job]) for job in jobs]
     found = original.results(replays, within(report, 0.9, 1.0), kept, "replaying input to cells")
-    numbered = (
-        pair for job, own in zip(jobs, found, strict=True) for pair in zip(job, own, strict=True)
-    )
-    responses = iter(response for _, response in sorted(numbered, key=lambda pair: pair[0]))
+    by_trial = dict(zip(itertools.chain(*jobs), itertools.chain(*found), strict=True))
+    responses = (by_trial[k] for k in range(len(every)))
     sweeps = {
         number: list(sweeps_of(survey, own, given, [next(responses) for _ in given]))
         for (number, own), given in zip(types.items(), trials, strict=True)

@@ -9,7 +9,7 @@ from ..core.types import Samples
 from ..recordings.stimulus import step_means
 from ..references.identify import CLAMP_STEP, Clamps
 from ..references.neuron_synapses import PA_PER_NA, clamped, most_unlike
-from .description import PLAYED_STEP, Played
+from .description import NOTHING_PLAYED, PLAYED_STEP, Played
 from .model import Model, Tick, events_of
 
 # Of a kind's links, up to this many are looked through for the most unlike synapses.
@@ -77,7 +77,7 @@ class RecordInput(NamedTuple):
         h, wired, sections = model.h, model.wired, list(model.h.allsec())
         clamps, relays, vectors = list(wired.processes["IClamp"].instances), [], []
         if not clamps and not len(wired.relayed):
-            return Played(events_of([]), {}, None)
+            return NOTHING_PLAYED
         model.switch_off(np.setdiff1d(np.arange(len(wired.rows)), wired.relayed))
         for netcon in map(wired.netcon, wired.relayed):
             if netcon.pre() is None:

@@ -16,7 +16,16 @@ from ..recordings.recording import Sweep
 from ..recordings.signals import decaying_sum
 from ..references.neuron_synapses import connected
 from ..references.protocol import DT
-from .description import CellType, Description, Events, Survey, Training, arriving, grouped
+from .description import (
+    NO_EVENTS,
+    CellType,
+    Description,
+    Events,
+    Survey,
+    Training,
+    arriving,
+    grouped,
+)
 from .model import Model, Tick, from_zero, pieces_of
 
 # A type is fitted to so many sweeps of current alone and so many of spikes, of at most so many ms.
@@ -31,7 +40,6 @@ _UNIT = 10.0
 _PULSES, _PULSE_MS = np.geomspace(0.05, 300.0, 30), 60
 # A job replays to at most this many cells, so that all cores have work.
 _MOST_IN_JOB = 45
-_NO_EVENTS = Events(np.zeros(0, int), np.zeros(0))
 
 
 class Trial(NamedTuple):
@@ -96,7 +104,7 @@ def _unit(own: CellType) -> float:
 
 
 def _of_current(cell: int, current: np.ndarray) -> Trial:
-    return Trial(cell, current, np.zeros(0, int), np.zeros(0), _NO_EVENTS)
+    return Trial(cell, current, np.zeros(0, int), np.zeros(0), NO_EVENTS)
 
 
 def pulses(types: Sequence[CellType]) -> Replay:

@@ -61,8 +61,8 @@ def tuned(
     def counts(shifts: np.ndarray, seeds: range) -> Float[np.ndarray, "seeds counts"]:
         moved = [builder.shifted(own, dict(zip(numbers, shifts, strict=True))) for own in networks]
         found = []
-        for own, network in itertools.product(seeds, moved):
-            spikes = network.simulate(duration, seed=own, throw=False).spikes
+        for each, network in itertools.product(seeds, moved):
+            spikes = network.simulate(duration, seed=each, throw=False).spikes
             cells = [own[spikes[name].events()[0]] for name, own in described.populations.items()]
             found.append(by_type(np.concatenate(cells)))
         return _stabilised(np.reshape(found, (len(seeds), -1)))

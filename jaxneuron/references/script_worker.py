@@ -115,9 +115,10 @@ def _keeping_locals(folder: str) -> Iterator[None]:
     try:
         yield
     finally:
-        sys.settrace(None) if monitoring is None else monitoring.set_events(
-            monitoring.PROFILER_ID, 0
-        )
+        if monitoring is None:
+            sys.settrace(None)
+        else:
+            monitoring.set_events(monitoring.PROFILER_ID, 0)
 
 
 def called(path: Path, function: str) -> object:
