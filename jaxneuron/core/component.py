@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
@@ -149,8 +150,13 @@ def _shown(value: object, declaration: Declaration) -> object:
 
 def is_foreign(node: object) -> bool:
     """Return whether this is an Equinox module from elsewhere, such as an `eqx.nn.MLP`."""
-    is_ours = isinstance(node, Component) or type(node).__module__.startswith("jaxneuron.")
-    return isinstance(node, eqx.Module) and not is_ours
+    return _is_foreign_class(type(node))
+
+
+@functools.cache
+def _is_foreign_class(cls: type) -> bool:
+    is_ours = issubclass(cls, Component) or cls.__module__.startswith("jaxneuron.")
+    return issubclass(cls, eqx.Module) and not is_ours
 
 
 def without_leaf(leaf: object) -> object:
@@ -171,7 +177,7 @@ def _check_again(tree: PyTree) -> None:
 
 
 def dynamic_fields(module: eqx.Module) -> list[dataclasses.Field]:
-    return [field for field in dataclasses.fields(module) if not field.metadata.get("static")]
+    return [own for own in dataclasses.fields(type(module)) if not own.metadata.get("static")]
 
 
 def slots(
@@ -182,14 +188,17 @@ def slots(
     With `unset`, each `None` counts as a leaf too.
     """
     prefix = f"{name}." if name else ""
-    if is_foreign(tree):
+    if isinstance(tree, np.ndarray):
+        yield Slot(name, tree, metadata or {})
+    elif is_foreign(tree):
         # All cells of a batch share such a module, so none of its axes makes a batch.
         for path, leaf in jax.tree.leaves_with_path(tree, lambda node: unset and node is None):
             own = jax.tree_util.keystr(path, simple=True, separator=".")
             yield Slot(prefix + own, leaf, {"ndim": np.ndim(leaf), "is_foreign": True})
     elif isinstance(tree, eqx.Module):
         for field in dynamic_fields(tree):
-            value = getattr(tree, field.name)
+            # Equinox's own look-up takes ten times as long.
+            value = object.__getattribute__(tree, field.name)
             if field.metadata.get("by_name") and isinstance(tree, Component):
                 yield from (Slot(prefix + k, value[k], tree._declared(k)) for k in sorted(value))
                 continue

@@ -89,37 +89,51 @@ def bounded_while(
     return loop(arrays, carry)
 
 
+def in_stretches(
+    run: Callable[[Carry, Count | int, int], tuple[Carry, Output]],
+    carry: Carry,
+    length: int,
+    cost: int = 1,
+    most_kept: int = _STEPS_KEPT_WHOLE,
+) -> tuple[Carry, Output]:
+    """Take `length` passes by `run(carry, first, count)`, so that a reverse pass keeps few carries.
+
+    Each pass stores `cost` carries. Beyond `most_kept` of them, the number kept grows with the
+    square root of `length`.
+    """
+    if length * cost <= most_kept:
+        return run(carry, 0, length)
+    ideal = math.ceil(math.sqrt(length / cost))
+    # A remainder would compile `run` a second time, so a size that divides is worth a detour.
+    dividing = [size for size in range(math.ceil(ideal / 4), 4 * ideal) if length % size == 0]
+    size = min(dividing or [ideal], key=lambda size: abs(math.log(size / ideal)))
+    whole = length // size * size
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def stretch(carry: Carry, first: Count) -> tuple[Carry, Output]:
+        return run(carry, first, size)
+
+    carry, outputs = jax.lax.scan(stretch, carry, jnp.arange(0, whole, size))
+    outputs = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), outputs)
+    if whole < length:
+        carry, last = run(carry, whole, length - whole)
+        outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, last)
+    return carry, outputs
+
+
 def long_scan(
     body: Callable[[Carry, Count], tuple[Carry, Output]],
     carry: Carry,
     length: int,
     cost: int,
     unroll: int = 1,
-    most_kept: int = _STEPS_KEPT_WHOLE,
 ) -> tuple[Carry, Output]:
-    """Scan over `arange(length)`, with a reverse pass that keeps few carries.
+    """Scan over `arange(length)`, `in_stretches`."""
 
-    Each call of `body` stores `cost` carries. Beyond `most_kept` of them, the number kept grows
-    with the square root of `length`.
-    """
-    if length * cost <= most_kept:
-        return jax.lax.scan(body, carry, jnp.arange(length), unroll=unroll)
-    ideal = math.ceil(math.sqrt(length / cost))
-    # A remainder would compile `body` a second time, so a size that divides is worth a detour.
-    dividing = [size for size in range(math.ceil(ideal / 4), 4 * ideal) if length % size == 0]
-    size = min(dividing or [ideal], key=lambda size: abs(math.log(size / ideal)))
-    whole = length // size * size
+    def run(carry: Carry, first: Count | int, count: int) -> tuple[Carry, Output]:
+        return jax.lax.scan(body, carry, first + jnp.arange(count), unroll=unroll)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def group(carry: Carry, first: Count) -> tuple[Carry, Output]:
-        return jax.lax.scan(body, carry, first + jnp.arange(size), unroll=unroll)
-
-    carry, outputs = jax.lax.scan(group, carry, jnp.arange(0, whole, size))
-    outputs = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), outputs)
-    if whole < length:
-        carry, last = jax.lax.scan(body, carry, jnp.arange(whole, length))
-        outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, last)
-    return carry, outputs
+    return in_stretches(run, carry, length, cost)
 
 
 # The gradient of `two_pass_scan` is summed over this many steps at a time, which fit in a cache.

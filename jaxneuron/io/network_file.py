@@ -45,8 +45,8 @@ from .classes import (
 from .model_file import check_format, check_plain, stored_fields
 
 FORMAT, VERSION = "jaxneuron-network", 2
-# Fields that version 1 stored under another name.
-_FORMER_FIELDS = {"_imagined": "_surrogate_count"}
+# In versions 2 and 1, the field of `Spikes` that carries a gradient, which no file can keep.
+_GRADIENTS = "_surrogate_count", "_imagined"
 _MOST_BYTES = 2**40
 # The header lists no synapses, so that of the largest network takes a small part of this.
 _LARGEST_HEADER = 64 * 2**20
@@ -111,7 +111,7 @@ def _decode(value: object, arrays: Mapping[str, np.ndarray], classes: list[type]
     if "named" in value:
         return parts
     cls: type = SpikeTimes if value["type"] == _DATES else class_named(value["type"], classes)
-    parts = {_FORMER_FIELDS.get(name) or name: part for name, part in parts.items()}
+    parts = {name: part for name, part in parts.items() if name not in _GRADIENTS}
     return cls(**parts)  # pyright: ignore[reportArgumentType]
 
 

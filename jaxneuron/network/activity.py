@@ -54,8 +54,10 @@ class Spikes(eqx.Module):
         def counted(cells: Int[Array, " room"]) -> Float[Array, " cells"]:
             return jnp.zeros(self.size).at[cells].add(1.0, mode="drop", wrap_negative_indices=False)
 
-        counts = jnp.vectorize(counted, signature="(room)->(cells)")(self.cells)
-        return counts if self._surrogate_count is None else counts + self._surrogate_count
+        # A loss that reads only these leaves the log of spikes out of the compiled program.
+        if self._surrogate_count is not None:
+            return self._surrogate_count
+        return jnp.vectorize(counted, signature="(room)->(cells)")(self.cells)
 
     def events(self, start: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells and times of the spikes from `start` ms on, without padding."""

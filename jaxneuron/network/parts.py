@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 from numpy.typing import ArrayLike
@@ -16,7 +17,7 @@ from ..core.component import Component, Parameter, batch_shape, is_traced, param
 from ..core.currents import State
 from ..core.errors import InputError
 from ..neurons.base import AbstractNeuron
-from ..solve.given import wrapped
+from ..solve.given import checked_state, with_rows
 from ..stimuli.base import AbstractStimulus, AbstractWaveform
 from ..stimuli.synaptic import Presynaptic, is_waveform
 from ..synapses.base import AbstractSpikingSynapse, AbstractSynapse
@@ -129,7 +130,10 @@ class Population(eqx.Module):
                 )
             if isinstance(term, PoissonInput) and term.to is not None:
                 _check_takes_counts(self.model.synapse(term.to))
-        given = wrapped(self.model, self.initial_state)
+        given = checked_state(self.model, self.initial_state)
+        # Finding the variables that are tables takes a trace, and matters only for other shapes.
+        if any(np.shape(values) not in ((), (self.size,)) for values in jax.tree.leaves(given)):
+            given = with_rows(self.model, given)
         check_per_cell((self.model, self.stimulus, given), self.size)
 
     @property

@@ -35,7 +35,7 @@ def _stretch(assembly: Assembly, request: Request, progress: Progress | None) ->
     unit = math.lcm(engine.per_epoch, engine.per_sample)
     per_part = math.ceil(steps / unit / _REPORTS) * unit if progress else steps
     now = advance(engine, local, common, memories, per_part)
-    samples, gradient_count = [on_host(now.samples)], now.gradient_count
+    samples, counts = [on_host(now.samples)], now.counts
     for done in range(per_part, steps + per_part, per_part):
         if progress:
             jax.block_until_ready(now.is_finite)
@@ -43,11 +43,9 @@ def _stretch(assembly: Assembly, request: Request, progress: Progress | None) ->
         if done < steps:
             now = advance(engine, now.local, now.common, now.memories, min(per_part, steps - done))
             samples.append([taken[1:] for taken in on_host(now.samples)])
-            gradient_count = jax.tree.map(jnp.add, gradient_count, now.gradient_count)
+            counts = jax.tree.map(jnp.add, counts, now.counts)
     whole = [numpy_for(parts).concatenate(parts) for parts in zip(*samples, strict=True)]
-    return now._replace(
-        local=_whole(assembly, now.local), samples=whole, gradient_count=gradient_count
-    )
+    return now._replace(local=_whole(assembly, now.local), samples=whole, counts=counts)
 
 
 def _spikes(assembly: Assembly, request: Request, now: Stretch) -> dict[str, Spikes]:
@@ -60,11 +58,9 @@ def _spikes(assembly: Assembly, request: Request, now: Stretch) -> dict[str, Spi
                     (log.cells[own], log.times[own], log.totals[member.number])
                 )
                 duration, began = request.steps * dt, request.first_step * dt
-                gradient_count = now.gradient_count.get(member.group)
-                gradient_count = None if gradient_count is None else gradient_count[member.cells]
-                found[name] = Spikes(
-                    cells, times, count, member.size, duration, began, gradient_count
-                )
+                counts = now.counts.get(member.group)
+                counts = None if counts is None else counts[member.cells]
+                found[name] = Spikes(cells, times, count, member.size, duration, began, counts)
     return dict(sorted(found.items()))
 
 

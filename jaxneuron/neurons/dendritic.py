@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Sequence
-from typing import overload
+from collections.abc import Mapping, Sequence
+from typing import Self, overload
 
 import equinox as eqx
 import jax
@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 
 from ..core.compiler import computed_once
 from ..core.component import Component, Parameter, Scalar, is_traced, parameter
-from ..core.currents import State
+from ..core.currents import AbstractCurrent, State
 from ..core.errors import InputError, unknown
-from ..core.numerics import as_floats
+from ..core.numerics import as_floats, numpy_for, select
 from ..core.types import Flag
 from ..stimuli.base import Drive
 from ..synapses.compound import CompoundSynapse
@@ -265,6 +265,32 @@ class DendriticMap(LearnedMap):
     def _node_names(self) -> list[str]:
         return [] if self.dendrites is None else [f"node{k + 1}" for k in range(self.nodes)]
 
+    def _widened(
+        self, largest: DendriticMap, kinds: Sequence[str], currents: Mapping[str, AbstractCurrent]
+    ) -> Self:
+        """Return the cell with these currents, and as many nodes as `largest`.
+
+        The nodes that it lacked do nothing. Its places are now the nodes themselves, so that cells
+        with different trees have one form.
+        """
+
+        def padded(name: str) -> Parameter:
+            if self.dendrites is None:
+                ndim = Dendrites.__dataclass_fields__[name].metadata["ndim"]
+                return np.full(getattr(largest.dendrites, name).shape[-ndim:], name == "rates")
+            table, axes = getattr(self.dendrites, name), 1 + (name in ("spread", "conductances"))
+            widths = [(0, 0)] * (table.ndim - axes) + [(0, largest.nodes - self.nodes)] * axes
+            return numpy_for(table).pad(table, widths, constant_values=name == "rates")
+
+        dendrites, names = self.dendrites, ("soma", *largest._node_names)
+        if largest.nodes > self.nodes:
+            dendrites = Dendrites(*map(padded, Dendrites.__dataclass_fields__))
+        gains = np.ones((len(kinds), len(names)))
+        places = Places(tuple(kinds), names, (1,) * len(names), np.arange(len(names)), gains)
+        return dataclasses.replace(
+            self, nodes=largest.nodes, dendrites=dendrites, places=places, currents=dict(currents)
+        )
+
     def _each_node(self) -> dict[str, Dendrites]:
         """Return each node's own tables as nested lists, by the name of its variables."""
         tables, structure = jax.tree.flatten(self.dendrites)
@@ -320,8 +346,9 @@ class DendriticMap(LearnedMap):
         return soma | {n: own.kicked(nodes[n], fired) for n, own in each.items()}, fired
 
     def start(self, current: Scalar) -> State:
+        alone = super().start(current)
         if self.dendrites is None:
-            return super().start(current)
+            return alone
         rates = jnp.maximum(self.dendrites.rates, _LEAST_RATE)
         taus = jnp.minimum(self.taus, self.dt / _LEAST_RATE)
         hurried = eqx.tree_at(lambda m: (m.dendrites.rates, m.taus), self, (rates, taus))
@@ -344,6 +371,8 @@ class DendriticMap(LearnedMap):
             (self._settled_at(v) | {REFRACTORY_LEFT: 0.0}, nodes.settled_at(nodes.v_start))
         )
         (soma, tree), _ = jax.lax.scan(iterate, first, length=_SETTLING)
+        # A cell whose nodes do nothing starts as it would without them.
+        soma |= select(jnp.any(nodes.coupling), {n: soma[n] for n in alone}, alone)
         return soma | {
             name: {key: values[k] for key, values in tree.items()}
             for k, name in enumerate(self._node_names)

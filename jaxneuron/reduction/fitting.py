@@ -22,7 +22,7 @@ from ..core.currents import State
 from ..core.types import Samples
 from ..neurons.base import REFRACTORY_LEFT
 from ..neurons.calibration import Calibration
-from ..neurons.dendritic import DendriticMap, Places
+from ..neurons.dendritic import DendriticMap
 from ..recordings.recording import Sweep
 
 # Rates and rhythms need fewer nodes than a single cell's spike times do.
@@ -89,42 +89,21 @@ def fit_type(given: Assignment) -> FittedType:
     return jax.tree.map(np.asarray, FittedType(model, start))
 
 
-def _like(own: FittedType, largest: FittedType, template: DendriticMap) -> FittedType:
-    """Return the type with the nodes and synapses of the template. Those it lacks do nothing."""
-
-    def widened(table: np.ndarray | None, full: np.ndarray) -> np.ndarray:
-        wide = np.zeros_like(full)
-        if table is not None:
-            wide[tuple(map(slice, table.shape))] = table
-        return wide
-
-    model, dendrites = own.model, None
-    if (full := template.dendrites) is not None:
-        names = [field.name for field in dataclasses.fields(full)]
-        tables = {n: widened(getattr(model.dendrites, n, None), getattr(full, n)) for n in names}
-        dendrites = type(full)(**tables | {"rates": np.where(tables["rates"], tables["rates"], 1)})
-    currents = {n: model.currents.get(n, part) for n, part in template.currents.items()}
-    model = dataclasses.replace(
-        model, nodes=template.nodes, dendrites=dendrites, places=template.places, currents=currents
-    )
-    idle = jax.tree.map(lambda _: np.zeros(len(own.start["v"])), largest.start)  # pyright: ignore[reportArgumentType]
-    return FittedType(model, idle | own.start)
-
-
 def joined(
     types: Sequence[FittedType], members: Sequence[Int[np.ndarray, " cells"]], order: np.ndarray
 ) -> FittedType:
     """Return one model for the `members` of each type, laid end to end and then put in `order`."""
     if len(types) > 1:
-        # The cells have trees of their own, so the places that they share are the nodes.
         largest = max(types, key=lambda own: own.model.nodes)
-        kinds = tuple(dict.fromkeys(kind for own in types for kind in own.model.places.kinds))  # pyright: ignore[reportOptionalMemberAccess]
-        names = ("soma", *(f"node{k + 1}" for k in range(largest.model.nodes)))
-        gains = np.ones((len(kinds), len(names)))
-        places = Places(kinds, names, (1,) * len(names), np.arange(len(names)), gains)
+        kinds = [*dict.fromkeys(kind for own in types for kind in own.model.places.kinds)]  # pyright: ignore[reportOptionalMemberAccess]
         currents = {name: part for own in types for name, part in own.model.currents.items()}
-        template = dataclasses.replace(largest.model, places=places, currents=currents)
-        types = [_like(own, largest, template) for own in types]
+
+        def widened(own: FittedType) -> FittedType:
+            model = own.model._widened(largest.model, kinds, currents | own.model.currents)
+            idle = jax.tree.map(lambda _: np.zeros(len(own.start["v"])), largest.start)  # pyright: ignore[reportArgumentType]
+            return FittedType(model, idle | own.start)
+
+        types = [*map(widened, types)]
     leaves = []
     for alike in zip(*map(slots, types), strict=True):
         first = alike[0].value

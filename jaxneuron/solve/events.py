@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree, UInt32
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from ..core.compiler import computed_once, fusion_barrier, on_cpu
+from ..core.compiler import computed_once, on_cpu
 from ..core.loops import Carry, Constants, any_cell
 from ..core.types import Count
 
@@ -20,7 +21,7 @@ _MOST_ON_ACCELERATOR = 2**21
 
 def looked_up(values: Array, indices: Int[Array, "..."]) -> Array:
     """Return `values[indices]`, for indices that are known to be in range."""
-    return fusion_barrier(
+    return computed_once(
         values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
 
@@ -41,10 +42,13 @@ class Packed(NamedTuple):
         return self.running[index] - jax.lax.population_count(beyond).astype(jnp.int32)
 
 
-def packed(flags: Bool[Array, " n"]) -> Packed:
-    # The sum gets vector code only if it reads its bits straight from memory.
-    bits = computed_once(jnp.pad(flags.astype(jnp.uint32), (0, -len(flags) % 32))).reshape(-1, 32)
-    words = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32), axis=1, dtype=jnp.uint32)
+def packed(values: Float[Array, " n"]) -> Packed:
+    """Pack the flags of the `values` that are not negative."""
+    if len(values) % 32:
+        # The sum gets vector code only if it reads straight from memory.
+        values = computed_once(jnp.pad(values, (0, -len(values) % 32), constant_values=-1))
+    bits = jnp.where(values.reshape(-1, 32) >= 0, 1 << np.arange(32, dtype=np.uint32), 0)
+    words = jnp.sum(bits, axis=1, dtype=jnp.uint32)
     return Packed(words, jnp.cumsum(jax.lax.population_count(words).astype(jnp.int32)))
 
 
@@ -104,13 +108,16 @@ def in_batches(
 
 def for_each_spike(
     body: Callable[[Carry, Constants, Array, Array], Carry],
-    fired: Bool[Array, " n"],
+    when: Float[Array, " n"],
     batch: int,
     carry: Carry,
     operands: Constants,
 ) -> Carry:
-    """Fold `body(carry, operands, indices, ranks)` over the set flags. Unused indices equal `n`."""
-    size, flags = len(fired), packed(fired)
+    """Fold `body(carry, operands, indices, ranks)` over the places where `when` is not negative.
+
+    Unused indices equal `n`.
+    """
+    size, flags = len(when), packed(when)
 
     def apply(carry: Carry, given: tuple[Constants, Packed], ranks: Array) -> Carry:
         operands, flags = given

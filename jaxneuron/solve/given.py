@@ -10,7 +10,7 @@ from ..core.clock import Clock
 from ..core.component import Component, Parameter, batch_shape, is_traced, parameter
 from ..core.currents import State, by_dotted_name
 from ..core.errors import InputError
-from ..core.numerics import as_array, value_and_slope
+from ..core.numerics import Tree, as_array, value_and_slope
 from ..neurons.base import AbstractNeuron
 from ..stepping.choose import stepper_for
 from ..stepping.recorder import readings
@@ -27,17 +27,19 @@ class Row(Component):
     values: Parameter = parameter(ndim=1)
 
 
-def wrapped(model: AbstractNeuron, given: State | None) -> State:
-    """Return `given` as arrays, with each table in a `Row`."""
+def checked_state(model: AbstractNeuron, given: State | None) -> State:
+    """Return `given` as arrays, in dictionaries that are nested as the state's are."""
     if given is None:
         return {}
     if not isinstance(given, dict):
         raise InputError('initial_state must be a dictionary, such as {"voltage": -70.0}.')
     given = _nested(given)
     _check_voltage(model, given)
-    arrays: State = jax.tree.map(
-        _numbers, given, is_leaf=lambda node: isinstance(node, list | tuple)
-    )
+    return jax.tree.map(_numbers, given, is_leaf=lambda node: isinstance(node, list | tuple))
+
+
+def with_rows(model: AbstractNeuron, arrays: State) -> State:
+    """Return a `checked_state` with each table in a `Row`."""
     nested = [part for part in arrays.values() if isinstance(part, dict)]
     if not any(np.ndim(leaf) for leaf in jax.tree.leaves(nested)):
         return arrays
@@ -74,17 +76,17 @@ def _check_voltage(model: AbstractNeuron, given: State) -> None:
 
 def state_shapes(model: AbstractNeuron) -> State:
     """Return the shape of each variable in one cell."""
-    return _first_cell_s_state.eval_shape(jax.tree.map(as_array, model))
+    return _initial_state.eval_shape(jax.tree.map(as_array, first_of_batch(model)))
 
 
-def first_of_batch(model: AbstractNeuron) -> AbstractNeuron:
-    varying, shared = split_batch(model, batch_shape(model))
+def first_of_batch(parts: Tree) -> Tree:
+    varying, shared = split_batch(parts, batch_shape(parts))
     return eqx.combine(jax.tree.map(lambda x: x[0], varying), shared)
 
 
 @jax.jit
-def _first_cell_s_state(model: AbstractNeuron) -> State:
-    return first_of_batch(model).initial_state()
+def _initial_state(model: AbstractNeuron) -> State:
+    return model.initial_state()
 
 
 def recordable(model: AbstractNeuron) -> list[str]:
@@ -119,7 +121,7 @@ def _with_rows(given: State, shapes: State) -> State:
 
 
 def unwrapped(model: AbstractNeuron, given: State) -> State:
-    """Return one cell's part of `wrapped` as values of the model's own variables."""
+    """Return one cell's part of `with_rows` as values of the model's own variables."""
     given = jax.tree.map(
         lambda node: node.values if isinstance(node, Row) else node,
         given,

@@ -30,7 +30,7 @@ from ..stimuli.sampled import at_step
 from ..stimuli.synaptic import TrainsToSite, with_trains_by_site
 from .batching import CPU_BLOCK, Devices, is_outermost, mesh_of
 from .failures import check_times, failure_messages, raise_failures, warn_of_long_step
-from .given import state_shapes, wrapped
+from .given import checked_state, state_shapes, with_rows
 from .grid import Grid
 from .methods import Integration
 from .plan import SHORTEST_ALLOWANCE, Plan
@@ -122,7 +122,8 @@ def simulate(
         dt = sample_every / steps_to_cover(sample_every, FINE_STEP)
     stimulus = with_trains_by_site(stimulus if dt is None else at_step(stimulus, dt))
     holding_step = None if holding is None else Step(holding)
-    setup = as_arrays(Setup(model, stimulus, holding_step, wrapped(model, initial_state), None))
+    given = with_rows(model, checked_state(model, initial_state))
+    setup = as_arrays(Setup(model, stimulus, holding_step, given, None))
     setup = setup._replace(seed=_checked_seed(model, seed, start))
     shape = batch_shape(setup)
     if start is not None:

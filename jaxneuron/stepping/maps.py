@@ -208,6 +208,11 @@ def _step_within(ahead: Scalar, clock: Clock) -> Float[Array, "..."]:
     return jnp.floor(ahead + SLIVER + rounding_of(clock.step))
 
 
+def begins_by(own: Clock, clock: Clock) -> Flag:
+    """Return whether a map's iteration `own` begins before the clock's step ends."""
+    return _step_within(own.steps_past(clock), clock) <= 0
+
+
 class MapStepper(_AbstractMapStepper):
     """A step computes the iterations that end in it, however many."""
 
@@ -284,14 +289,25 @@ class EagerMapStepper(_AbstractMapStepper):
         spikes: SpikeBin,
         date: Scalar,
     ) -> tuple[Cell, SpikeBin]:
+        moved = self.due_step(model, cell, inputs, clock, spikes, date)
+        return select(begins_by(_clock_of(cell), clock), moved, (cell, spikes))
+
+    def due_step(
+        self,
+        model: AbstractMapNeuron,
+        cell: Cell,
+        inputs: Input,
+        clock: Clock,
+        spikes: SpikeBin,
+        date: Scalar,
+    ) -> tuple[Cell, SpikeBin]:
+        """Take a step in which an iteration is known to begin."""
         own = _clock_of(cell)
         moved, fired, _, delay = _iterate(model, cell._replace(earlier=cell.state), inputs, own)
-        lead = own.steps_past(clock)
-        due = _step_within(lead, clock) <= 0
         # In the first step, an iteration begun before time 0 may have had its spike already.
-        fired &= due & (own.start + delay >= 0)
-        spikes = spikes.add(fired, date + jnp.maximum(lead * clock.dt + delay, 0.0))
-        return select(due, moved, cell), spikes
+        fired &= own.start + delay >= 0
+        when = jnp.maximum(own.steps_past(clock) * clock.dt + delay, 0.0)
+        return moved, spikes.add(fired, date + when)
 
 
 class LockstepMapStepper(_AbstractMapStepper):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from ..core.checks import steps_to_cover
+from ..core.checks import ROUNDING, steps_to_cover
 from ..core.clock import Clock, Place
+from ..core.compiler import on_cpu
 from ..core.component import Scalar
-from ..core.loops import bounded_while, unrolling
+from ..core.loops import any_cell, bounded_while, unrolling
 from ..core.numerics import select
 from ..core.random import normal
 from ..core.types import Count, Flag
@@ -78,15 +79,19 @@ class NoiseStream(eqx.Module):
         start, stop = (_place(own, dt) for own in (clock, clock.later()))
         stretch = _Stretch(self, start, stop)
         now = _Sum(start.number, sample, jnp.zeros(()), jnp.zeros(()))
+
+        def moved_on(now: _Sum) -> _Sum:
+            return select(_goes_on(stretch, now), _next_sample(stretch, now), now)
+
         if self.longest is None:
             now = bounded_while(_goes_on, _next_sample, stretch, now, _MOST_SAMPLES)
+        elif self.longest < dt * (1 - ROUNDING) and on_cpu():
+            # Most steps then lie within one sample, and draw nothing.
+            now = jax.lax.cond(any_cell(_goes_on(stretch, now)), moved_on, lambda now: now, now)
         else:
+            samples = steps_to_cover(self.longest, dt)
             now = jax.lax.fori_loop(
-                0,
-                samples := steps_to_cover(self.longest, dt),
-                lambda _, now: select(_goes_on(stretch, now), _next_sample(stretch, now), now),
-                now,
-                unroll=unrolling(samples),
+                0, samples, lambda _, now: moved_on(now), now, unroll=unrolling(samples)
             )
         # The step may end part of the way through a sample.
         rest = jnp.clip(_past(stop, now.number) - jnp.maximum(_past(start, now.number), 0), 0, 1)

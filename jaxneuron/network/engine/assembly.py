@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ...core.compiler import on_cpu
 from ...core.component import Parameter, is_traced
 from ...core.errors import InputError
 from ...core.numerics import as_array, as_arrays
@@ -27,6 +28,7 @@ from .layout import Member, ShardLayout, fingerprint
 from .learning import LearningLink, axons_of
 from .links import SpikeLink
 from .loop import Engine
+from .merging import grouped
 from .recording import Logger, Sampler
 from .request import Blueprint, Request, Watch
 from .rings import Inbox
@@ -95,21 +97,22 @@ def _mesh(network: Blueprint, devices: Devices | None, per_epoch: int) -> Mesh |
 
 
 def _grouped(network: Blueprint, request: Request) -> list[list[Prepared]]:
-    kinds: dict[Hashable, list[Prepared]] = {}
-    apart = separations(network, request)
-    for number, (name, population) in enumerate(network.cells.items()):
-        own = prepare(name, population, number, apart[name], request.dt)
-        kinds.setdefault(own.kind, []).append(own)
-    return list(kinds.values())
+    apart, forms = separations(network, request), {}
+    return grouped(
+        [
+            prepare(name, population, number, apart[name], forms, request.dt)
+            for number, (name, population) in enumerate(network.cells.items())
+        ]
+    )
 
 
 def _members(
-    groups: Sequence[Sequence[str]], sizes: Mapping[str, int], devices: int
+    groups: Sequence[Mapping[str, AbstractNeuron | None]], sizes: Mapping[str, int], devices: int
 ) -> dict[str, Member]:
     members = {}
-    for group, names in enumerate(filter(None, groups)):
-        layout = ShardLayout(tuple(int(sizes[name]) for name in names), devices)
-        members |= {name: Member(group, number, layout) for number, name in enumerate(names)}
+    for group, models in enumerate(filter(None, groups)):
+        layout = ShardLayout.of([sizes[name] for name in models], devices, [*models.values()])
+        members |= {name: Member(group, number, layout) for number, name in enumerate(models)}
     return members
 
 
@@ -151,8 +154,8 @@ class _Assembler(NamedTuple):
         """Return what `read` finds in a group's models, once or for each of its cells."""
         names = [name for name, member in self.members.items() if member.group == group]
         values = [read(self.prepared[name].parts.model) for name in names]
-        varying, shared = self.members[names[0]].layout._replace(devices=1).stacked(values)
-        return eqx.combine(varying, shared)
+        varying, shared = (layout := self.members[names[0]].layout).stacked(values)
+        return eqx.combine(jax.tree.map(lambda x: x[: layout.size], varying), shared)
 
     def latency(self, group: int) -> Parameter | None:
         """The group's latency, or one for each of its cells, unless it is known to be zero."""
@@ -170,6 +173,20 @@ class _Assembler(NamedTuple):
         if getattr(cells.shared.model, "fires_within_iteration", False):
             latest += (cells.longest_step or LONGEST_LATENCY) / self.request.dt
         return latest
+
+    def _most_spikes(self, group: int) -> int:
+        """Return how often one cell of the group can fire in an epoch."""
+        if group >= len(self.cells):
+            is_given = self.schedule and group == len(self.cells) + bool(self.network.poisson)
+            return self.per_epoch * (self.schedule.repeats if self.schedule and is_given else 1)
+        # The number is compiled in, so a CPU, which does not need it, is spared a new program.
+        if on_cpu() or self.cells[group].stepper.has_own_clock:
+            return self.per_epoch
+        refractory = self._of_models(group, lambda model: model.refractory)
+        shortest = 0.0 if is_traced(refractory) else np.min(refractory) / self.request.dt
+        return (
+            math.floor(self.per_epoch / shortest + SLIVER) + 1 if shortest > 2 else self.per_epoch
+        )
 
     def _source_latency(self, bundle: Bundle) -> tuple[Parameter | None, float]:
         """Return the source's latency, and the most steps that it can be."""
@@ -194,9 +211,12 @@ class _Assembler(NamedTuple):
         (synapses, longest), (latency, latest) = bundle.synapses(), self._source_latency(bundle)
         source, synapse = first.source.group, self.network.synapse_of(first.name)
         latest += self._latest_threshold(source)
-        slots, soonest, repeats = math.floor(latest + longest + SLIVER) + 1, 0, 1
+        slots, soonest = math.floor(latest + longest + SLIVER) + 1, 0
+        # A map feels a spike in the step after its arrival, and other cells by the end of that one.
+        is_map = self.cells[first.target.group].stepper.has_own_clock
+        reach = slots if is_map else max(1, math.ceil(latest + longest))
         if self.schedule and first.wiring.source.population in self.network.given:
-            slots, repeats = slots + self.per_epoch, self.schedule.repeats
+            slots += self.per_epoch
         else:
             soonest = max(
                 1, min(shortest_delay(projection.wiring, dt) for projection in bundle.projections)
@@ -210,7 +230,8 @@ class _Assembler(NamedTuple):
             source=source,
             target=first.target.group,
             sources=bundle.source.size,
-            repeats=repeats,
+            reach=reach,
+            repeats=self._most_spikes(source),
         )
 
     def learning_link(self, bundle: Bundle) -> LearningLink:
@@ -294,12 +315,12 @@ def assemble(network: Blueprint, request: Request) -> Assembly:
     _check_delays(network, request.dt)
     dt, per_epoch = request.dt, _epoch_steps(network, request)
     mesh, groups = _mesh(network, request.devices, per_epoch), _grouped(network, request)
-    names = [
-        *([own.name for own in group] for group in groups),
-        [*network.poisson],
-        [*network.given],
+    models = [
+        *({own.name: own.parts.model for own in group} for group in groups),
+        dict.fromkeys(network.poisson),
+        dict.fromkeys(network.given),
     ]
-    members = _members(names, network.sizes, 1 if mesh is None else mesh.size)
+    members = _members(models, network.sizes, 1 if mesh is None else mesh.size)
     cells = tuple(joined(group, members[group[0].name].layout, request) for group in groups)
     trains = schedule = None
     if network.poisson:

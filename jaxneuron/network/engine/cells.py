@@ -1,5 +1,6 @@
 """A device's shard of a group of cells."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -20,6 +21,7 @@ from ...solve.given import unwrapped
 from ...stepping.base import AbstractStepper
 from ...stepping.cell import Cell, SpikeBin
 from ...stepping.inputs import Input, after_arrival
+from ...stepping.maps import EagerMapStepper
 from ...stepping.noise import NoiseStream
 from ...stepping.ode import CLOSEST_SPIKES
 from ...stepping.recorder import readings
@@ -46,8 +48,15 @@ class Parts(NamedTuple):
     given: State
 
 
+class Varying(NamedTuple):
+    """The parts that differ within a group. Each tree holds `None` for all other parts."""
+
+    by_cell: Parts
+    by_tile: Parts
+
+
 class Cells(eqx.Module):
-    varying: Divided[Parts]
+    varying: Divided[Varying]
     shared: Parts
     stepper: AbstractStepper
     seed: Parameter
@@ -59,12 +68,30 @@ class Cells(eqx.Module):
     longest_step: float | None = eqx.field(static=True)
     """The step, or the longest period of its maps if that is known."""
     surrogate: Surrogate | None = eqx.field(static=True, default=None)
+    shares_clock: bool = eqx.field(static=True, default=False)
+    """Whether its maps all iterate at the same times, which are not those of the steps."""
 
-    def _each(self, function: Callable[..., Result], own: Parts, *arguments: PyTree) -> Result:
+    def of_rows(self, own: Varying) -> "Cells":
+        """Return the group as some of its cells see it, whose parts these are."""
+        return dataclasses.replace(self, varying=Divided(own))
+
+    def _each(self, function: Callable[..., Result], *arguments: PyTree) -> Result:
         """Call `function` with each cell's parts and its row of each argument."""
-        return jax.vmap(lambda own, *rows: function(eqx.combine(own, self.shared), *rows))(
-            own, *arguments
+        own = self.varying.own
+
+        def of_tile(by_tile: Parts, by_cell: Parts, arguments: PyTree) -> Result:
+            def one(by_cell: Parts, rows: PyTree) -> Result:
+                return function(eqx.combine(by_cell, by_tile, self.shared), *rows)
+
+            return jax.vmap(one)(by_cell, arguments)
+
+        if not (tables := jax.tree.leaves(own.by_tile)):
+            return of_tile(own.by_tile, own.by_cell, arguments)
+        in_tiles = jax.tree.map(
+            lambda x: x.reshape(len(tables[0]), -1, *x.shape[1:]), (own.by_cell, arguments)
         )
+        results = jax.vmap(of_tile)(own.by_tile, *in_tiles)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
 
     def keys(self) -> Keys:
         common = folded(jax.random.key_data(jax.random.key(self.seed)), np.uint32(_OWN_CHANCE))
@@ -89,12 +116,18 @@ class Cells(eqx.Module):
             noise = tuple(stream.draw(jnp.zeros((), jnp.int32)) for stream in inputs.noises)
             return cell._replace(noise=noise)
 
-        return self._each(one, self.varying.own, jnp.stack(self.keys(), 1))
+        return self._each(one, jnp.stack(self.keys(), 1))
 
     def resume(self, cells: Cell) -> Cell:
-        return self._each(
-            lambda parts, cell: self.stepper.resume(parts.model, cell), self.varying.own, cells
-        )
+        """Return the cells as the loop carries them, in which a shared clock stands only once."""
+        cells = self._each(lambda parts, cell: self.stepper.resume(parts.model, cell), cells)
+        if not self.shares_clock:
+            return cells
+        return cells._replace(clock=jax.tree.map(lambda x: x[0], cells.clock))
+
+    def with_own_clocks(self, cells: Cell) -> Cell:
+        own = jax.tree.map(lambda x: jnp.broadcast_to(x, self.layout.shard), cells.clock)
+        return cells._replace(clock=own)
 
     def read(self, cells: Cell, rows: Int[Array, " rows"], clock: Clock) -> dict[str, Array]:
         """Return by name all that can be recorded from these cells as `clock` starts."""
@@ -103,14 +136,17 @@ class Cells(eqx.Module):
             state = self.stepper.whole_state(parts.model, cell, clock)
             return readings(parts.model, state, Drive())
 
-        return self._each(one, *jax.tree.map(lambda x: x[rows], (self.varying.own, cells)))
+        cells = self.with_own_clocks(cells)
+        by_cell, cells = jax.tree.map(lambda x: x[rows], (self.varying.own.by_cell, cells))
+        by_tile = jax.tree.map(lambda x: x[rows // self.layout.tile], self.varying.own.by_tile)
+        return self.of_rows(Varying(by_cell, by_tile))._each(one, cells)
 
     def voltage(self, cells: Cell, clock: Clock) -> Float[Array, " shard"]:
         def one(parts: Parts, cell: Cell) -> Array:
             state = self.stepper.whole_state(parts.model, cell, clock)
             return jnp.asarray(parts.model.voltage(state))
 
-        return self._each(one, self.varying.own, cells)
+        return self._each(one, self.with_own_clocks(cells))
 
     def surrogate_counts(self, cells: Cell, arrivals: dict[str, Array], dt: float) -> Output | None:
         """Under a surrogate, return zeros with the gradient of each cell's spikes in this step."""
@@ -122,10 +158,10 @@ class Cells(eqx.Module):
                 cell = after_arrival(parts.model, cell, site, weight, dt)
             return jnp.asarray(surrogate_count(parts.model, cell, surrogate, dt))
 
-        return self._each(one, self.varying.own, cells, arrivals)
+        return self._each(one, cells, arrivals)
 
     def _with_poisson(
-        self, own: Parts, arrivals: dict[str, Array], keys: Keys, clock: Clock
+        self, arrivals: dict[str, Array], keys: Keys, clock: Clock
     ) -> dict[str, Array]:
         def one(parts: Parts, draws: list[Array]) -> list[Scalar]:
             drives = zip(parts.poisson, draws, self.poisson_terms, strict=True)
@@ -137,41 +173,38 @@ class Cells(eqx.Module):
         # Stream 0 is the model's own.
         each, both = jax.vmap(uniform, (1, None, None)), jnp.stack(keys)
         draws = fusion_barrier({k: each(both, 1 + k, clock.step) for k in sorted({*trains})})
-        arrivals, weights = dict(arrivals), self._each(one, own, [draws[k] for k in trains])
+        arrivals, weights = dict(arrivals), self._each(one, [draws[k] for k in trains])
         for site, weight in zip(sites, weights, strict=True):
             arrivals[site] = jnp.add(arrivals.get(site, 0.0), weight)
         return fusion_barrier(arrivals)
 
-    def advance(
-        self,
-        cells: Cell,
-        keys: Keys,
-        arrivals: dict[str, Array],
-        coupling: Drive | None,
-        clock: Clock,
-    ) -> tuple[Cell, Output]:
-        """Take one step, under the weights that arrive now at each synapse and any graded input."""
+    def received(self, cells: Cell, keys: Keys, arrivals: dict[str, Array], clock: Clock) -> Cell:
+        """Return the cells once these weights, and their Poisson input, have reached each site."""
 
-        def one(
-            parts: Parts, cell: Cell, key: Array, arrivals: dict[str, Array], coupling: Drive | None
-        ) -> tuple[Cell, Array]:
+        def one(parts: Parts, cell: Cell, arrivals: dict[str, Array]) -> Cell:
             for site, weight in arrivals.items():
                 cell = after_arrival(parts.model, cell, site, weight, clock.dt)
+            return cell
+
+        return self._each(one, cells, self._with_poisson(arrivals, keys, clock))
+
+    def advance(
+        self, cells: Cell, keys: Keys, coupling: Drive | None, clock: Clock, shared: Clock | None
+    ) -> tuple[Cell, Output]:
+        """Take one step under any graded input. A clock that the cells have `shared` is due."""
+
+        def one(parts: Parts, cell: Cell, key: Array, coupling: Drive | None) -> tuple[Cell, Array]:
             inputs = self._input(parts, key)._replace(coupling=coupling or Drive())
-            cell = cell._replace(key=key if parts.model.is_stochastic else None)
-            cell, spikes = self.stepper.step(
-                parts.model, cell, inputs, clock, SpikeBin.empty(), 0.0
-            )
+            given = cell._replace(key=key if parts.model.is_stochastic else None)
+            step = self.stepper.step
+            if shared is not None:
+                assert isinstance(self.stepper, EagerMapStepper)
+                given, step = given._replace(clock=shared), self.stepper.due_step
+            moved, spikes = step(parts.model, given, inputs, clock, SpikeBin.empty(), 0.0)
             when = jnp.where(spikes.first < jnp.inf, spikes.first * (1 / clock.dt), SILENT)
-            return cell._replace(key=None), when
+            return moved._replace(key=None, clock=cell.clock and moved.clock), when
 
-        def block(now: tuple[Cell, Output], given: PyTree) -> tuple[Cell, Output]:
-            (cells, _), (own, keys, arrivals, coupling) = now, given
-            arrivals = self._with_poisson(own, arrivals, keys, clock)
-            return self._each(one, own, cells, jnp.stack(keys).T, arrivals, coupling)
-
-        given = self.varying.own, keys, arrivals, coupling
-        return self.layout.in_blocks(block, (cells, jnp.zeros(self.layout.shard)), given)
+        return self._each(one, cells, jnp.stack(keys).T, coupling)
 
     @property
     def places_resets(self) -> bool:

@@ -1,19 +1,23 @@
-"""Finding the populations that can be stepped as one, and the synapses that can share a state."""
+"""Preparing each population under the engine's own names, and joining those of a group."""
 
+import collections
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ...core.checks import ROUNDING
+from ...core.compiler import on_cpu
 from ...core.component import is_traced, slots
 from ...core.errors import InputError
-from ...core.numerics import as_arrays
+from ...core.numerics import Tree
 from ...neurons.base import SINCE_ITERATION, AbstractNeuron
-from ...solve.given import wrapped
+from ...neurons.dendritic import DendriticMap, site
+from ...solve.given import checked_state
 from ...stepping.base import AbstractStepper
 from ...stepping.choose import period_of, stepper_for
 from ...stepping.maps import EagerMapStepper, LockstepMapStepper
@@ -22,17 +26,19 @@ from ...stimuli.base import AbstractWaveform
 from ...stimuli.sampled import at_step
 from ...synapses import AbstractSpikingSynapse, VoltageJump
 from ..parts import PoissonInput, Population
-from .cells import Cells, Parts
+from .cells import Cells, Parts, Varying
 from .layout import Divided, ShardLayout, fingerprint
 from .poisson import PoissonDrive, in_pieces, terms_needed
-from .request import Blueprint, Request
+from .request import Blueprint, End, Request
 
 # Up to this many synapses on a cell cost so little that each keeps its own state.
 _FEW_SYNAPSES = 4
+Forms: TypeAlias = dict[Hashable, int]
+"""A number for each form of synapse that the network has."""
 
 
 class Prepared(NamedTuple):
-    """A population with its added synapses under names that its like have too."""
+    """A population with its synapses under names that say only what form they have."""
 
     name: str
     size: int
@@ -45,10 +51,14 @@ class Prepared(NamedTuple):
     """The synapse that each Poisson input reaches, and the number of its train."""
     stepper: AbstractStepper
     longest_step: float | None
+    places: dict[str, str]
+    """The engine's name for each synapse on a `DendriticMap`'s nodes."""
+    idle: frozenset[str] = frozenset()
+    """The synapses and nodes that it has only to be like the rest of its group."""
 
     def renamed(self, dotted: str) -> str:
         head, dot, rest = dotted.partition(".")
-        return self.sites.get(head, head) + dot + rest
+        return (self.sites.get(head) or self.places.get(head, head)) + dot + rest
 
     @property
     def holders(self) -> dict[str, str]:
@@ -56,16 +66,25 @@ class Prepared(NamedTuple):
         first: dict[str, str] = {}
         return {name: first.setdefault(site, name) for name, site in sorted(self.sites.items())}
 
-    @property
-    def kind(self) -> Hashable:
-        """Populations of one kind differ in single numbers only."""
-        tables = [slot for slot in slots(self.parts) if slot.metadata.get("ndim")]
-        waveforms = [*self.parts.waveforms, *(w for own in self.parts.poisson for w in own.rates)]
-        sampled = [w for w in waveforms if any(s.metadata.get("ndim") for s in slots(w))]
-        is_per_cell = any(slot.batch_shape for slot in tables)
-        alike = fingerprint(([slot.value for slot in tables], sampled), self.name)
-        structure = jax.tree.structure((self.parts, self.stepper))
-        return structure, self.poisson_sites, self.name if is_per_cell else alike
+
+def form_of(tree: PyTree) -> Hashable:
+    """Trees of one form differ only in their numbers, and in whether each cell has its own."""
+    shapes = (np.shape(slot.value)[len(slot.batch_shape) :] for slot in slots(tree))
+    return jax.tree.structure(tree), *shapes
+
+
+def ranked(labelled: Iterable[tuple[Hashable, Tree]]) -> dict[tuple, Tree]:
+    """Return each value under its label, and the number of earlier values with that label."""
+    seen, found = collections.Counter(), {}
+    for label, value in labelled:
+        found[label, seen[label]] = value
+        seen[label] += 1
+    return found
+
+
+def has_nodes(model: AbstractNeuron) -> bool:
+    """Return whether this is a fitted `DendriticMap`. A subclass may read its synapses by name."""
+    return type(model) is DendriticMap and model.places is not None
 
 
 def _stepper(name: str, population: Population, dt: float) -> tuple[AbstractStepper, float | None]:
@@ -119,14 +138,33 @@ def separations(network: Blueprint, request: Request) -> dict[str, dict[str, Has
     return labels
 
 
-def _sites(model: AbstractNeuron, added: Mapping[str, Hashable]) -> dict[str, str]:
+def _sites(model: AbstractNeuron, added: Mapping[str, Hashable], forms: Forms) -> dict[str, str]:
     """Arrivals add, so equal synapses share a state, unless their labels differ."""
-    numbers: dict[Hashable, int] = {}
-    sites = {}
-    for name in sorted(added, key=lambda name: (type(model.currents[name]).__name__, name)):
-        kind = fingerprint(model.currents[name], name), added[name]
-        sites[name] = f"(synapse {numbers.setdefault(kind, len(numbers))})"
-    return sites
+    equal: dict[Hashable, list[str]] = {}
+    for name in sorted(added):
+        equal.setdefault((fingerprint(model.currents[name], name), added[name]), []).append(name)
+    numbered = ranked((_form_name(model.currents[own[0]], forms), own) for own in equal.values())
+    return {name: f"({form} {k})" for (form, k), names in numbered.items() for name in names}
+
+
+def _form_name(synapse: PyTree, forms: Forms) -> str:
+    return f"{type(synapse).__name__} {forms.setdefault(form_of(synapse), len(forms))}"
+
+
+def _renamed(
+    model: AbstractNeuron, sites: Mapping[str, str], forms: Forms
+) -> tuple[AbstractNeuron, dict[str, str]]:
+    """Return the model under the engine's names, and the names of the synapses on its nodes."""
+    currents = {sites.get(name, name): part for name, part in model.currents.items()}
+    if not has_nodes(model):
+        return dataclasses.replace(model, currents=currents) if sites else model, {}
+    assert isinstance(model, DendriticMap)
+    own = sorted((name, node) for name, node in model.sites.items() if name not in sites)
+    numbered = ranked(((_form_name(currents[name], forms), node), name) for name, node in own)
+    kinds = {name: (f"({form} {k})", node) for ((form, node), k), name in numbered.items()}
+    places = {name: site(*where) for name, where in kinds.items()}
+    currents = {places.get(name, name): part for name, part in currents.items()}
+    return model._widened(model, sorted({kind for kind, _ in kinds.values()}), currents), places
 
 
 def prepare(
@@ -134,34 +172,27 @@ def prepare(
     population: Population,
     number: int,
     added: Mapping[str, Hashable],
+    forms: Forms,
     dt: float,
 ) -> Prepared:
     model, inputs = whole_model(population), _poisson_inputs(population)
     trains = [key if term.train is None else term.train for key, term in inputs.items()]
-    given = wrapped(model, population.initial_state)
-    sites = _sites(model, added)
-    currents = {sites.get(key, key): part for key, part in model.currents.items()}
+    given, sites = checked_state(model, population.initial_state), _sites(model, added, forms)
+    model, places = _renamed(model, sites, forms)
     terms = [at_step(term, dt) for term in population.terms if isinstance(term, AbstractWaveform)]
     parts = Parts(
-        model=dataclasses.replace(model, currents=currents) if sites else model,
+        model=model,
         waveforms=tuple(term for term in terms if not noise_in(term)),
         # Noise is drawn step by step, so as not to store cells times steps.
         noises=tuple(term for term in terms if noise_in(term)),
         poisson=tuple(PoissonDrive.of(at_step(term, dt), dt) for term in inputs.values()),
-        given={sites.get(key, key): value for key, value in given.items()},
+        given={(sites | places).get(key, key): value for key, value in given.items()},
     )
-    return Prepared(
-        name,
-        population.size,
-        number,
-        as_arrays(parts),
-        sites,
-        tuple(
-            (term.to or sites[key], trains.index(train))
-            for (key, term), train in zip(inputs.items(), trains, strict=True)
-        ),
-        *_stepper(name, population, dt),
+    own = Prepared(
+        name, population.size, number, parts, sites, (), *_stepper(name, population, dt), places
     )
+    reached = (own.renamed(term.to or key) for key, term in inputs.items())
+    return own._replace(poisson_sites=tuple(zip(reached, map(trains.index, trains), strict=True)))
 
 
 def _with_pieces(varying: Parts, shared: Parts, until: float) -> tuple[Parts, Parts]:
@@ -179,14 +210,31 @@ def _with_pieces(varying: Parts, shared: Parts, until: float) -> tuple[Parts, Pa
     return replaced(varying, *own), replaced(shared, *common)
 
 
+def _share_a_clock(members: Sequence[Prepared], start: End | None) -> bool:
+    """Return whether the cells are maps that are known to iterate together."""
+    # A branch would make an accelerator wait for the host.
+    if not isinstance(members[0].stepper, EagerMapStepper) or not on_cpu():
+        return False
+    times = [
+        (period_of(own.parts.model), own.parts.given.get(SINCE_ITERATION, 0.0)) for own in members
+    ]
+    stored = [
+        start.cells[own.name].clock or () for own in members if start and own.name in start.cells
+    ]
+    columns = [*zip(*times, strict=True), *zip(*stored, strict=False)]
+    return not is_traced(columns) and not any(np.ptp(np.hstack(own)) for own in columns)
+
+
 def joined(members: Sequence[Prepared], layout: ShardLayout, request: Request) -> Cells:
     first = members[0]
-    varying, shared = layout.stacked([member.parts for member in members])
-    varying, shared = _with_pieces(varying, shared, request.until)
+    by_tile, models = layout.tiled([member.parts.model for member in members])
+    parts = [member.parts._replace(model=own) for member, own in zip(members, models, strict=True)]
+    by_cell, shared = _with_pieces(*layout.stacked(parts), request.until)
+    by_tile = jax.tree.map(lambda _: None, shared)._replace(model=by_tile)
     steps = [member.longest_step or math.inf for member in members]
     drives = zip(*(member.parts.poisson for member in members), strict=True)
     return Cells(
-        varying=Divided(varying),
+        varying=Divided(Varying(by_cell, by_tile)),
         shared=shared,
         stepper=first.stepper if request.surrogate is None else first.stepper.for_surrogate(),
         seed=request.seed,
@@ -196,4 +244,5 @@ def joined(members: Sequence[Prepared], layout: ShardLayout, request: Request) -
         poisson_terms=tuple(terms_needed(alike) for alike in drives),
         longest_step=max(steps) if max(steps) < math.inf else None,
         surrogate=request.surrogate,
+        shares_clock=_share_a_clock(members, request.start),
     )

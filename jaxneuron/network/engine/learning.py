@@ -10,16 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ...core.clock import Clock
+from ...core.compiler import fusion_barrier
 from ...core.component import Parameter
 from ...core.currents import State
 from ...core.loops import Carry, Constants
 from ...core.numerics import as_floats, select
 from ...core.types import Count
 from ...neurons.base import SLIVER
-from ...solve.events import batch_for, for_each_spike
+from ...solve.events import batch_for, for_each_spike, looked_up
 from ...stimuli.base import AbstractPieces
 from ..plasticity import AbstractPlasticity
 from .bundles import Bundle, in_steps
@@ -67,8 +68,10 @@ def axons_of(bundle: Bundle) -> Axons:
         placed.append(bundle.placed(projection, targets, projection.wiring.site_numbers))
     devices, columns = map(np.concatenate, zip(*placed, strict=True))
     codes = np.concatenate(delays) * bundle.source.size + np.concatenate(sources)
-    # One axon at least, even with no synapse.
-    axons = np.unique(codes) if len(codes) else np.zeros(1, int)
+    axons, distinct = np.unique(codes), np.unique(np.concatenate(delays))
+    if len(distinct) <= 1:
+        # With an axon for every source, a step's arrivals are just the spikes of an earlier step.
+        axons = distinct.sum() * bundle.source.size + np.arange(bundle.source.size)
     fields = {"column": columns, "synapse": np.arange(len(columns))}
     entries = [Entries(devices, np.searchsorted(axons, codes), fields.copy)]
     blanks = {"column": bundle.blank_column, "synapse": np.asarray(len(columns), np.int32)}
@@ -93,7 +96,10 @@ class Memory(NamedTuple):
 
 
 class SpikeTimes(NamedTuple):
-    """The fraction of the step at which each cell's spike is dated, in a slot for each step."""
+    """The fraction of the step at which each cell's spike is dated, in a slot for each step.
+
+    Within the loop both are transposed, so that the dates of one step lie together.
+    """
 
     sources: Float[Array, "sources slots"]
     targets: Float[Array, "targets slots"]
@@ -117,12 +123,12 @@ class _Learning(NamedTuple):
 def _for_each_synapse(
     body: Callable[[Carry, Constants, Array, Array], Carry],
     table: Table,
-    chosen: Bool[Array, " keys"],
+    chosen: Float[Array, " keys"],
     dt: float,
     carry: Carry,
     operands: Constants,
 ) -> Carry:
-    """Fold `body(carry, operands, keys, rows)` over the rows of the `chosen` keys."""
+    """Fold `body(carry, operands, keys, rows)` over the rows of keys not negative in `chosen`."""
 
     def of_rows(carry: Carry, given: tuple[Constants, Array], which: Array, rows: Array) -> Carry:
         operands, keys = given
@@ -187,17 +193,26 @@ class LearningLink(eqx.Module):
             ahead = with_latency(spikes, latency, self.dt)
             whole = jnp.floor(ahead)
             slot = (spikes.steps + whole.astype(jnp.int32)) % self.slots
-            return dates.at[spikes.cells, slot].set(ahead - whole, mode="drop")
+            return dates.at[slot, spikes.cells].set(ahead - whole, mode="drop")
 
         _, longest = self.delay_range
-        dates = dates.at[:, (epoch.first - longest - 1) % self.slots].set(SILENT)
-        return for_each_batch(enter, buffer, len(dates), epoch, dates, latency)
+        slot, cells = (epoch.first - longest - 1) % self.slots, dates.shape[1]
+        dates = jax.lax.dynamic_update_index_in_dim(dates, jnp.full(cells, SILENT, float), slot, 0)
+        return for_each_batch(enter, buffer, cells, epoch, dates, latency)
 
     def _now(self, dates: SpikeTimes, step: Count) -> _Step:
-        layout = self.inbox.layout
-        arrived = dates.sources[self.axons.sources, (step - self.axons.delays) % self.slots]
-        own = dates.targets.at[layout.first + jnp.arange(layout.shard), step % self.slots]
-        return _Step(self, step, arrived, own.get(mode="fill", fill_value=SILENT))
+        layout, (shortest, longest) = self.inbox.layout, self.delay_range
+        if shortest == longest:
+            arrived = fusion_barrier(dates.sources[(step - longest) % self.slots])
+        else:
+            slots = step % self.slots - self.axons.delays
+            slots = jnp.where(slots < 0, slots + self.slots, slots)
+            arrived = looked_up(dates.sources.ravel(), slots * self.sources + self.axons.sources)
+        fired = jnp.pad(
+            dates.targets[step % self.slots], (0, layout.padding), constant_values=SILENT
+        )
+        own = jax.lax.dynamic_slice_in_dim(fired, layout.first, layout.shard)
+        return _Step(self, step, arrived, own)
 
     def transmit(
         self,
@@ -226,11 +241,11 @@ class LearningLink(eqx.Module):
             )
 
         now = self._now(dates, step)
-        is_due = (now.arrived >= 0) & (
-            self.is_foreseen | ((self.axons.delays == 0) == is_after_step)
-        )
+        due = now.arrived
+        if not self.is_foreseen and shortest == 0 < longest:
+            due = jnp.where((self.axons.delays == 0) == is_after_step, due, SILENT)
         table, sending = self.axons.outgoing.own, _Learning(now, memory, target_clocks)
-        waiting = _for_each_synapse(deposit, table, is_due, self.dt, ring.waiting, sending)
+        waiting = _for_each_synapse(deposit, table, due, self.dt, ring.waiting, sending)
         return ring._replace(waiting=waiting)
 
     def _decayed(self, memory: Memory, step: Count, when: Array | float) -> Memory:
@@ -299,8 +314,8 @@ class LearningLink(eqx.Module):
         now, (_, _, outgoing, incoming) = self._now(dates, step), self.axons
         # Unless these writes wait for the reads of `transmit`, XLA copies the memory in each step.
         now = now._replace(arrived=now.arrived + 0 * jax.lax.stop_gradient(ring.waiting[0, 0]))
-        memory = _for_each_synapse(on_arrival, outgoing.own, now.arrived >= 0, self.dt, memory, now)
-        return _for_each_synapse(on_spike, incoming.own, now.fired >= 0, self.dt, memory, now)
+        memory = _for_each_synapse(on_arrival, outgoing.own, now.arrived, self.dt, memory, now)
+        return _for_each_synapse(on_spike, incoming.own, now.fired, self.dt, memory, now)
 
 
 def _packed(memory: Memory) -> Float[Array, "... numbers"]:

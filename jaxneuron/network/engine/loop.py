@@ -1,31 +1,34 @@
 """The compiled loop of a network, on one device or many."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...core.checks import ROUNDING
 from ...core.clock import Clock
 from ...core.currents import State
-from ...core.loops import long_scan, unrolling
+from ...core.loops import in_stretches, unrolling
 from ...core.types import Count, Flag
 from ...solve.batching import gathered, simulation_jit, tuned_jit
 from ...stepping.cell import Cell
+from ...stepping.maps import begins_by
 from ...stimuli.base import Drive
 from .cells import Cells, Keys
+from .dense import MatrixLink, Queue, TableLink, dense_link, released
 from .graded import GradedLink, Transmitted
-from .layout import SPLIT, WHOLE, specs_of, spread
+from .layout import SPLIT, WHOLE, Block, specs_of, spread
 from .learning import LearningLink, Memory, SpikeTimes
-from .links import MatrixLink, Queue, SpikeLink, TableLink, dense_link, released
+from .links import SpikeLink
 from .recording import Log, Logger, Sampler
 from .rings import Ring
 from .sources import PoissonTrains, Schedule
-from .spike_buffers import Emission, Epoch, Output, SpikeBuffer, exchanged
+from .spike_buffers import SILENT, Emission, Epoch, Output, SpikeBuffer, exchanged
 
 # In training, a reverse pass keeps the state of every epoch up to this many, and then fewer.
 _EPOCHS_KEPT = 256
@@ -83,8 +86,8 @@ class Stretch(NamedTuple):
     samples: list[Float[Array, "samples chosen"]]
     is_finite: Flag
     outran_step: Flag
-    gradient_count: dict[int, Float[Array, " cells"]]
-    """Under a surrogate, by group: zeros, with the gradient of each cell's number of spikes."""
+    counts: dict[int, Float[Array, " cells"]]
+    """Under a surrogate, by group: each cell's number of spikes, with its gradient."""
 
 
 class _Fixed(NamedTuple):
@@ -92,9 +95,12 @@ class _Fixed(NamedTuple):
 
     first_step: Count
     keys: list[Keys]
+    is_real: list[Bool[Array, " shard"]]
     row_sources: list[Int[Array, " rows"]]
     dense: list[MatrixLink | TableLink]
     """Under a surrogate, these deliver in place of `Engine.links`."""
+    foreseen: list[int]
+    """The matrices whose source is the schedule."""
 
     @property
     def matrices(self) -> dict[int, MatrixLink]:
@@ -110,7 +116,7 @@ class _Now(NamedTuple):
     buffers: dict[int, SpikeBuffer]
     samples: list[Float[Array, "samples+1 chosen"]]
     """The last row takes the steps that are not sampled."""
-    gradient_count: dict[int, Float[Array, " shard"]]
+    counts: dict[int, Float[Array, " shard"]]
     queues: dict[int, Queue]
     """For each `MatrixLink`, in place of its ring."""
 
@@ -167,7 +173,7 @@ def _send(engine: Engine, now: _Now, buffers: dict[int, SpikeBuffer], epoch: Epo
 def _send_densely(fixed: _Fixed, now: _Now, group: int, emitted: Emission, epoch: Epoch) -> None:
     rings, terminals = now.local.rings, now.common.terminals
     for k, dense in enumerate(fixed.dense):
-        if dense.link.source == group:
+        if dense.link.source == group and k not in fixed.foreseen:
             terminals[k], sent = released(dense.link, terminals[k], emitted, epoch)
             if isinstance(dense, MatrixLink):
                 now.queues[k] = dense.send(now.queues[k], sent, epoch)
@@ -192,10 +198,12 @@ def _graded_input(engine: Engine, fixed: _Fixed, common: Common, step: Count) ->
 
 
 class _Stepping(NamedTuple):
+    """What a step changes in each cell."""
+
     cells: Cell
     since_spike: Array | None
-    rings: dict[int, Ring]
-    samples: dict[int, Array]
+    when: Output
+    gradient_count: Output | None
 
 
 class _Spiking(NamedTuple):
@@ -207,8 +215,66 @@ def _added(arrivals: dict[str, Array], more: dict[str, Array]) -> dict[str, Arra
     return arrivals | {site: arrivals.get(site, 0.0) + weight for site, weight in more.items()}
 
 
+def _step(
+    engine: Engine,
+    group: Cells,
+    before: _Stepping,
+    rings: dict[int, Ring],
+    given: tuple[Keys, Array, dict[str, Array], Drive | None],
+    clock: Clock,
+) -> tuple[_Stepping, dict[int, Ring]]:
+    """Take one group through one step, a block of cells at a time."""
+    shared = before.cells.clock if group.shares_clock else None
+
+    def in_block(
+        is_due: bool, block: Block, before: _Stepping, given: PyTree, rings: dict[int, Ring]
+    ) -> tuple[_Stepping, dict[int, Ring]]:
+        varying, (keys, is_real, arrivals, coupling) = given
+        part, rings, read = group.of_rows(varying), dict(rings), {}
+        for k, ring in rings.items():
+            rings[k], arrived = engine.spiking[k].inbox.collect(ring, clock.step, block)
+            arrivals, read[k] = _added(arrivals, arrived), next(iter(arrived.values()))[0]
+        cells, when = (
+            part.received(before.cells, keys, arrivals, clock),
+            jnp.full(block.width, SILENT),
+        )
+        if is_due:
+            cells, when = part.advance(cells, keys, coupling, clock, shared)
+            when = jnp.where(is_real, when, SILENT)
+        for k, ring in rings.items():
+            rings[k] = engine.spiking[k].inbox.cleared(ring, clock.step, block, read[k])
+        since = None if before.since_spike is None else group.since_spike(before.since_spike, when)
+        count = part.surrogate_counts(before.cells, arrivals, engine.dt)
+        return _Stepping(cells, since, when, count), rings
+
+    def taken(is_due: bool, before: _Stepping, rings: dict[int, Ring]) -> PyTree:
+        if not is_due:
+            return in_block(
+                False, Block(0, group.layout.shard), before, (group.varying.own, given), rings
+            )
+        return group.layout.in_blocks(
+            partial(in_block, True), before, (group.varying.own, given), rings
+        )
+
+    if shared is None:
+        return taken(True, before, rings)
+    is_due, before = (
+        begins_by(shared, clock),
+        before._replace(cells=before.cells._replace(clock=None)),
+    )
+    after, rings = jax.lax.cond(is_due, partial(taken, True), partial(taken, False), before, rings)
+    shared = shared._replace(step=shared.step + is_due)
+    return after._replace(cells=after.cells._replace(clock=shared)), rings
+
+
 def _run_group(
-    engine: Engine, number: int, fixed: _Fixed, now: _Now, graded: dict[int, Drive], epoch: Epoch
+    engine: Engine,
+    number: int,
+    fixed: _Fixed,
+    now: _Now,
+    graded: dict[int, Drive],
+    arriving: dict[int, Array],
+    epoch: Epoch,
 ) -> _Spiking:
     """Take one group through the epoch."""
     group, local, coupling = engine.cells[number], now.local, None
@@ -218,51 +284,41 @@ def _run_group(
 
     incoming = [k for k, link in enumerate(engine.spiking) if link.target == number]
     queued: dict[str, Array] = {}
-    for k, matrix in fixed.matrices.items():
-        if k in incoming:
-            now.queues[k], arrived = matrix.collect(now.queues[k], engine.per_epoch)
-            queued = _added(queued, arrived)
+    for k in sorted(arriving.keys() & incoming):
+        queued = _added(queued, engine.links[k].inbox.by_site(arriving[k]))
 
-    def step(
-        before: _Stepping, given: tuple[Count, dict[str, Array]]
-    ) -> tuple[_Stepping, _Spiking]:
-        count, arrivals = given
-        clock, rings, samples = Clock(count, engine.dt), {}, {}
-        for k, ring in before.rings.items():
-            rings[k], arrived = engine.spiking[k].inbox.collect(ring, count)
-            arrivals = _added(arrivals, arrived)
-        cells, when = group.advance(before.cells, fixed.keys[number], arrivals, coupling, clock)
-        for k, ring in rings.items():
-            # Rings that were given the same result would share their zeros, and copy them.
-            rings[k] = engine.spiking[k].inbox.cleared(ring, count, when[k % len(when)])
-        since = None if before.since_spike is None else group.since_spike(before.since_spike, when)
+    def step(carry: PyTree, row: tuple[Count, dict[str, Array]]) -> tuple[PyTree, _Spiking]:
+        (cells, since, rings, samples), (count, arrivals) = carry, row
+        clock, blank = Clock(count, engine.dt), jnp.zeros(group.layout.shard)
+        before = _Stepping(cells, since, blank, blank if group.surrogate else None)
+        given = fixed.keys[number], fixed.is_real[number], arrivals, coupling
+        after, rings = _step(engine, group, before, rings, given, clock)
         sample, past = jnp.divmod(count + 1 - fixed.first_step, engine.per_sample)
-        for k, taken in before.samples.items():
-            values = engine.probes[k].take(group, cells, graded, clock.later())
+        for k, taken in samples.items():
+            values = engine.probes[k].take(group, after.cells, graded, clock.later())
             samples[k] = taken.at[jnp.where(past == 0, sample, len(taken) - 1)].set(values)
-        gradient_count = group.surrogate_counts(before.cells, arrivals, engine.dt)
-        return _Stepping(cells, since, rings, samples), _Spiking(when, gradient_count)
+        return (after.cells, after.since_spike, rings, samples), _Spiking(
+            after.when, after.gradient_count
+        )
 
-    before = _Stepping(
-        local.cells[number],
-        local.since_spike[number],
-        {k: local.rings[k] for k in incoming if k not in now.queues},
-        {k: now.samples[k] for k, probe in enumerate(engine.probes) if probe.group == number},
+    rings = {k: local.rings[k] for k in incoming if k not in arriving}
+    samples = {k: now.samples[k] for k, probe in enumerate(engine.probes) if probe.group == number}
+    (local.cells[number], local.since_spike[number], rings, samples), spiking = jax.lax.scan(
+        step,
+        (local.cells[number], local.since_spike[number], rings, samples),
+        (epoch.numbers, queued),
+        unroll=unrolling(engine.per_epoch),
     )
-    after, spiking = jax.lax.scan(
-        step, before, (epoch.numbers, queued), unroll=unrolling(engine.per_epoch)
-    )
-    local.cells[number], local.since_spike[number] = after.cells, after.since_spike
-    for k, ring in after.rings.items():
+    for k, ring in rings.items():
         local.rings[k] = ring
-    for k, taken in after.samples.items():
+    for k, taken in samples.items():
         now.samples[k] = taken
     if spiking.gradient_count is not None:
-        now.gradient_count[number] += spiking.gradient_count.sum(axis=0)
+        now.counts[number] += ((spiking.when >= 0) + spiking.gradient_count).sum(axis=0)
     return spiking
 
 
-def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
+def _epoch(engine: Engine, fixed: _Fixed, now: _Now, foreseen: dict[int, Array]) -> _Now:
     common, dt = now.common, engine.dt
     epoch, clock = Epoch(common.step, engine.per_epoch, dt), Clock(common.step, dt)
     if engine.schedule is not None:
@@ -275,7 +331,10 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
         voltage = _voltage(engine, link.source, now.local.cells, clock)
         common.transmitted[k] = link.send(common.transmitted[k], voltage, clock)
     graded = _graded_input(engine, fixed, common, common.step)
-    outputs = [_run_group(engine, k, fixed, now, graded, epoch) for k in range(len(engine.cells))]
+    arriving = foreseen | {k: queue.arriving for k, queue in now.queues.items()}
+    outputs = [
+        _run_group(engine, k, fixed, now, graded, arriving, epoch) for k in range(len(engine.cells))
+    ]
     if (trains := engine.trains) is not None:
         outputs.append(_Spiking(jax.vmap(lambda k: trains.output(Clock(k, dt)))(epoch.numbers)))
     for k, link in enumerate(engine.graded):
@@ -300,6 +359,28 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now) -> _Now:
     return now._replace(common=common._replace(step=common.step + epoch.steps))
 
 
+def _epochs(engine: Engine, fixed: _Fixed, now: _Now, count: int) -> _Now:
+    """Run so many epochs, once what given spikes bring through matrices is known for them all."""
+    span, ahead = Epoch(now.common.step, count * engine.per_epoch, engine.dt), {}
+    queues, terminals = dict(now.queues), list(now.common.terminals)
+    for k in fixed.foreseen:
+        assert engine.schedule is not None
+        queue, terminals[k] = fixed.matrices[k].foreseen(
+            queues.pop(k), terminals[k], engine.schedule, span
+        )
+        ahead[k] = queue
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def epoch(now: _Now, arriving: dict[int, Array]) -> tuple[_Now, None]:
+        return _epoch(engine, fixed, now, arriving), None
+
+    now = now._replace(queues=queues, common=now.common._replace(terminals=terminals))
+    rows = {k: own.arriving.reshape(count, engine.per_epoch, -1) for k, own in ahead.items()}
+    now, _ = jax.lax.scan(epoch, now, rows, count)
+    left = {k: own._replace(arriving=own.arriving[:0]) for k, own in ahead.items()}
+    return now._replace(queues=now.queues | left)
+
+
 def _first(
     engine: Engine, fixed: _Fixed, local: Local, common: Common, memories: list[Memory], steps: int
 ) -> _Now:
@@ -318,13 +399,15 @@ def _first(
         if k in heard
     }
     laid_out = [link.laid_out(own) for link, own in zip(engine.learning, memories, strict=True)]
-    gradient_count = {
+    counts = {
         k: jnp.zeros(group.layout.shard) for k, group in enumerate(engine.cells) if group.surrogate
     }
-    queues = {k: matrix.empty() for k, matrix in fixed.matrices.items()}
-    return _Now(
-        local._replace(cells=cells), common, laid_out, buffers, samples, gradient_count, queues
-    )
+    queues = {
+        k: matrix.empty(0 if k in fixed.foreseen else engine.per_epoch)
+        for k, matrix in fixed.matrices.items()
+    }
+    common = common._replace(dates=jax.tree.map(jnp.transpose, common.dates))
+    return _Now(local._replace(cells=cells), common, laid_out, buffers, samples, counts, queues)
 
 
 def _last(engine: Engine, fixed: _Fixed, now: _Now) -> Stretch:
@@ -347,11 +430,15 @@ def _last(engine: Engine, fixed: _Fixed, now: _Now) -> Stretch:
         engine.cells[probe.group].layout.summed(taken[:-1])
         for probe, taken in zip(engine.probes, now.samples, strict=True)
     ]
-    gradient_count = {
-        k: engine.cells[k].layout.everywhere(own) for k, own in now.gradient_count.items()
-    }
+    counts = {k: engine.cells[k].layout.everywhere(own) for k, own in now.counts.items()}
     is_finite, outran = ~jnp.asarray(diverged), jnp.asarray(outran)
-    return Stretch(now.local, now.common, memories, samples, is_finite, outran, gradient_count)
+    cells = [
+        group.with_own_clocks(own) for group, own in zip(engine.cells, now.local.cells, strict=True)
+    ]
+    common = now.common._replace(dates=jax.tree.map(jnp.transpose, now.common.dates))
+    return Stretch(
+        now.local._replace(cells=cells), common, memories, samples, is_finite, outran, counts
+    )
 
 
 @simulation_jit
@@ -361,28 +448,32 @@ def advance(
     """Return the state after this many steps, which make whole epochs and whole samples."""
 
     def on_device(engine: Engine, local: Local, common: Common, memories: list[Memory]) -> Stretch:
+        dense = [
+            dense_link(
+                link, local.rings[k], common.step, local.cells[link.target].clock is not None
+            )
+            for k, link in enumerate(engine.links)
+            if engine.has_surrogate
+        ]
+        matrices = [(k, own.link) for k, own in enumerate(dense) if isinstance(own, MatrixLink)]
         fixed = _Fixed(
             common.step,
             [group.keys() for group in engine.cells],
+            [group.layout.is_real() for group in engine.cells],
             [link.synapses.table.own.row_keys() for link in engine.graded],
-            [
-                dense_link(
-                    link, local.rings[k], common.step, local.cells[link.target].clock is not None
-                )
-                for k, link in enumerate(engine.links)
-                if engine.has_surrogate
-            ],
+            dense,
+            [k for k, link in matrices if link.source == len(engine.stepped)],
         )
-
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def epoch(now: _Now, _: Count | None) -> tuple[_Now, None]:
-            return _epoch(engine, fixed, now), None
-
-        now = _first(engine, fixed, local, common, memories, steps)
-        if engine.has_surrogate:
-            now, _ = long_scan(epoch, now, steps // engine.per_epoch, 1, most_kept=_EPOCHS_KEPT)
-        else:
-            now, _ = jax.lax.scan(epoch, now, length=steps // engine.per_epoch)
+        now, epochs = (
+            _first(engine, fixed, local, common, memories, steps),
+            steps // engine.per_epoch,
+        )
+        now, _ = in_stretches(
+            lambda now, _, count: (_epochs(engine, fixed, now, count), None),
+            now,
+            epochs,
+            most_kept=_EPOCHS_KEPT if engine.has_surrogate else epochs,
+        )
         return _last(engine, fixed, now)
 
     inputs = specs_of(engine), SPLIT, WHOLE, WHOLE

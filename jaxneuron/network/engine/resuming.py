@@ -38,9 +38,12 @@ def rows_of(tree: Tree, rows: slice) -> Tree:
 
 def under_own_names(cell: Cell, population: Prepared) -> Cell:
     names = {population.sites[holder]: holder for holder in population.holders.values()}
+    names |= {site: name for name, site in population.places.items()}
 
     def renamed(state: State) -> State:
-        return {names.get(key, key): value for key, value in state.items()}
+        return {
+            names.get(key, key): own for key, own in state.items() if key not in population.idle
+        }
 
     earlier = None if cell.earlier is None else renamed(cell.earlier)
     return cell._replace(state=renamed(cell.state), earlier=earlier)
@@ -180,7 +183,7 @@ def _population(population: Prepared, at_rest: Cell, start: End) -> Cell:
         return {key: new[key] for key in added} | own
 
     def for_engine(state: State) -> State:
-        return {population.sites.get(key, key): value for key, value in state.items()}
+        return at_rest.state | {population.renamed(key): value for key, value in state.items()}
 
     stored = stored._replace(
         state=kept(fresh.state, stored.state),
@@ -211,26 +214,25 @@ def _ring(bundle: Bundle, inbox: Inbox, start: End) -> Ring:
                 ) and key in start.in_flight:
                     stored = _fitted(start.in_flight[key], inbox.slots + 1, 0, 0.0)
                     total = _like(total, stored, f"{key!r} had another target") + total
-        return total
+        return total.swapaxes(0, 1)
 
     xp, members = numpy_for(start), _members(bundle.target)
-    by_site = [xp.concatenate([waiting(site, m) for m in members], 1) for site in bundle.sites]
-    return inbox.rolled(xp.stack(by_site, 1), start.step)
+    by_site = [bundle.target.joined([waiting(site, m) for m in members]) for site in bundle.sites]
+    return inbox.rolled(xp.stack(by_site).transpose(2, 0, 1, 3), start.step)
 
 
 def _by_cell(
     fresh: Tree, bundle: Bundle, stored: Mapping[str, PyTree], of_targets: bool = False
 ) -> Tree:
     """Return `fresh`, but for cells of which one of the bundle's projections has stored values."""
-    parts = [
-        rows_of(fresh, m.cells) for m in _members(bundle.target if of_targets else bundle.source)
-    ]
+    layout = bundle.target if of_targets else bundle.source
+    parts = [rows_of(fresh, member.cells) for member in _members(layout)]
     for projection in bundle.projections:
         if projection.name in stored:
             number = (projection.target if of_targets else projection.source).number
             what = f"{projection.name!r} had other cells or another synapse"
             parts[number] = _like(parts[number], stored[projection.name], what)
-    return _joined(parts)
+    return layout.joined(parts)
 
 
 def _transmitted(bundle: Bundle, fresh: Transmitted, start: End) -> Transmitted:
@@ -330,7 +332,7 @@ def resumed(assembly: Assembly, local: Local, common: Common, start: End) -> tup
         parts = [
             _population(p, rows_of(fresh, own), start) for p, own in zip(group, rows, strict=True)
         ]
-        cells.append(jax.tree.map(stepped.layout.padded, _joined(parts)))
+        cells.append(jax.tree.map(stepped.layout.padded, stepped.layout.joined(parts)))
     spiking = zip([*assembly.links, *assembly.learning], engine.spiking, strict=True)
     rings = [_ring(bundle, link.inbox, start) for bundle, link in spiking]
     return Local(cells, local.since_spike, rings), Common(

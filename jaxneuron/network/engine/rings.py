@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...core.clock import Clock
-from ...core.compiler import fusion_barrier
+from ...core.compiler import computed_once, fusion_barrier
 from ...core.numerics import numpy_for
 from ...core.types import Count
 from ...stepping.base import AbstractStepper
-from .layout import ShardLayout
+from .layout import Block, ShardLayout
 
 
 class Ring(NamedTuple):
@@ -22,6 +22,11 @@ class Ring(NamedTuple):
     waiting: Float[Array, "slots*columns parts"]
     late: Float[Array, " columns"] | None
     """The second parts of the slot that was last collected."""
+
+
+def _corner(slot: Count | int, cell: Count | int, axes: int) -> list[Count]:
+    """Return where a block begins in an array of slots, sites, cells and perhaps parts."""
+    return [jnp.asarray(index, jnp.int32) for index in (slot, 0, cell, 0)[:axes]]
 
 
 class Inbox(eqx.Module):
@@ -52,21 +57,31 @@ class Inbox(eqx.Module):
     def by_site(self, weights: Float[Array, "*steps columns"]) -> dict[str, Array]:
         return dict(zip(self.sites, jnp.split(weights, len(self.sites), axis=-1), strict=True))
 
-    def collect(self, ring: Ring, step: Count) -> tuple[Ring, dict[str, Float[Array, " shard"]]]:
-        """Return what arrives at each site in this step. Its slot has yet to be `cleared`."""
-        slot = fusion_barrier(
-            jax.lax.dynamic_slice_in_dim(ring.waiting, self._start(step), self.columns)
-        )
-        arrived = slot[:, 0] if ring.late is None else slot[:, 0] + ring.late
-        late = None if ring.late is None else slot[:, 1]
-        late, by_site = fusion_barrier((late, self.by_site(arrived)))
-        return ring._replace(late=late), by_site
+    def _by_cell(self, values: Float[Array, "columns*slots ..."]) -> Array:
+        return values.reshape(-1, len(self.sites), self.layout.shard, *values.shape[1:])
 
-    def cleared(self, ring: Ring, step: Count, result: Float[Array, ""]) -> Ring:
+    def collect(self, ring: Ring, step: Count, block: Block) -> tuple[Ring, dict[str, Array]]:
+        """Return what arrives in this step at a block's sites. Its slot has yet to be `cleared`."""
+        start, shape = (step % self.slots, block.first), (1, len(self.sites), block.width)
+        slot = jax.lax.dynamic_slice(
+            self._by_cell(ring.waiting), _corner(*start, 4), (*shape, self.parts)
+        )
+        slot = fusion_barrier(slot)
+        arrived = slot[..., 0]
+        if ring.late is not None:
+            late, corner = self._by_cell(ring.late), _corner(0, block.first, 3)
+            arrived += jax.lax.dynamic_slice(late, corner, shape)
+            late = jax.lax.dynamic_update_slice(late, slot[..., 1], corner)
+            ring = ring._replace(late=late.ravel())
+        return ring, fusion_barrier(dict(zip(self.sites, jnp.unstack(arrived[0]), strict=True)))
+
+    def cleared(self, ring: Ring, step: Count, block: Block, result: Float[Array, ""]) -> Ring:
         """A finite `result` of the step orders this after every read, so the ring is not copied."""
-        zeros = jnp.full((self.columns, self.parts), 0 * jax.lax.stop_gradient(result))
-        waiting = jax.lax.dynamic_update_slice_in_dim(ring.waiting, zeros, self._start(step), 0)
-        return ring._replace(waiting=waiting)
+        shape = 1, len(self.sites), block.width, self.parts
+        zeros = jnp.full(shape, 0 * jax.lax.stop_gradient(result))
+        corner = _corner(step % self.slots, block.first, 4)
+        waiting = jax.lax.dynamic_update_slice(self._by_cell(ring.waiting), zeros, corner)
+        return ring._replace(waiting=waiting.reshape(ring.waiting.shape))
 
     def waits(
         self, ahead: Array, clock: Clock, soonest: Count | int, own: Clock | None
@@ -87,7 +102,7 @@ class Inbox(eqx.Module):
         target_clocks: Clock | None,
     ) -> Array:
         """Add spikes that arrive `ahead` steps after `clock` starts, but not before `soonest`."""
-        own = jax.tree.map(lambda x: x[columns % self.layout.shard], target_clocks)
+        own = jax.tree.map(lambda x: x[columns % self.layout.shard] if x.ndim else x, target_clocks)
         wait, late = self.waits(ahead, clock, soonest, own)
         slot = fusion_barrier(clock.step % self.slots) + wait
         slot = jnp.where(slot < self.slots, slot, slot - self.slots)
@@ -95,8 +110,10 @@ class Inbox(eqx.Module):
         parts = jnp.broadcast_to(weights, places.shape)[..., None]
         if late is not None:
             parts *= jnp.where(np.array([True, False]), 1 - late[..., None], late[..., None])
-        places, parts = fusion_barrier((places, parts))
-        return waiting.at[places].add(parts, mode="drop", wrap_negative_indices=False)
+        # In any other shapes, XLA would copy both before it scatters.
+        places, parts = computed_once((places.reshape(-1, 1), parts.reshape(-1, 1, self.parts)))
+        axes = jax.lax.ScatterDimensionNumbers((1, 2), (), (0,))
+        return jax.lax.scatter_add(waiting, places, parts, axes, mode="drop")
 
     def due(self, ring: Ring, step: Count) -> Float[Array, "slots+1 columns"]:
         """Return the weight that this device's ring holds for each step from `step` on."""

@@ -113,6 +113,7 @@ class PoissonTrains(eqx.Module):
             everyone = layout.padded(jnp.concatenate([rate.over(clock) for rate in self.changing]))
             more = jax.lax.dynamic_slice_in_dim(everyone, layout.first, layout.shard)
         when = jax.vmap(one)(self.varying.own, more, *self.layout.identities(self.numbers))
+        when = jnp.where(layout.is_real(), when, SILENT)
         # Otherwise XLA draws these again for each use, and without vector code.
         return computed_once(jax.lax.stop_gradient(when))
 

@@ -101,10 +101,7 @@ def exchanged(old: SpikeBuffer, when: Output, layout: ShardLayout, dt: float) ->
     It is written over the `old` one.
     """
     (steps, shard), room = when.shape, len(old.codes)
-    fired = when >= 0
-    if layout.padding:
-        fired &= layout.first + jnp.arange(shard) < layout.size
-    flags = packed(fired.ravel())
+    flags = packed(when.ravel())
     shifts, total, most = None, flags.total, flags.total
     if layout.devices > 1:
         so_far = flags.set_up_to(jnp.arange(1, steps + 1) * shard - 1)

@@ -26,10 +26,13 @@ _ROW_COST = 4
 _ALIGNMENT = 64
 # Synapses are visited between these many at a time: fewer waste the loop's overhead, and more
 # fall out of the cache.
-_LEAST_AT_ONCE, _MOST_AT_ONCE = 64, 8192
+_LEAST_AT_ONCE, _MOST_AT_ONCE = 8, 8192
 # An accelerator takes as many as are reached in a busy epoch, in which this fraction of the cells
 # fires in each step, but within these limits.
 _BUSY, _ON_ACCELERATOR = 0.005, (2**17, 2**22)
+# If no more than this can be reached it takes them all, so that it never waits for the host to
+# test a loop. The idle ones all read the same empty row, and write nothing.
+_WITHOUT_A_LOOP = 2**25
 
 Fields: TypeAlias = Mapping[str, Parameter]
 
@@ -183,6 +186,8 @@ def for_each_row(
     at_once = min(at_once, rows)
     if not on_cpu():
         least, most = _ON_ACCELERATOR
-        at_once = math.ceil(min(max(_BUSY * repeats * rows * width, least), most) / width)
+        reachable = repeats * rows * width
+        busy = min(max(_BUSY * reachable, least), most)
+        at_once = math.ceil((reachable if reachable <= _WITHOUT_A_LOOP else busy) / width)
     given = operands, starts + lengths - ends, ends
     return in_batches(apply, ends[-1], min(at_once, repeats * rows), repeats * rows, carry, given)
