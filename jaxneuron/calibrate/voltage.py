@@ -6,6 +6,7 @@ spikes aligned with the recorded ones, and leaves the right model's voltage as i
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from ..core.compiler import fusion_barrier
 from ..core.component import Scalar
 from ..core.loops import unrolling
 from ..core.numerics import as_array, private_copy
+from ..core.trajectory import trajectory
 from ..neurons.base import AbstractNeuron
 from ..recordings.recording import Sweep
 from ..recordings.signals import robust_spread
@@ -199,21 +201,31 @@ class VoltageLoss(AbstractResidualLoss):
         return self.advanced(model, cell._replace(state=state), now.inputs), miss
 
     def _errors(
-        self, space: AbstractSpace, own: Array, segment: Array, progress: Scalar
+        self, space: AbstractSpace, own: Array, segment: Array, progress: Scalar, is_alone: bool
     ) -> Float[Array, " bins"]:
+        """A run that `is_alone` has no other points or directions beside it to fill registers."""
         samples, is_scored = jax.tree.map(
             lambda x: jnp.asarray(x)[segment], (self.samples, self.is_scored)
         )
         model, (strongest, weakest) = space.model_at(own), self.pulls
         rate = strongest ** (1 - progress) * weakest**progress
         first = self.first_cell(space, own, segment)
-        _, misses = jax.lax.scan(lambda c, now: self._pulled(model, c, now, rate), first, samples)
+
+        def step(given: tuple[AbstractNeuron, Scalar], cell: Cell, now: Samples) -> Cell:
+            return self._pulled(given[0], cell, now, given[1])[0]
+
+        if is_alone:
+            cells = trajectory(step, (model, rate), first, samples)
+            misses = jax.vmap(model.voltage)(cells.state) - samples.voltage
+        else:
+            _, misses = jax.lax.scan(partial(self._pulled, model, rate=rate), first, samples)
         tolerated = self.tolerance * jnp.sqrt(1 + (samples.slope / _STEEP) ** 2)
         return jnp.where(is_scored > 0, misses / tolerated, 0.0)
 
     def residuals(self, space: AbstractSpace, points: Points, progress: Scalar) -> Residuals:
         def in_segment(own: Points, segment: Array) -> Array:
-            return jax.vmap(lambda x: self._errors(space, x, segment, progress), out_axes=-1)(own)
+            run = partial(self._errors, segment=segment, progress=progress, is_alone=len(own) == 1)
+            return jax.vmap(partial(run, space), out_axes=-1)(own)
 
         own = points[:, self.coordinates(space, points.shape[1])]
         errors = jax.vmap(in_segment, (1, 0))(own, jnp.arange(own.shape[1]))
@@ -223,7 +235,7 @@ class VoltageLoss(AbstractResidualLoss):
         """A segment feels only its own start, so one slope serves that variable in all of them."""
 
         def in_segment(own: Array, segment: Array) -> tuple[Array, Array]:
-            run = jax.vmap(lambda x: self._errors(space, x, segment, progress))
+            run = jax.vmap(lambda x: self._errors(space, x, segment, progress, is_alone=False))
             # Slopes that each have their own copy of the run fill vector registers.
             errors, slopes = jax.jvp(run, (jnp.tile(own, (len(own), 1)),), (jnp.eye(len(own)),))
             return errors[0], jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0)
