@@ -22,6 +22,7 @@ import jaxneuron as jn
 
 jax.config.update("jax_num_cpu_devices", 2)
 net = jn.network
+DENDRITIC = Path(__file__).resolve().parents[1] / "tests/samples/model-v2-dendritic.json"
 
 
 def cobahh(seed=0):
@@ -78,6 +79,23 @@ def projections(count):
         for b in populations
     }
     return net.Network(populations, links)
+
+
+def dendritic_cell():
+    """A fit to a small tree: three nodes, with AMPA, NMDA and GABA, here without depression."""
+    cell, plain = jn.load(DENDRITIC), jn.synapses.CompoundSynapse
+    return cell.with_currents(**{n: plain(cell.currents[n].receptors) for n in cell.sites})
+
+
+def dendritic(cells, inputs=100):
+    """Fitted dendritic cells, each with a Poisson drive and `inputs` synapses over its nodes."""
+    cell, projections = dendritic_cell(), {}
+    for name in cell.sites:
+        source = ("cells", slice(None, 4 * cells // 5) if "glutamate" in name else slice(4 * cells // 5, None))
+        rule = net.fixed_indegree(round(inputs / len(cell.sites)))
+        projections[name] = net.Projection(source, "cells", name, rule, 0.3, 2.0)
+    drive = net.PoissonInput(100, 10.0, 0.4, to="glutamate_1")
+    return net.Network({"cells": net.Population(cell, cells, drive)}, projections)
 
 
 def timed(network, duration, **options):

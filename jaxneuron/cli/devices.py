@@ -20,19 +20,11 @@ def configure_jax(devices: int) -> None:
     import jax
 
     from ..core.compiler import on_cpu
-    from ..system.files import cache_folder
+    from ..solve.batching import keep_compiled_code
 
     flags = os.environ.get("XLA_FLAGS", "")
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in flags:
         jax.config.update("jax_num_cpu_devices", devices)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = cache_folder()
-        try:
-            cache.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            pass  # with nowhere to keep it, code is compiled each time
-        else:
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    keep_compiled_code()
     # This starts the devices, so it comes last.
     jax.config.update("jax_enable_x64", on_cpu())

@@ -29,7 +29,7 @@ def _whole(assembly: Assembly, local: Local) -> Local:
 def _stretch(assembly: Assembly, request: Request, progress: Progress | None) -> Stretch:
     """Return the state after the run, with its samples from first to last."""
     engine, steps = assembly.engine, request.steps
-    (local, common), memories = at_rest(engine), first_memories(assembly, request.start)
+    (local, common), memories = at_rest(engine, progress is not None), first_memories(assembly, request.start)
     if request.start is not None:
         local, common = resumed(assembly, _whole(assembly, local), common, request.start)
     unit = math.lcm(engine.per_epoch, engine.per_sample)
@@ -53,9 +53,10 @@ def _spikes(assembly: Assembly, request: Request, now: Stretch) -> dict[str, Spi
     for logger, log in zip(assembly.engine.loggers, on_host(now.common.logs), strict=True):
         for name, member in assembly.members.items():
             if member.group == logger.group and name in request.rooms:
-                own = slice(*logger.starts[member.number : member.number + 2].tolist())
+                first = int(logger.starts[member.number])
+                own = slice(first, first + logger.rooms[member.number])
                 cells, times, count = jax.device_put(
-                    (log.cells[own], log.times[own], log.totals[member.number])
+                    (log.cells[own], log.times[own], log.totals[member.number]), may_alias=True
                 )
                 duration, began = request.steps * dt, request.first_step * dt
                 counts = now.counts.get(member.group)

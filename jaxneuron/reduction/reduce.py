@@ -12,6 +12,7 @@ from ..core.checks import checked_seed, positive
 from ..core.errors import InputError
 from ..core.types import Progress, within
 from ..io.sonata import HOW_TO_LOAD
+from ..solve.batching import keep_compiled_code
 from ..system.files import PathLike
 from ..system.workers import Failed, Workers, cores
 from .building import Builder
@@ -40,6 +41,7 @@ def _fitted(given: Gathered, dt: float, seed: int, report: Progress) -> dict[int
         for k in left
         for own in [network.types[k]]
     ]
+    keep_compiled_code()
     prepare = functools.partial(use_one_core, jax.config.jax_compilation_cache_dir)  # pyright: ignore[reportAttributeAccessIssue]
     with contextlib.closing(Workers(fit_type, cores(), prepare)) as workers:
         report(f"fitting {len(jobs)} type(s) of cell", 0.0)

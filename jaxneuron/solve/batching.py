@@ -1,8 +1,11 @@
 """Spreading independent cells over blocks and devices."""
 
+import contextlib
 import functools
+import gc
 import math
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -17,6 +20,7 @@ from ..core.compiler import exact_products, on_cpu
 from ..core.component import is_traced, slots
 from ..core.errors import InputError
 from ..core.numerics import Tree, numpy_for
+from ..system.files import cache_folder
 
 AXIS = "cells"
 Devices: TypeAlias = Sequence[Any]
@@ -26,6 +30,8 @@ Result = TypeVar("Result")
 
 # Blocks of this many cells keep a step's working set in a CPU's first-level cache.
 CPU_BLOCK = 256
+# In seconds: a program that compiles sooner than this is as quick to compile as to load.
+_WORTH_KEEPING = 0.05
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it is faster, but corrupts spike logs.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -48,6 +54,32 @@ def _is_known(option: str, value: int | str) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@functools.cache
+def keep_compiled_code() -> None:
+    """Have JAX keep compiled code for later processes, unless the user has set its cache up."""
+    is_set = "JAX_COMPILATION_CACHE_DIR" in os.environ or jax.config.jax_compilation_cache_dir  # pyright: ignore[reportAttributeAccessIssue]
+    if is_set or not jax.config.jax_enable_compilation_cache:  # pyright: ignore[reportAttributeAccessIssue]
+        return
+    # With nowhere to keep it, code is compiled each time.
+    with contextlib.suppress(OSError, RuntimeError):
+        (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that last, and the collector would keep walking them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def is_outermost(tree: PyTree) -> bool:
@@ -99,7 +131,9 @@ def tuned_jit(
         leaves, structure = jax.tree.flatten(rest)
         # Only an outermost jit takes compiler options.
         chosen = tuned() if is_outermost(arrays) and on_cpu() else plain
-        return chosen(arrays, (tuple(leaves), structure))
+        keep_compiled_code()
+        with _without_collection():
+            return chosen(arrays, (tuple(leaves), structure))
 
     return call
 

@@ -127,7 +127,9 @@ def _voltage(engine: Engine, number: int, cells: Sequence[Cell], clock: Clock) -
 
 
 @tuned_jit
-def at_rest(engine: Engine) -> tuple[Local, Common]:
+def at_rest(engine: Engine, with_logs: bool) -> tuple[Local, Common]:
+    """Only a run in several parts needs its logs now. Any other saves copying them."""
+
     def on_device(engine: Engine) -> tuple[Local, Common]:
         clock = Clock(jnp.zeros((), jnp.int32), engine.dt)
         cells = [group.begin() for group in engine.cells]
@@ -140,7 +142,7 @@ def at_rest(engine: Engine) -> tuple[Local, Common]:
             terminals=[link.terminals_at_rest() for link in engine.links],
             transmitted=[k.begin(_voltage(engine, k.source, cells, clock)) for k in engine.graded],
             dates=[link.no_dates() for link in engine.learning],
-            logs=[logger.empty() for logger in engine.loggers],
+            logs=[logger.empty() for logger in engine.loggers if with_logs],
         )
 
     return spread(on_device, engine.mesh, (specs_of(engine),), (SPLIT, WHOLE))(engine)
@@ -406,7 +408,8 @@ def _first(
         k: matrix.empty(0 if k in fixed.foreseen else engine.per_epoch)
         for k, matrix in fixed.matrices.items()
     }
-    common = common._replace(dates=jax.tree.map(jnp.transpose, common.dates))
+    logs = common.logs or [logger.empty() for logger in engine.loggers]
+    common = common._replace(dates=jax.tree.map(jnp.transpose, common.dates), logs=logs)
     return _Now(local._replace(cells=cells), common, laid_out, buffers, samples, counts, queues)
 
 

@@ -19,6 +19,8 @@ from .spike_buffers import Epoch, Fired, SpikeBuffer, for_each_batch
 
 # A full log's count stops growing here, well short of overflowing.
 _MOST_COUNTED = 2**30
+# So many 32-bit numbers make the 64 bytes on which JAX wants an array to begin.
+_ALIGNED = 16
 
 
 class Log(NamedTuple):
@@ -38,10 +40,11 @@ class Logger(eqx.Module):
 
     @property
     def starts(self) -> np.ndarray:
-        return np.cumsum((0, *self.rooms), dtype=np.int32)
+        """Each is aligned, so that a population's stretch can be handed out without a copy."""
+        return np.cumsum((0, *(room + -room % _ALIGNED for room in self.rooms)), dtype=np.int32)
 
     def empty(self) -> Log:
-        room, totals = sum(self.rooms), jnp.zeros(len(self.rooms), jnp.int32)
+        room, totals = int(self.starts[-1]), jnp.zeros(len(self.rooms), jnp.int32)
         return Log(jnp.full(room, -1, jnp.int32), jnp.full(room, jnp.inf, float), totals)
 
     def add(self, log: Log, buffer: SpikeBuffer, epoch: Epoch) -> Log:
@@ -51,9 +54,9 @@ class Logger(eqx.Module):
             member, is_real = layout.member_of(spikes.cells), spikes.cells < layout.size
             is_in = (member[:, None] == np.arange(len(self.rooms))) & is_real[:, None]
             totals = jnp.minimum(log.totals, _MOST_COUNTED) + jnp.cumsum(is_in, 0, jnp.int32)
-            starts = jnp.asarray(self.starts)
-            places = starts[member] + totals[jnp.arange(len(member)), member] - 1
-            places = jnp.where(is_real & (places < starts[member + 1]), places, len(log.cells))
+            ranks = totals[jnp.arange(len(member)), member] - 1
+            fits = is_real & (ranks < jnp.asarray(self.rooms, jnp.int32)[member])
+            places = jnp.where(fits, jnp.asarray(self.starts)[member] + ranks, len(log.cells))
             cells = spikes.cells - jnp.asarray(layout.offsets)[member]
             times = Clock(spikes.steps, dt).start + dt * with_latency(spikes, latency, dt)
             return Log(
