@@ -21,6 +21,8 @@ from .tables import Entries, Fields, Table, largest_anywhere, local_devices, on_
 
 # Choosing among this many is faster than looking one up.
 _FEW_WEIGHTS = 10
+# In a larger table the memory matters more.
+_MOST_COPIED = 2**24
 
 
 class PlacedProjection(NamedTuple):
@@ -109,6 +111,15 @@ class Synapses(eqx.Module):
                 given = jnp.where(which == k, self.weights[k], given)
             given = given if is_short else looked_up(self.weights, which)
         return given * self._field("drawn", rows).astype(float) if "drawn" in fields else given
+
+    def with_weights_in_rows(self) -> "Synapses":
+        """Return them with any listed weights copied into the table, which saves each a look-up."""
+        table = self.table.own
+        if len(self.weights) <= _FEW_WEIGHTS or math.prod(table.shape) > _MOST_COPIED:
+            return self
+        fields = {name: values for name, values in table.fields.items() if name != "given"}
+        table = Table(table.first, fields | {"drawn": self.weights_of()})
+        return Synapses(Divided(table), jnp.ones(1), self.delay)
 
     def delays_of(self, rows: Int[Array, " rows"] | None = None) -> Float[Array, "..."]:
         is_listed = "delay" in self.table.own.fields

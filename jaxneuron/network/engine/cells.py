@@ -193,7 +193,8 @@ class Cells(eqx.Module):
     ) -> tuple[Cell, Output]:
         """Take one step under any graded input. A clock that the cells have `shared` is due."""
 
-        def one(parts: Parts, cell: Cell, key: Array, coupling: Drive | None) -> tuple[Cell, Array]:
+        def one(parts: Parts, cell: Cell, keys: Keys, coupling: Drive | None) -> tuple[Cell, Array]:
+            key = jnp.stack(keys)
             inputs = self._input(parts, key)._replace(coupling=coupling or Drive())
             given = cell._replace(key=key if parts.model.is_stochastic else None)
             step = self.stepper.step
@@ -204,7 +205,7 @@ class Cells(eqx.Module):
             when = jnp.where(spikes.first < jnp.inf, spikes.first * (1 / clock.dt), SILENT)
             return moved._replace(key=None, clock=cell.clock and moved.clock), when
 
-        return self._each(one, cells, jnp.stack(keys).T, coupling)
+        return self._each(one, cells, keys, coupling)
 
     @property
     def places_resets(self) -> bool:

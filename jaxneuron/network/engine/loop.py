@@ -1,6 +1,7 @@
 """The compiled loop of a network, on one device or many."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ from .spike_buffers import SILENT, Emission, Epoch, Output, SpikeBuffer, exchang
 
 # In training, a reverse pass keeps the state of every epoch up to this many, and then fewer.
 _EPOCHS_KEPT = 256
+# In ms: in a run this long, a cell usually fires at least once.
+_EVERY_SYNAPSE_USED = 200.0
 
 
 class Engine(eqx.Module):
@@ -451,6 +454,9 @@ def advance(
     """Return the state after this many steps, which make whole epochs and whole samples."""
 
     def on_device(engine: Engine, local: Local, common: Common, memories: list[Memory]) -> Stretch:
+        if steps * engine.dt >= _EVERY_SYNAPSE_USED:
+            links = [replace(own, synapses=own.synapses.with_weights_in_rows()) for own in engine.links]
+            engine = replace(engine, links=tuple(links))
         dense = [
             dense_link(
                 link, local.rings[k], common.step, local.cells[link.target].clock is not None
