@@ -91,7 +91,10 @@ def dendritic(cells, inputs=100):
     """Fitted dendritic cells, each with a Poisson drive and `inputs` synapses over its nodes."""
     cell, projections = dendritic_cell(), {}
     for name in cell.sites:
-        source = ("cells", slice(None, 4 * cells // 5) if "glutamate" in name else slice(4 * cells // 5, None))
+        source = (
+            "cells",
+            slice(None, 4 * cells // 5) if "glutamate" in name else slice(4 * cells // 5, None),
+        )
         rule = net.fixed_indegree(round(inputs / len(cell.sites)))
         projections[name] = net.Projection(source, "cells", name, rule, 0.3, 2.0)
     drive = net.PoissonInput(100, 10.0, 0.4, to="glutamate_1")

@@ -29,7 +29,10 @@ def _whole(assembly: Assembly, local: Local) -> Local:
 def _stretch(assembly: Assembly, request: Request, progress: Progress | None) -> Stretch:
     """Return the state after the run, with its samples from first to last."""
     engine, steps = assembly.engine, request.steps
-    (local, common), memories = at_rest(engine, progress is not None), first_memories(assembly, request.start)
+    (local, common), memories = (
+        at_rest(engine, progress is not None),
+        first_memories(assembly, request.start),
+    )
     if request.start is not None:
         local, common = resumed(assembly, _whole(assembly, local), common, request.start)
     unit = math.lcm(engine.per_epoch, engine.per_sample)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,18 +17,18 @@ from ...core.loops import in_stretches, unrolling
 from ...core.types import Count, Flag
 from ...solve.batching import gathered, simulation_jit, tuned_jit
 from ...stepping.cell import Cell
-from ...stepping.maps import begins_by
 from ...stimuli.base import Drive
 from .cells import Cells, Keys
 from .dense import MatrixLink, Queue, TableLink, dense_link, released
 from .graded import GradedLink, Transmitted
-from .layout import SPLIT, WHOLE, Block, specs_of, spread
+from .layout import SPLIT, WHOLE, specs_of, spread
 from .learning import LearningLink, Memory, SpikeTimes
 from .links import SpikeLink
 from .recording import Log, Logger, Sampler
 from .rings import Ring
 from .sources import PoissonTrains, Schedule
-from .spike_buffers import SILENT, Emission, Epoch, Output, SpikeBuffer, exchanged
+from .spike_buffers import Emission, Epoch, Output, SpikeBuffer, exchanged
+from .step import Given, added, step_of
 
 # In training, a reverse pass keeps the state of every epoch up to this many, and then fewer.
 _EPOCHS_KEPT = 256
@@ -202,74 +201,11 @@ def _graded_input(engine: Engine, fixed: _Fixed, common: Common, step: Count) ->
     }
 
 
-class _Stepping(NamedTuple):
-    """What a step changes in each cell."""
-
-    cells: Cell
-    since_spike: Array | None
-    when: Output
-    gradient_count: Output | None
-
-
 class _Spiking(NamedTuple):
     when: Output
     gradient_count: Output | None = None
-
-
-def _added(arrivals: dict[str, Array], more: dict[str, Array]) -> dict[str, Array]:
-    return arrivals | {site: arrivals.get(site, 0.0) + weight for site, weight in more.items()}
-
-
-def _step(
-    engine: Engine,
-    group: Cells,
-    before: _Stepping,
-    rings: dict[int, Ring],
-    given: tuple[Keys, Array, dict[str, Array], Drive | None],
-    clock: Clock,
-) -> tuple[_Stepping, dict[int, Ring]]:
-    """Take one group through one step, a block of cells at a time."""
-    shared = before.cells.clock if group.shares_clock else None
-
-    def in_block(
-        is_due: bool, block: Block, before: _Stepping, given: PyTree, rings: dict[int, Ring]
-    ) -> tuple[_Stepping, dict[int, Ring]]:
-        varying, (keys, is_real, arrivals, coupling) = given
-        part, rings, read = group.of_rows(varying), dict(rings), {}
-        for k, ring in rings.items():
-            rings[k], arrived = engine.spiking[k].inbox.collect(ring, clock.step, block)
-            arrivals, read[k] = _added(arrivals, arrived), next(iter(arrived.values()))[0]
-        cells, when = (
-            part.received(before.cells, keys, arrivals, clock),
-            jnp.full(block.width, SILENT),
-        )
-        if is_due:
-            cells, when = part.advance(cells, keys, coupling, clock, shared)
-            when = jnp.where(is_real, when, SILENT)
-        for k, ring in rings.items():
-            rings[k] = engine.spiking[k].inbox.cleared(ring, clock.step, block, read[k])
-        since = None if before.since_spike is None else group.since_spike(before.since_spike, when)
-        count = part.surrogate_counts(before.cells, arrivals, engine.dt)
-        return _Stepping(cells, since, when, count), rings
-
-    def taken(is_due: bool, before: _Stepping, rings: dict[int, Ring]) -> PyTree:
-        if not is_due:
-            return in_block(
-                False, Block(0, group.layout.shard), before, (group.varying.own, given), rings
-            )
-        return group.layout.in_blocks(
-            partial(in_block, True), before, (group.varying.own, given), rings
-        )
-
-    if shared is None:
-        return taken(True, before, rings)
-    is_due, before = (
-        begins_by(shared, clock),
-        before._replace(cells=before.cells._replace(clock=None)),
-    )
-    after, rings = jax.lax.cond(is_due, partial(taken, True), partial(taken, False), before, rings)
-    shared = shared._replace(step=shared.step + is_due)
-    return after._replace(cells=after.cells._replace(clock=shared)), rings
+    has_moved: Flag | None = None
+    """Of maps that share a clock: whether they have iterated in the epoch."""
 
 
 def _run_group(
@@ -290,14 +226,13 @@ def _run_group(
     incoming = [k for k, link in enumerate(engine.spiking) if link.target == number]
     queued: dict[str, Array] = {}
     for k in sorted(arriving.keys() & incoming):
-        queued = _added(queued, engine.links[k].inbox.by_site(arriving[k]))
+        queued = added(queued, engine.links[k].inbox.by_site(arriving[k]))
 
     def step(carry: PyTree, row: tuple[Count, dict[str, Array]]) -> tuple[PyTree, _Spiking]:
         (cells, since, rings, samples), (count, arrivals) = carry, row
-        clock, blank = Clock(count, engine.dt), jnp.zeros(group.layout.shard)
-        before = _Stepping(cells, since, blank, blank if group.surrogate else None)
-        given = fixed.keys[number], fixed.is_real[number], arrivals, coupling
-        after, rings = _step(engine, group, before, rings, given, clock)
+        clock, inboxes = Clock(count, engine.dt), {k: engine.spiking[k].inbox for k in rings}
+        given = Given(fixed.keys[number], fixed.is_real[number], arrivals, coupling)
+        after, rings = step_of(group, cells, since, inboxes, rings, given, clock)
         sample, past = jnp.divmod(count + 1 - fixed.first_step, engine.per_sample)
         for k, taken in samples.items():
             values = engine.probes[k].take(group, after.cells, graded, clock.later())
@@ -306,6 +241,7 @@ def _run_group(
             after.when, after.gradient_count
         )
 
+    began = local.cells[number].clock
     rings = {k: local.rings[k] for k in incoming if k not in arriving}
     samples = {k: now.samples[k] for k, probe in enumerate(engine.probes) if probe.group == number}
     (local.cells[number], local.since_spike[number], rings, samples), spiking = jax.lax.scan(
@@ -320,7 +256,9 @@ def _run_group(
         now.samples[k] = taken
     if spiking.gradient_count is not None:
         now.counts[number] += ((spiking.when >= 0) + spiking.gradient_count).sum(axis=0)
-    return spiking
+    if not group.shares_clock:
+        return spiking
+    return spiking._replace(has_moved=local.cells[number].clock.step > began.step)  # pyright: ignore[reportOptionalMemberAccess]
 
 
 def _epoch(engine: Engine, fixed: _Fixed, now: _Now, foreseen: dict[int, Array]) -> _Now:
@@ -348,9 +286,9 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now, foreseen: dict[int, Array])
             common.transmitted[k] = link.with_spikes(common.transmitted[k], when, dt)
     for k, old in now.buffers.items():
         when = jax.lax.stop_gradient(outputs[k].when) if engine.has_surrogate else outputs[k].when
-        now.buffers[k] = exchanged(old, when, engine.stepped[k].layout, dt)
+        now.buffers[k] = exchanged(old, when, engine.stepped[k].layout, dt, outputs[k].has_moved)
     for k, group in enumerate(engine.stepped if engine.has_surrogate else ()):
-        _send_densely(fixed, now, k, Emission.of(*outputs[k], group.layout), epoch)
+        _send_densely(fixed, now, k, Emission.of(*outputs[k][:2], group.layout), epoch)
     _send(engine, now, now.buffers, epoch)
     _transmit_learned(engine, now, is_after_step=True)
     for k, link in enumerate(engine.learning):
@@ -455,7 +393,9 @@ def advance(
 
     def on_device(engine: Engine, local: Local, common: Common, memories: list[Memory]) -> Stretch:
         if steps * engine.dt >= _EVERY_SYNAPSE_USED:
-            links = [replace(own, synapses=own.synapses.with_weights_in_rows()) for own in engine.links]
+            links = [
+                replace(own, synapses=own.synapses.with_weights_in_rows()) for own in engine.links
+            ]
             engine = replace(engine, links=tuple(links))
         dense = [
             dense_link(

@@ -24,9 +24,9 @@ class Ring(NamedTuple):
     """The second parts of the slot that was last collected."""
 
 
-def _corner(slot: Count | int, cell: Count | int, axes: int) -> list[Count]:
-    """Return where a block begins in an array of slots, sites, cells and perhaps parts."""
-    return [jnp.asarray(index, jnp.int32) for index in (slot, 0, cell, 0)[:axes]]
+def _corner(slot: Count | int, cell: Count | int) -> list[Count]:
+    """Return where a block begins in an array of slots, sites, cells and parts."""
+    return [jnp.asarray(index, jnp.int32) for index in (slot, 0, cell, 0)]
 
 
 class Inbox(eqx.Module):
@@ -61,27 +61,19 @@ class Inbox(eqx.Module):
         return values.reshape(-1, len(self.sites), self.layout.shard, *values.shape[1:])
 
     def collect(self, ring: Ring, step: Count, block: Block) -> tuple[Ring, dict[str, Array]]:
-        """Return what arrives in this step at a block's sites. Its slot has yet to be `cleared`."""
-        start, shape = (step % self.slots, block.first), (1, len(self.sites), block.width)
-        slot = jax.lax.dynamic_slice(
-            self._by_cell(ring.waiting), _corner(*start, 4), (*shape, self.parts)
-        )
-        slot = fusion_barrier(slot)
-        arrived = slot[..., 0]
-        if ring.late is not None:
-            late, corner = self._by_cell(ring.late), _corner(0, block.first, 3)
+        """Take from the ring what arrives in this step at each site of a block's cells."""
+        waiting, shape = self._by_cell(ring.waiting), (1, len(self.sites), block.width)
+        corner, late = _corner(step % self.slots, block.first), ring.late
+        slot = fusion_barrier(jax.lax.dynamic_slice(waiting, corner, (*shape, self.parts)))
+        # Zeros that depend on what was read are written after it, so that the ring is not copied.
+        zeros = jnp.full_like(slot, 0 * jax.lax.stop_gradient(slot[0, 0, 0, 0]))
+        waiting, arrived = jax.lax.dynamic_update_slice(waiting, zeros, corner), slot[..., 0]
+        if late is not None:
+            late, corner = self._by_cell(late), _corner(0, block.first)[:-1]
             arrived += jax.lax.dynamic_slice(late, corner, shape)
-            late = jax.lax.dynamic_update_slice(late, slot[..., 1], corner)
-            ring = ring._replace(late=late.ravel())
-        return ring, fusion_barrier(dict(zip(self.sites, jnp.unstack(arrived[0]), strict=True)))
-
-    def cleared(self, ring: Ring, step: Count, block: Block, result: Float[Array, ""]) -> Ring:
-        """A finite `result` of the step orders this after every read, so the ring is not copied."""
-        shape = 1, len(self.sites), block.width, self.parts
-        zeros = jnp.full(shape, 0 * jax.lax.stop_gradient(result))
-        corner = _corner(step % self.slots, block.first, 4)
-        waiting = jax.lax.dynamic_update_slice(self._by_cell(ring.waiting), zeros, corner)
-        return ring._replace(waiting=waiting.reshape(ring.waiting.shape))
+            late = jax.lax.dynamic_update_slice(late, slot[..., 1], corner).ravel()
+        by_site = dict(zip(self.sites, jnp.unstack(arrived[0]), strict=True))
+        return Ring(waiting.reshape(ring.waiting.shape), late), fusion_barrier(by_site)
 
     def waits(
         self, ahead: Array, clock: Clock, soonest: Count | int, own: Clock | None

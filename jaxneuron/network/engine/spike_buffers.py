@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...core.loops import Carry, Constants
-from ...core.types import Count
+from ...core.types import Count, Flag
 from ...solve.batching import AXIS
 from ...solve.events import Packed, batch_for, in_batches, packed, positions
 from .layout import ShardLayout
 
+# Float32 holds exactly both the quotient of a 32-bit number by this, and the remainder.
+_HALF = 2**16
 SILENT = -1.0
 Output: TypeAlias = Float[Array, "*steps cells"]
 """For each cell, the fraction of the step at which it fired, or `SILENT`."""
@@ -88,46 +90,72 @@ def for_each_batch(
     return in_batches(apply, buffer.total, batch, room, carry, (operands, buffer, epoch.first))
 
 
-class _Found(NamedTuple):
-    when: Float[Array, " steps*shard"]
-    flags: Packed
-    shifts: Int[Array, " steps"] | None
-    """From a spike's rank on this device to its rank in the buffer."""
+def _from_all(numbers: Int[Array, " n"], values: Float[Array, " m"]) -> tuple[Array, Array]:
+    """Return both with a row for each device. They travel as one, since each exchange is a wait."""
+    halves = [half.astype(values.dtype) for half in jnp.divmod(numbers, _HALF)]
+    rows = jax.lax.all_gather(jnp.concatenate([*halves, values]), AXIS)
+    high, low, values = jnp.split(rows, [len(numbers), 2 * len(numbers)], axis=1)
+    return high.astype(jnp.int32) * _HALF + low.astype(jnp.int32), values
 
 
-def exchanged(old: SpikeBuffer, when: Output, layout: ShardLayout, dt: float) -> SpikeBuffer:
+def exchanged(
+    old: SpikeBuffer, when: Output, layout: ShardLayout, dt: float, has_moved: Flag | None
+) -> SpikeBuffer:
     """Return the whole group's buffer, from each device's output.
 
-    It is written over the `old` one.
+    It is written over the `old` one. Unless a cell `has_moved`, the devices exchange nothing.
     """
     (steps, shard), room = when.shape, len(old.codes)
-    flags = packed(when.ravel())
-    shifts, total, most = None, flags.total, flags.total
-    if layout.devices > 1:
-        so_far = flags.set_up_to(jnp.arange(1, steps + 1) * shard - 1)
-        own = jnp.diff(so_far, prepend=0)
-        counts = jax.lax.all_gather(own, AXIS, axis=1)
-        starts = jnp.cumsum(counts).reshape(counts.shape) - counts
-        shifts = starts[:, layout.device] - (so_far - own)
-        total, most = counts.sum(dtype=jnp.int32), counts.sum(axis=0, dtype=jnp.int32).max()
 
-    def append(buffers: tuple[Array, Array], found: _Found, ranks: Array) -> tuple[Array, Array]:
-        places = positions(found.flags, ranks, 0)
+    def append(
+        buffers: tuple[Array, Array], found: tuple[Packed, Array], ranks: Array
+    ) -> tuple[tuple[Array, Array], Int[Array, " devices"]]:
+        """Enter each device's spikes of these ranks, and return how many each has in all."""
+        flags, when = found
+        places = positions(flags, ranks, 0)
         step, cell = jnp.divmod(places, shard)
-        codes, when = step * layout.size + layout.first + cell, found.when[places]
-        shifted = ranks if found.shifts is None else ranks + found.shifts[step]
-        ranks = jnp.where(ranks < found.flags.total, shifted, room)
+        codes, when, totals = step * layout.size + layout.first + cell, when[places], flags.total
+        places = ranks
         if layout.devices > 1:
-            ranks, codes = jax.lax.all_gather(jnp.stack([ranks, codes]), AXIS, axis=1, tiled=True)
-            when = jax.lax.all_gather(when, AXIS, tiled=True)
-        all_codes, all_when = buffers
-        return all_codes.at[ranks].set(codes, mode="drop"), all_when.at[ranks].set(
-            when, mode="drop"
+            own = jnp.diff(flags.set_up_to(jnp.arange(1, steps + 1) * shard - 1), prepend=0)
+            numbers, when = _from_all(jnp.concatenate([own, codes]), when)
+            counts, codes = jnp.split(numbers, [steps], axis=1)
+            # From a spike's rank on its device to its rank by step and then by device.
+            shifts = jnp.cumsum(counts.T).reshape(steps, -1).T - jnp.cumsum(counts, axis=1)
+            places = ranks + jnp.take_along_axis(shifts, codes // layout.size, 1, mode="clip")
+            totals = counts.sum(axis=1, dtype=jnp.int32, keepdims=True)
+        places = jnp.where(ranks < totals, places, room)
+        entered = (
+            all_.at[places].set(new, mode="drop")
+            for all_, new in zip(buffers, (codes, when), strict=True)
         )
+        return tuple(entered), totals
 
     buffers, found = (
         (old.codes, jax.lax.stop_gradient(old.when)),
-        _Found(when.ravel(), flags, shifts),
+        (packed(when.ravel()), when.ravel()),
     )
-    batch = batch_for(steps * shard, dt)
-    return SpikeBuffer(*in_batches(append, most, batch, steps * shard, buffers, found), total)
+    batch, done, totals = batch_for(steps * shard, dt), 0, found[0].total
+    if layout.devices > 1:
+        # The first batch brings the totals with it.
+        (buffers, totals), done = (
+            in_batches(
+                lambda now, found, ranks: append(now[0], found, ranks),
+                jnp.asarray(True if has_moved is None else has_moved, jnp.int32),
+                batch,
+                batch,
+                (buffers, jnp.zeros((layout.devices, 1), jnp.int32)),
+                found,
+            ),
+            batch,
+        )
+    if done < steps * shard:
+        buffers = in_batches(
+            lambda buffers, found, ranks: append(buffers, found, done + ranks)[0],
+            totals.max() - done,
+            batch,
+            steps * shard - done,
+            buffers,
+            found,
+        )
+    return SpikeBuffer(*buffers, totals.sum(dtype=jnp.int32))
