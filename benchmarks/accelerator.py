@@ -106,6 +106,8 @@ def main():
     fitted = run("-m", "jaxneuron", "fit", "izhikevich", "--to", "wang-buzsaki", "--json")
     row("the main job", fitted, lambda r: f"{r['whole']:.0f} s; coincidence {r['coincidence']:.2f}")
     row("Brunel; about 38 Hz is right", *network("brunel", 500.0))
+    row("100,000 dendritic cells in a network", *network("dendritic", 200.0, cells=100_000))
+    row("a reduced network; about 4 Hz is right", *network("reduced", 2000.0))
     # The full size takes 4 GB, and a CPU minutes.
     size = 0.1 if is_cpu else 1.0
     row(

@@ -4,6 +4,7 @@ python benchmarks/beside_peers.py [cable] [training]
 """
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -24,7 +25,8 @@ def measure(task, simulator, arguments):
     is_here = simulator in ("jaxneuron", "neuron")
     python = sys.executable if is_here else python_with("peers", PACKAGES)
     script = Path(__file__).resolve().parent / "peers" / f"{task}.py"
-    output = subprocess.check_output([python, "-P", script, simulator, *arguments])
+    settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    output = subprocess.check_output([python, "-P", script, simulator, *arguments], env=settings)
     return json.loads(output.splitlines()[-1])
 
 

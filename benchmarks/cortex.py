@@ -53,6 +53,7 @@ def main():
     parser.add_argument("--cells", nargs="+", default=CELLS)
     options = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_compilation_cache", False)
     for cell in options.cells:
         for name in ("cortical", "auto"):
             measure(options.data / "recordings/cortex", cell, name)

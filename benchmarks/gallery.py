@@ -3,6 +3,7 @@
 python benchmarks/gallery.py NETWORK MS [SIMULATOR ...] [NAME=VALUE ...]
 
 NETWORK is izhikevich, brunel, microcircuit, song or wang, and the names are those of its `build`.
+For jaxneuron alone, it may be a function of `networks.py`.
 Each simulator runs in a process of its own.
 """
 
@@ -60,7 +61,9 @@ class CompilerClock:
 
 def ours(name, duration, is_timed, **options):
     jax.config.update("jax_num_cpu_devices", 2)
-    build, clock = importlib.import_module(SCRIPTS[name]).build, CompilerClock()
+    jax.config.update("jax_enable_compilation_cache", False)
+    script, function = (SCRIPTS[name], "build") if name in SCRIPTS else ("networks", name)
+    build, clock = getattr(importlib.import_module(script), function), CompilerClock()
     jax.devices()
     began = time.perf_counter()
     network = build(**options)

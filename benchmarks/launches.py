@@ -16,6 +16,7 @@ import sys
 from pathlib import Path
 
 import jax
+import networks
 import numpy as np
 from jaxlib import xla_client
 from results import save
@@ -125,15 +126,32 @@ def brunel(levels):
     return network.simulate(DURATION, throw=False).spikes["E"].times
 
 
+def dendritic(levels):
+    cell = networks.dendritic_cell()
+    spikes = [jn.SpikeTrain(np.arange(1.0, DURATION, 3.0), 2.0, to=site) for site in cell.sites]
+    return jn.simulate(
+        cell, jn.Step(levels) + sum(spikes), DURATION, sample_every=1.0, throw=False
+    ).spikes
+
+
+def reduced(levels):
+    network = networks.reduced()
+    name, weights = next(iter(network.weights.items()))
+    network = network.with_weights(**{name: levels[0] * weights})
+    return network.simulate(DURATION, throw=False).spikes["E"].times
+
+
 CASES = {
     "hodgkin-huxley": batch(jn.model("hodgkin-huxley"), 0.025),
     "izhikevich": batch(jn.model("izhikevich"), 0.1),
     "rulkov": batch(jn.model("rulkov")),
     "learned-map": batch(jn.load(ROOT / "fits/auto-to-wang-buzsaki/model.json")),
+    "dendritic": dendritic,
     "gif": batch(jn.model("gif")),
     "gradient": gradient,
     "fit": fit_step,
     "brunel": brunel,
+    "reduced": reduced,
 }
 
 if __name__ == "__main__":

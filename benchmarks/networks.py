@@ -1,8 +1,7 @@
-"""Network speed: COBAHH beside Brian2, lattices of Rulkov maps, and many projections.
+"""Network speed: COBAHH beside Brian2, and lattices of Rulkov maps. Other scripts use its networks.
 
 python benchmarks/networks.py cobahh [--rates]
 python benchmarks/networks.py lattice SIDE [--picture FILE]
-python benchmarks/networks.py projections POPULATIONS
 """
 
 import argparse
@@ -22,6 +21,8 @@ import jaxneuron as jn
 
 jax.config.update("jax_num_cpu_devices", 2)
 net = jn.network
+# What `jaxneuron reduce tests/reduction/networks.py:balanced` makes.
+REDUCED = Path(__file__).resolve().with_name("reduced.npz")
 DENDRITIC = Path(__file__).resolve().parents[1] / "tests/samples/model-v2-dendritic.json"
 
 
@@ -101,6 +102,10 @@ def dendritic(cells, inputs=100):
     return net.Network({"cells": net.Population(cell, cells, drive)}, projections)
 
 
+def reduced():
+    return jn.load_network(REDUCED)[0]
+
+
 def timed(network, duration, **options):
     for _ in range(2):
         began = time.perf_counter()
@@ -117,25 +122,21 @@ def brian2(dt, seed, spike_rule="level"):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["cobahh", "lattice", "projections"])
+    parser.add_argument("which", choices=["cobahh", "lattice"])
     parser.add_argument("side", type=int, nargs="?", default=256)
     parser.add_argument("--rates", action="store_true", help="compare rates at 0.01 ms, 3 networks")
     parser.add_argument("--picture")
     options = parser.parse_args()
     if options.which == "lattice":
-        activity, seconds = timed(lattice(options.side), 1000.0)
+        network = lattice(options.side)
+        activity, seconds = timed(network, 1000.0)
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         row = f"A lattice of {options.side**2:,} Rulkov cells"
         save("other_networks", row, run=seconds, memory=memory)
+        _, seconds = timed(network, 1000.0, dt=activity.end.dt / 2)
+        save("other_networks", f"{row}, in steps of half their period", run=seconds)
         if options.picture:
             activity.spikes["rs"].plot_snapshots([300, 500, 700, 950]).savefig(options.picture)
-    elif options.which == "projections":
-        jax.devices()
-        began = time.perf_counter()
-        _, seconds = timed(projections(options.side), 1000.0)
-        first = time.perf_counter() - began - seconds
-        row = f"6,000 LIF cells in {options.side**2} projection(s)"
-        save("other_networks", row, run=seconds, first=first)
     elif options.rates:
         for seed in range(3):
             rate = cobahh(seed).simulate(1000.0, dt=0.01).spikes["all"].mean_rate()

@@ -108,6 +108,7 @@ def beside_jaxley(*names):
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_enable_x64", True)
     tasks = {"coverage": coverage, "burster": from_any_state, "jaxley": beside_jaxley}
     tasks[sys.argv[1]](*sys.argv[2:])

@@ -111,6 +111,20 @@ def growth(scratch):
         save("growth", f"Ten times the {name}", value=long / short, unit="times as long")
 
 
+def voltage_gradient():
+    """The voltage loss of one second of a Hodgkin-Huxley cell, for eight parameters."""
+    noise, values = jn.OUNoise(800.0, 800.0), HH.parameters()
+    loss = jn.loss_function("voltage", HH, jn.as_recording(jn.simulate(HH, noise, 1000.0), noise))
+    names = [f"{part}.{key}" for part in ("na", "k", "leak") for key in ("g", "reversal")]
+    start = {name: 1.03 * values[name] for name in (*names, "capacitance", "time_scale")}
+    reverse, forward = (
+        seconds(jax.jit(mode(lambda own: loss(HH.with_parameters(own)))), start)
+        for mode in (jax.grad, jax.jacfwd)
+    )
+    row = "`jax.grad` of the voltage loss, for eight parameters"
+    save("growth", row, value=reverse / forward, unit="times as long as `jacfwd`")
+
+
 def command_line():
     for line in ("--help", "simulate hodgkin-huxley --step 1000 --duration 200"):
         command = [sys.executable, "-m", "jaxneuron", *line.split()]
@@ -120,6 +134,7 @@ def command_line():
 
 if __name__ == "__main__":
     gradient_of_a_minute()
+    voltage_gradient()
     model_costs()
     with tempfile.TemporaryDirectory() as folder:
         growth(Path(folder))

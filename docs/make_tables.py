@@ -244,8 +244,24 @@ SPEED = {
     "other_networks": {
         "Network": "{row}",
         "One simulated second, s": "{run:.2g}",
-        "The first call, s": "{first:.1f}",
         "Peak GB": "{memory:.1f}",
+    },
+    "first_call": {
+        "Network": "{row}",
+        "Cells": "{cells:,}",
+        "Projections": "{projections}",
+        "The first call, s": "{first:.1f}",
+        "In a second process, s": "{second:.1f}",
+        "A later call, s": "{run:.2g}",
+    },
+    "limits": {
+        "Network": "{row}",
+        "Cells": "{cells:,}",
+        "One simulated second, s": "{run:.2g}",
+        "µs per cell and second": "{cost:.1f}",
+        "Times its arithmetic": "{arithmetic:.1f}",
+        "Times its memory traffic": "{traffic:.1f}",
+        "Times their sum": "{both:.1f}",
     },
     "launches": {
         "Program": "`{row}`",

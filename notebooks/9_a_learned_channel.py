@@ -57,8 +57,7 @@ def loss(weights, progress):
 
 @eqx.filter_jit
 def step(optimiser, weights, state, progress):
-    # With so few weights, forward mode is more than twice as fast as `jax.grad`.
-    value, gradient = loss(weights, progress), jax.jacfwd(loss)(weights, progress)
+    value, gradient = jax.value_and_grad(loss)(weights, progress)
     updates, state = optimiser.update(
         gradient, state, weights, value=value, grad=gradient, value_fn=lambda w: loss(w, progress)
     )

@@ -33,6 +33,7 @@ def start_jax():
     import jax
 
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_enable_x64", precision == "64")
     return jax
 

@@ -228,3 +228,32 @@ def test_the_saturating_nmda_synapse_follows_wang_s_equations():
     train = jn.SpikeTrain(arrivals, 0.5, to="nmda")
     run = jn.simulate(cell, train, 200.0, dt=0.05, sample_every=25.0, record=["nmda.conductance"])
     assert run.recorded["nmda.conductance"][1:] == approx(0.5 * exact, rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "synapse", [jn.synapses.ExponentialCurrent(), jn.synapses.TsodyksMarkramCurrent()]
+)
+def test_given_spikes_pass_a_matrix_as_they_pass_a_table_in_a_long_run(synapse):
+    """The run is long enough to be cut into stretches, across whose ends spikes are in flight."""
+    times = np.random.default_rng(2).permutation(600)[:400] * 0.5 + np.linspace(0.01, 0.49, 400)
+    groups = {
+        "in": net.SpikeSource(4, np.arange(400) % 4, times),
+        "out": net.Population(jn.LIF(), 3, jn.Step(250.0)),
+    }
+
+    def gradient(delay):
+        links = {
+            "inward": net.Projection("in", "out", synapse, net.all_to_all(), delay=delay),
+            "back": net.Projection("out", "out", JUMP, net.all_to_all(), 0.5),
+        }
+
+        def loss(weights):
+            network = net.Network(groups, links).with_weights(inward=weights)
+            counts = network.simulate(300.0, dt=0.5, surrogate=True).spikes["out"].counts
+            return jnp.sum(counts**2), counts
+
+        return jax.grad(loss, has_aux=True)(np.linspace(20.0, 90.0, 12))
+
+    (slopes, counts), (wanted, same) = gradient(1.7), gradient(np.full(12, 1.7))
+    assert counts.min() > 3 and counts == approx(same) and slopes == approx(wanted)

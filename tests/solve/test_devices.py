@@ -137,6 +137,43 @@ def test_an_accelerator_s_branches_give_the_usual_spikes(as_on_an_accelerator):
         np.testing.assert_allclose(ours, wanted, atol=1e-9)
 
 
+def test_an_accelerator_delivers_all_spikes_of_cells_at_their_highest_rate(as_on_an_accelerator):
+    """It makes room for only as many spikes in an epoch as the refractory time allows."""
+
+    def received():
+        source = net.Population(jn.LIF(refractory=0.95), 3, jn.Step(1e6))
+        link = net.Projection("in", "out", jn.synapses.VoltageJump(), net.all_to_all(), 0.01, 2.0)
+        network = net.Network(
+            {"in": source, "out": net.Population(jn.Izhikevich(), 2)}, {"l": link}
+        )
+        return network.simulate(40.0, record_voltage={"out": [0]}, max_spikes=200).voltage["out"]
+
+    usual = received()
+    as_on_an_accelerator()
+    np.testing.assert_allclose(received(), usual)
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_unless_the_user_has_said_otherwise(tmp_path):
+    program = (
+        "import jax, jaxneuron as jn; seen = []\n"
+        "jax.monitoring.register_event_listener(lambda event, **_: seen.append(event))\n"
+        "cells = jn.network.Population(jn.LIF(), 3, jn.Step(600.0))\n"
+        "jn.network.Network({'all': cells}).simulate(50.0)\n"
+        "print(seen.count('/jax/compilation_cache/cache_hits'))"
+    )
+    plain = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
+
+    def hits(**settings):
+        settings = plain | {"XDG_CACHE_HOME": str(tmp_path / "cache")} | settings
+        return int(subprocess.check_output([sys.executable, "-c", program], env=settings))
+
+    assert hits(JAX_ENABLE_COMPILATION_CACHE="false") == 0
+    assert hits(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "own")) == 0
+    assert not (tmp_path / "cache").exists()
+    assert hits() == 0 and hits() > 0
+
+
 def test_every_product_in_a_learned_model_s_gradient_asks_for_full_precision():
     def total(cell):
         return jn.simulate(cell, jn.Step(100.0), 2.0, throw=False).voltage.sum()
@@ -148,12 +185,12 @@ def test_every_product_in_a_learned_model_s_gradient_asks_for_full_precision():
 
 
 @pytest.mark.slow
-def test_compiled_for_an_h100_a_run_launches_few_kernels_and_seldom_waits():
+def test_compiled_for_an_h100_a_run_launches_few_kernels_and_never_waits():
     if not any(Path(os.environ.get("JAXNEURON_CUDA_WHEELS", "absent")).glob("jax_plugins")):
         pytest.skip("needs XLA's GPU compiler; benchmarks/launches.py says how to install it")
     script = ROOT / "benchmarks/launches.py"
     found = json.loads(subprocess.check_output([sys.executable, script]))
-    assert found.pop("brunel")["waits"] < 1 and not any(case["waits"] for case in found.values())
+    assert not any(case["waits"] for case in found.values())
     for name, most in (("hodgkin-huxley", 35), ("izhikevich", 15), ("rulkov", 15)):
         assert 0 < found[name]["launches"] <= most
 

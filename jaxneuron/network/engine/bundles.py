@@ -52,7 +52,8 @@ class PlacedProjection(NamedTuple):
         """Its sites, by the names under which an `End` keeps the spikes on their way there."""
         if len(self.sites) == 1:
             return {self.name: self.sites[0]}
-        return {f"{self.name} to {site}": site for site in self.sites}
+        both = zip(self.wiring.sites, self.sites, strict=True)
+        return {f"{self.name} to {own}": site for own, site in both}
 
     def pieces(self, held: range) -> Iterator[Piece]:
         """Yield the projection's synapses onto at least these cells of the target group."""
