@@ -84,9 +84,12 @@ def _with_transpose(forwards: Callable, backwards: Callable, given: PyTree, like
     def plus(a: PyTree, b: PyTree, sign: float = 1.0) -> PyTree:
         return jax.tree.map(lambda a, b: a + sign * b, a, b)
 
+    # JAX 0.10 can transpose the solve only if all of its right side depends on what is given.
+    zero = 0 * sum(leaf.sum() for leaf in jax.tree.leaves(given))
+    side = given, jax.tree.map(jnp.zeros_like, like)
     return jax.lax.custom_linear_solve(
         lambda both: (both[0], plus(both[1], forwards(both[0]), -1.0)),
-        (given, jax.tree.map(jnp.zeros_like, like)),
+        jax.tree.map(lambda x: x + zero.astype(x.dtype), side),
         lambda _, both: (both[0], plus(both[1], forwards(both[0]))),
         lambda _, both: (plus(both[0], backwards(both[1])), both[1]),
     )[1]

@@ -15,6 +15,7 @@ from ...core.compiler import fusion_barrier
 from ...core.component import Parameter, Scalar
 from ...core.currents import State
 from ...core.loops import Output as Result
+from ...core.numerics import Tree
 from ...core.random import folded, uniform
 from ...neurons.base import AbstractNeuron
 from ...solve.given import unwrapped
@@ -75,9 +76,21 @@ class Cells(eqx.Module):
         """Return the group as some of its cells see it, whose parts these are."""
         return dataclasses.replace(self, varying=Divided(own))
 
+    def _tiled(self, tree: Tree) -> Tree:
+        """Return arrays of cells with a row for each tile, if the group has tiles."""
+        tables = jax.tree.leaves(self.varying.own.by_tile)
+        if not tables:
+            return tree
+        return jax.tree.map(lambda x: x.reshape(len(tables[0]), -1, *x.shape[1:]), tree)
+
+    def _flat(self, tree: Tree) -> Tree:
+        """Return the inverse of `_tiled`."""
+        if not jax.tree.leaves(self.varying.own.by_tile):
+            return tree
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), tree)
+
     def _each(self, function: Callable[..., Result], *arguments: PyTree) -> Result:
-        """Call `function` with each cell's parts and its row of each argument."""
-        own = self.varying.own
+        """Call `function` with each cell's parts and its row of each `_tiled` argument."""
 
         def of_tile(by_tile: Parts, by_cell: Parts, arguments: PyTree) -> Result:
             def one(by_cell: Parts, rows: PyTree) -> Result:
@@ -85,13 +98,9 @@ class Cells(eqx.Module):
 
             return jax.vmap(one)(by_cell, arguments)
 
-        if not (tables := jax.tree.leaves(own.by_tile)):
-            return of_tile(own.by_tile, own.by_cell, arguments)
-        in_tiles = jax.tree.map(
-            lambda x: x.reshape(len(tables[0]), -1, *x.shape[1:]), (own.by_cell, arguments)
-        )
-        results = jax.vmap(of_tile)(own.by_tile, *in_tiles)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+        by_cell, by_tile = self.varying.own
+        each = jax.vmap(of_tile) if jax.tree.leaves(by_tile) else of_tile
+        return each(by_tile, self._tiled(by_cell), arguments)
 
     def keys(self) -> Keys:
         common = folded(jax.random.key_data(jax.random.key(self.seed)), np.uint32(_OWN_CHANCE))
@@ -116,18 +125,26 @@ class Cells(eqx.Module):
             noise = tuple(stream.draw(jnp.zeros((), jnp.int32)) for stream in inputs.noises)
             return cell._replace(noise=noise)
 
-        return self._each(one, jnp.stack(self.keys(), 1))
+        return self._flat(self._each(one, self._tiled(jnp.stack(self.keys(), 1))))
 
-    def resume(self, cells: Cell) -> Cell:
-        """Return the cells as the loop carries them, in which a shared clock stands only once."""
-        cells = self._each(lambda parts, cell: self.stepper.resume(parts.model, cell), cells)
+    def carried(self, cells: Cell) -> Cell:
+        """Return the cells as the loop carries them: tile by tile, and with a shared clock once.
+
+        In JAX 0.10, a step that reshaped them would get no vector code.
+        """
+        resumed = self._each(
+            lambda own, cell: self.stepper.resume(own.model, cell), self._tiled(cells)
+        )
         if not self.shares_clock:
-            return cells
-        return cells._replace(clock=jax.tree.map(lambda x: x[0], cells.clock))
+            return resumed
+        return resumed._replace(clock=jax.tree.map(lambda x: x.ravel()[0], resumed.clock))
 
-    def with_own_clocks(self, cells: Cell) -> Cell:
+    def by_cell(self, cells: Cell) -> Cell:
+        """Return the inverse of `carried`."""
+        if not self.shares_clock:
+            return self._flat(cells)
         own = jax.tree.map(lambda x: jnp.broadcast_to(x, self.layout.shard), cells.clock)
-        return cells._replace(clock=own)
+        return self._flat(cells._replace(clock=None))._replace(clock=own)
 
     def read(self, cells: Cell, rows: Int[Array, " rows"], clock: Clock) -> dict[str, Array]:
         """Return by name all that can be recorded from these cells as `clock` starts."""
@@ -136,17 +153,18 @@ class Cells(eqx.Module):
             state = self.stepper.whole_state(parts.model, cell, clock)
             return readings(parts.model, state, Drive())
 
-        cells = self.with_own_clocks(cells)
+        cells = self.by_cell(cells)
         by_cell, cells = jax.tree.map(lambda x: x[rows], (self.varying.own.by_cell, cells))
         by_tile = jax.tree.map(lambda x: x[rows // self.layout.tile], self.varying.own.by_tile)
-        return self.of_rows(Varying(by_cell, by_tile))._each(one, cells)
+        chosen = self.of_rows(Varying(by_cell, by_tile))
+        return chosen._flat(chosen._each(one, chosen._tiled(cells)))
 
     def voltage(self, cells: Cell, clock: Clock) -> Float[Array, " shard"]:
         def one(parts: Parts, cell: Cell) -> Array:
             state = self.stepper.whole_state(parts.model, cell, clock)
             return jnp.asarray(parts.model.voltage(state))
 
-        return self._each(one, self.with_own_clocks(cells))
+        return self._flat(self._each(one, self._tiled(self.by_cell(cells))))
 
     def surrogate_counts(self, cells: Cell, arrivals: dict[str, Array], dt: float) -> Output | None:
         """Under a surrogate, return zeros with the gradient of each cell's spikes in this step."""
@@ -158,7 +176,7 @@ class Cells(eqx.Module):
                 cell = after_arrival(parts.model, cell, site, weight, dt)
             return jnp.asarray(surrogate_count(parts.model, cell, surrogate, dt))
 
-        return self._each(one, cells, arrivals)
+        return self._flat(self._each(one, cells, self._tiled(arrivals)))
 
     def _with_poisson(
         self, arrivals: dict[str, Array], keys: Keys, clock: Clock
@@ -167,13 +185,14 @@ class Cells(eqx.Module):
             drives = zip(parts.poisson, draws, self.poisson_terms, strict=True)
             return [drive.arriving(draw, clock, terms) for drive, draw, terms in drives]
 
+        arrivals = self._tiled(dict(arrivals))
         if not self.poisson_sites:
             return arrivals
         sites, trains = zip(*self.poisson_sites, strict=True)
         # Stream 0 is the model's own.
         each, both = jax.vmap(uniform, (1, None, None)), jnp.stack(keys)
         draws = fusion_barrier({k: each(both, 1 + k, clock.step) for k in sorted({*trains})})
-        arrivals, weights = dict(arrivals), self._each(one, [draws[k] for k in trains])
+        weights = self._each(one, self._tiled([draws[k] for k in trains]))
         for site, weight in zip(sites, weights, strict=True):
             arrivals[site] = jnp.add(arrivals.get(site, 0.0), weight)
         return fusion_barrier(arrivals)
@@ -205,7 +224,8 @@ class Cells(eqx.Module):
             when = jnp.where(spikes.first < jnp.inf, spikes.first * (1 / clock.dt), SILENT)
             return moved._replace(key=None, clock=cell.clock and moved.clock), when
 
-        return self._each(one, cells, keys, coupling)
+        cells, when = self._each(one, cells, *self._tiled((keys, coupling)))
+        return cells, self._flat(when)
 
     @property
     def places_resets(self) -> bool:

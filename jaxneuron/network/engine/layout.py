@@ -148,7 +148,7 @@ class ShardLayout(NamedTuple):
                 return fusion_barrier(jax.lax.dynamic_slice_in_dim(values, number * rows, rows))
 
             def put(values: Array, part: Array) -> Array:
-                return jax.lax.dynamic_update_slice_in_dim(values, part, number * width, 0)
+                return jax.lax.dynamic_update_slice_in_dim(values, part, number * len(part), 0)
 
             changing, whole = now
             parts, whole = function(

@@ -135,6 +135,7 @@ def at_rest(engine: Engine, with_logs: bool) -> tuple[Local, Common]:
     def on_device(engine: Engine) -> tuple[Local, Common]:
         clock = Clock(jnp.zeros((), jnp.int32), engine.dt)
         cells = [group.begin() for group in engine.cells]
+        carried = [group.carried(own) for group, own in zip(engine.cells, cells, strict=True)]
         since_spike = [
             jnp.full(group.layout.shard, jnp.inf, float) if group.places_resets else None
             for group in engine.cells
@@ -142,7 +143,9 @@ def at_rest(engine: Engine, with_logs: bool) -> tuple[Local, Common]:
         return Local(cells, since_spike, [link.inbox.empty() for link in engine.spiking]), Common(
             step=clock.step,
             terminals=[link.terminals_at_rest() for link in engine.links],
-            transmitted=[k.begin(_voltage(engine, k.source, cells, clock)) for k in engine.graded],
+            transmitted=[
+                k.begin(_voltage(engine, k.source, carried, clock)) for k in engine.graded
+            ],
             dates=[link.no_dates() for link in engine.learning],
             logs=[logger.empty() for logger in engine.loggers if with_logs],
         )
@@ -204,8 +207,8 @@ def _graded_input(engine: Engine, fixed: _Fixed, common: Common, step: Count) ->
 class _Spiking(NamedTuple):
     when: Output
     gradient_count: Output | None = None
-    has_moved: Flag | None = None
-    """Of maps that share a clock: whether they have iterated in the epoch."""
+    has_moved: Flag | bool = True
+    """False for maps that share a clock and have not iterated in the epoch."""
 
 
 def _run_group(
@@ -228,7 +231,7 @@ def _run_group(
     for k in sorted(arriving.keys() & incoming):
         queued = added(queued, engine.links[k].inbox.by_site(arriving[k]))
 
-    def step(carry: PyTree, row: tuple[Count, dict[str, Array]]) -> tuple[PyTree, _Spiking]:
+    def step(carry: PyTree, row: tuple[Count, dict[str, Array]]) -> tuple[PyTree, PyTree]:
         (cells, since, rings, samples), (count, arrivals) = carry, row
         clock, inboxes = Clock(count, engine.dt), {k: engine.spiking[k].inbox for k in rings}
         given = Given(fixed.keys[number], fixed.is_real[number], arrivals, coupling)
@@ -237,14 +240,13 @@ def _run_group(
         for k, taken in samples.items():
             values = engine.probes[k].take(group, after.cells, graded, clock.later())
             samples[k] = taken.at[jnp.where(past == 0, sample, len(taken) - 1)].set(values)
-        return (after.cells, after.since_spike, rings, samples), _Spiking(
-            after.when, after.gradient_count
-        )
+        outputs = after.when, after.gradient_count
+        return (after.cells, after.since_spike, rings, samples), outputs
 
     began = local.cells[number].clock
     rings = {k: local.rings[k] for k in incoming if k not in arriving}
     samples = {k: now.samples[k] for k, probe in enumerate(engine.probes) if probe.group == number}
-    (local.cells[number], local.since_spike[number], rings, samples), spiking = jax.lax.scan(
+    (local.cells[number], local.since_spike[number], rings, samples), (when, slopes) = jax.lax.scan(
         step,
         (local.cells[number], local.since_spike[number], rings, samples),
         (epoch.numbers, queued),
@@ -254,11 +256,10 @@ def _run_group(
         local.rings[k] = ring
     for k, taken in samples.items():
         now.samples[k] = taken
-    if spiking.gradient_count is not None:
-        now.counts[number] += ((spiking.when >= 0) + spiking.gradient_count).sum(axis=0)
-    if not group.shares_clock:
-        return spiking
-    return spiking._replace(has_moved=local.cells[number].clock.step > began.step)  # pyright: ignore[reportOptionalMemberAccess]
+    if slopes is not None:
+        now.counts[number] += ((when >= 0) + slopes).sum(axis=0)
+    ended = local.cells[number].clock
+    return _Spiking(when, slopes, ended.step > began.step if group.shares_clock else True)  # pyright: ignore[reportOptionalMemberAccess]
 
 
 def _epoch(engine: Engine, fixed: _Fixed, now: _Now, foreseen: dict[int, Array]) -> _Now:
@@ -288,7 +289,8 @@ def _epoch(engine: Engine, fixed: _Fixed, now: _Now, foreseen: dict[int, Array])
         when = jax.lax.stop_gradient(outputs[k].when) if engine.has_surrogate else outputs[k].when
         now.buffers[k] = exchanged(old, when, engine.stepped[k].layout, dt, outputs[k].has_moved)
     for k, group in enumerate(engine.stepped if engine.has_surrogate else ()):
-        _send_densely(fixed, now, k, Emission.of(*outputs[k][:2], group.layout), epoch)
+        emitted = Emission.of(outputs[k].when, outputs[k].gradient_count, group.layout)
+        _send_densely(fixed, now, k, emitted, epoch)
     _send(engine, now, now.buffers, epoch)
     _transmit_learned(engine, now, is_after_step=True)
     for k, link in enumerate(engine.learning):
@@ -308,10 +310,9 @@ def _epochs(engine: Engine, fixed: _Fixed, now: _Now, count: int) -> _Now:
     queues, terminals = dict(now.queues), list(now.common.terminals)
     for k in fixed.foreseen:
         assert engine.schedule is not None
-        queue, terminals[k] = fixed.matrices[k].foreseen(
+        ahead[k], terminals[k] = fixed.matrices[k].foreseen(
             queues.pop(k), terminals[k], engine.schedule, span
         )
-        ahead[k] = queue
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def epoch(now: _Now, arriving: dict[int, Array]) -> tuple[_Now, None]:
@@ -328,7 +329,7 @@ def _first(
     engine: Engine, fixed: _Fixed, local: Local, common: Common, memories: list[Memory], steps: int
 ) -> _Now:
     """Return what the loop starts from, with its first sample."""
-    cells = [group.resume(own) for group, own in zip(engine.cells, local.cells, strict=True)]
+    cells = [group.carried(own) for group, own in zip(engine.cells, local.cells, strict=True)]
     graded, samples = _graded_input(engine, fixed, common, common.step - 1), []
     for probe in engine.probes:
         clock = Clock(common.step, engine.dt)
@@ -376,9 +377,7 @@ def _last(engine: Engine, fixed: _Fixed, now: _Now) -> Stretch:
     ]
     counts = {k: engine.cells[k].layout.everywhere(own) for k, own in now.counts.items()}
     is_finite, outran = ~jnp.asarray(diverged), jnp.asarray(outran)
-    cells = [
-        group.with_own_clocks(own) for group, own in zip(engine.cells, now.local.cells, strict=True)
-    ]
+    cells = [group.by_cell(own) for group, own in zip(engine.cells, now.local.cells, strict=True)]
     common = now.common._replace(dates=jax.tree.map(jnp.transpose, now.common.dates))
     return Stretch(
         now.local._replace(cells=cells), common, memories, samples, is_finite, outran, counts
@@ -413,13 +412,10 @@ def advance(
             dense,
             [k for k, link in matrices if link.source == len(engine.stepped)],
         )
-        now, epochs = (
-            _first(engine, fixed, local, common, memories, steps),
-            steps // engine.per_epoch,
-        )
+        epochs = steps // engine.per_epoch
         now, _ = in_stretches(
             lambda now, _, count: (_epochs(engine, fixed, now, count), None),
-            now,
+            _first(engine, fixed, local, common, memories, steps),
             epochs,
             most_kept=_EPOCHS_KEPT if engine.has_surrogate else epochs,
         )

@@ -94,7 +94,9 @@ class Inbox(eqx.Module):
         target_clocks: Clock | None,
     ) -> Array:
         """Add spikes that arrive `ahead` steps after `clock` starts, but not before `soonest`."""
-        own = jax.tree.map(lambda x: x[columns % self.layout.shard] if x.ndim else x, target_clocks)
+        own = jax.tree.map(
+            lambda x: x.ravel()[columns % self.layout.shard] if x.ndim else x, target_clocks
+        )
         wait, late = self.waits(ahead, clock, soonest, own)
         slot = fusion_barrier(clock.step % self.slots) + wait
         slot = jnp.where(slot < self.slots, slot, slot - self.slots)

@@ -4,6 +4,7 @@ An epoch is a run of steps no longer than the shortest delay, so no cell hears a
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -98,8 +99,22 @@ def _from_all(numbers: Int[Array, " n"], values: Float[Array, " m"]) -> tuple[Ar
     return high.astype(jnp.int32) * _HALF + low.astype(jnp.int32), values
 
 
+class _Found(NamedTuple):
+    """This device's spikes."""
+
+    flags: Packed
+    when: Float[Array, " steps*shard"]
+
+
+class _Filling(NamedTuple):
+    codes: Int[Array, " room"]
+    when: Float[Array, " room"]
+    totals: Int[Array, "devices 1"]
+    """The number of each device's spikes."""
+
+
 def exchanged(
-    old: SpikeBuffer, when: Output, layout: ShardLayout, dt: float, has_moved: Flag | None
+    old: SpikeBuffer, when: Output, layout: ShardLayout, dt: float, has_moved: Flag | bool
 ) -> SpikeBuffer:
     """Return the whole group's buffer, from each device's output.
 
@@ -107,55 +122,31 @@ def exchanged(
     """
     (steps, shard), room = when.shape, len(old.codes)
 
-    def append(
-        buffers: tuple[Array, Array], found: tuple[Packed, Array], ranks: Array
-    ) -> tuple[tuple[Array, Array], Int[Array, " devices"]]:
-        """Enter each device's spikes of these ranks, and return how many each has in all."""
-        flags, when = found
-        places = positions(flags, ranks, 0)
-        step, cell = jnp.divmod(places, shard)
-        codes, when, totals = step * layout.size + layout.first + cell, when[places], flags.total
-        places = ranks
+    def append(done: int, now: _Filling, found: _Found, ranks: Array) -> _Filling:
+        """Enter each device's spikes whose ranks are these, after the first `done`."""
+        ranks, totals = done + ranks, now.totals
+        bits, places = positions(found.flags, ranks, 0), ranks
+        step, cell = jnp.divmod(bits, shard)
+        codes, when = step * layout.size + layout.first + cell, found.when[bits]
         if layout.devices > 1:
-            own = jnp.diff(flags.set_up_to(jnp.arange(1, steps + 1) * shard - 1), prepend=0)
+            own = jnp.diff(found.flags.set_up_to(jnp.arange(1, steps + 1) * shard - 1), prepend=0)
             numbers, when = _from_all(jnp.concatenate([own, codes]), when)
             counts, codes = jnp.split(numbers, [steps], axis=1)
             # From a spike's rank on its device to its rank by step and then by device.
             shifts = jnp.cumsum(counts.T).reshape(steps, -1).T - jnp.cumsum(counts, axis=1)
             places = ranks + jnp.take_along_axis(shifts, codes // layout.size, 1, mode="clip")
             totals = counts.sum(axis=1, dtype=jnp.int32, keepdims=True)
-        places = jnp.where(ranks < totals, places, room)
-        entered = (
-            all_.at[places].set(new, mode="drop")
-            for all_, new in zip(buffers, (codes, when), strict=True)
-        )
-        return tuple(entered), totals
+        places = jnp.where(ranks < totals, places, room).reshape(codes.shape)
+        codes = now.codes.at[places].set(codes, mode="drop")
+        return _Filling(codes, now.when.at[places].set(when, mode="drop"), totals)
 
-    buffers, found = (
-        (old.codes, jax.lax.stop_gradient(old.when)),
-        (packed(when.ravel()), when.ravel()),
-    )
-    batch, done, totals = batch_for(steps * shard, dt), 0, found[0].total
+    found, batch = _Found(packed(when.ravel()), when.ravel()), batch_for(steps * shard, dt)
+    totals = jnp.full((layout.devices, 1), found.flags.total)
+    now, done = _Filling(old.codes, jax.lax.stop_gradient(old.when), totals), 0
     if layout.devices > 1:
-        # The first batch brings the totals with it.
-        (buffers, totals), done = (
-            in_batches(
-                lambda now, found, ranks: append(now[0], found, ranks),
-                jnp.asarray(True if has_moved is None else has_moved, jnp.int32),
-                batch,
-                batch,
-                (buffers, jnp.zeros((layout.devices, 1), jnp.int32)),
-                found,
-            ),
-            batch,
-        )
-    if done < steps * shard:
-        buffers = in_batches(
-            lambda buffers, found, ranks: append(buffers, found, done + ranks)[0],
-            totals.max() - done,
-            batch,
-            steps * shard - done,
-            buffers,
-            found,
-        )
-    return SpikeBuffer(*buffers, totals.sum(dtype=jnp.int32))
+        # The first batch brings the other devices' totals with it.
+        count, done = batch * jnp.asarray(has_moved, jnp.int32), batch
+        now = in_batches(partial(append, 0), count, batch, batch, now, found)
+    if (left := steps * shard - done) > 0:
+        now = in_batches(partial(append, done), now.totals.max() - done, batch, left, now, found)
+    return SpikeBuffer(now.codes, now.when, now.totals.sum(dtype=jnp.int32))
