@@ -20,11 +20,12 @@ def configure_jax(devices: int) -> None:
     import jax
 
     from ..core.compiler import on_cpu
-    from ..solve.batching import keep_compiled_code
+    from ..solve.batching import WORTH_KEEPING, keep_compiled_code
 
     flags = os.environ.get("XLA_FLAGS", "")
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in flags:
         jax.config.update("jax_num_cpu_devices", devices)
     keep_compiled_code()
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", WORTH_KEEPING)
     # This starts the devices, so it comes last.
     jax.config.update("jax_enable_x64", on_cpu())

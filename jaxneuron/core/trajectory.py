@@ -17,16 +17,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .compiler import exact_products
-from .loops import Carry, Constants
+from .loops import Carry
 
-Step: TypeAlias = Callable[[Constants, Carry, PyTree], Carry]
+Step: TypeAlias = Callable[[PyTree, PyTree, PyTree], PyTree]
+"""From constants, a state and a row, the next state."""
 
 _STEPS_AT_ONCE = 256
 # The matrices grow with the square of the number of variables. Past this, JAX's own way is used.
 _MOST_VARIABLES = 48
 
 
-def _in_turn(step: Step, constants: Constants, first: Carry, rows: PyTree) -> Carry:
+def _in_turn(step: Step, constants: PyTree, first: Carry, rows: PyTree) -> Carry:
     return jax.lax.scan(lambda now, row: (step(constants, now, row), now), first, rows)[1]
 
 
@@ -89,13 +90,13 @@ def _with_transpose(forwards: Callable, backwards: Callable, given: PyTree, like
     side = given, jax.tree.map(jnp.zeros_like, like)
     return jax.lax.custom_linear_solve(
         lambda both: (both[0], plus(both[1], forwards(both[0]), -1.0)),
-        jax.tree.map(lambda x: x + zero.astype(x.dtype), side),
+        jax.tree.map(lambda x: x + jnp.asarray(zero, x.dtype), side),
         lambda _, both: (both[0], plus(both[1], forwards(both[0]))),
         lambda _, both: (plus(both[0], backwards(both[1])), both[1]),
     )[1]
 
 
-def trajectory(step: Step, constants: Constants, first: Carry, rows: PyTree) -> Carry:
+def trajectory(step: Step, constants: PyTree, first: Carry, rows: PyTree) -> Carry:
     """Return the state before each `step(constants, state, row)`.
 
     Forward and reverse mode both work. `step` may close over no traced value.
@@ -104,7 +105,7 @@ def trajectory(step: Step, constants: Constants, first: Carry, rows: PyTree) -> 
         return _in_turn(step, constants, first, rows)
 
     @eqx.filter_custom_jvp
-    def run(constants: Constants, first: Carry, rows: PyTree) -> Carry:
+    def run(constants: PyTree, first: Carry, rows: PyTree) -> Carry:
         return _in_turn(step, constants, first, rows)
 
     @run.def_jvp

@@ -31,7 +31,7 @@ Result = TypeVar("Result")
 # Blocks of this many cells keep a step's working set in a CPU's first-level cache.
 CPU_BLOCK = 256
 # In seconds: a program that compiles sooner than this is as quick to compile as to load.
-_WORTH_KEEPING = 0.05
+WORTH_KEEPING = 0.05
 # Do not add xla_cpu_copy_insertion_use_region_analysis: it is faster, but corrupts spike logs.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -67,7 +67,7 @@ def keep_compiled_code() -> None:
         (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", WORTH_KEEPING)
 
 
 @contextlib.contextmanager

@@ -220,7 +220,7 @@ class Cells(eqx.Module):
             if shared is not None:
                 assert isinstance(self.stepper, EagerMapStepper)
                 given, step = given._replace(clock=shared), self.stepper.due_step
-            moved, spikes = step(parts.model, given, inputs, clock, SpikeBin.empty(), 0.0)
+            moved, spikes = step(parts.model, given, inputs, clock, SpikeBin.empty(), 0.0)  # pyright: ignore[reportArgumentType]
             when = jnp.where(spikes.first < jnp.inf, spikes.first * (1 / clock.dt), SILENT)
             return moved._replace(key=None, clock=cell.clock and moved.clock), when
 

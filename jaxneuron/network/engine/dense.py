@@ -123,8 +123,9 @@ class MatrixLink(NamedTuple):
         if self.link.terminal is not None:
             terminals, factors = jax.lax.scan(release, terminals, span.numbers)
             amounts *= factors.at[steps, schedule.cells].get(mode="clip")
-        due, clock = jnp.pad(queue.due, ((0, span.steps), (0, 0))), Clock(schedule.steps, span.dt)
-        for place, part in self._parts(queue.head, jax.lax.stop_gradient(schedule.when), clock):
+        due = jnp.pad(queue.due, ((0, span.steps), (0, 0)))
+        when, clock = jnp.asarray(schedule.when), Clock(span.first + steps, span.dt)
+        for place, part in self._parts(queue.head, jax.lax.stop_gradient(when), clock):
             due = due.at[place, schedule.cells].add(part * amounts, mode="drop")
         return self._passed(queue.head, due, span.steps), terminals
 

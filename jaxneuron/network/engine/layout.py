@@ -151,9 +151,8 @@ class ShardLayout(NamedTuple):
                 return jax.lax.dynamic_update_slice_in_dim(values, part, number * len(part), 0)
 
             changing, whole = now
-            parts, whole = function(
-                Block(number * width, width), *jax.tree.map(cut, (changing, fixed)), whole
-            )
+            own, given = jax.tree.map(cut, (changing, fixed))
+            parts, whole = function(Block(number * width, width), own, given, whole)
             return jax.tree.map(put, changing, fusion_barrier(parts)), whole
 
         if self.blocks == 1:

@@ -6,6 +6,7 @@ Those parts are *idle*: no spike reaches them and they add no current, so its ru
 
 import dataclasses
 from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
 
 import jax
 
@@ -23,6 +24,8 @@ from .poisson import PoissonDrive
 # In a larger population, idle parts would cost more time than a step of its own does.
 _SMALL = 2048
 
+Key = TypeVar("Key")
+
 
 def _can_idle(part: object) -> bool:
     """Return whether we know how to make this part add nothing. A user's class may never do so."""
@@ -38,7 +41,7 @@ def _silenced(waveform: AbstractWaveform) -> AbstractWaveform:
     return waveform.with_parameters(dict.fromkeys(levels, 0.0))
 
 
-def _waveforms(own: Prepared) -> dict[Hashable, AbstractWaveform]:
+def _waveforms(own: Prepared) -> dict[tuple, AbstractWaveform]:
     return ranked((form_of(waveform), waveform) for waveform in own.parts.waveforms)
 
 
@@ -58,14 +61,14 @@ def _family(own: Prepared) -> Hashable:
     return type(model), has_nodes(model), type(own.stepper), len(own.parts.noises), fixed, started
 
 
-def _of_first_cell(parts: Iterable[dict[Hashable, Tree]]) -> dict[Hashable, Tree]:
+def _of_first_cell(parts: Iterable[dict[Key, Tree]]) -> dict[Key, Tree]:
     """Return every part that any of the populations has, with single values."""
     every = {key: part for own in parts for key, part in own.items()}
     return {key: first_of_batch(part) if batch_shape(part) else part for key, part in every.items()}
 
 
 def _alike(family: Sequence[Prepared]) -> list[Prepared]:
-    currents = _of_first_cell(own.parts.model.currents for own in family)  # pyright: ignore[reportArgumentType]
+    currents = _of_first_cell(own.parts.model.currents for own in family)
     waveforms = _of_first_cell(map(_waveforms, family))
     drives = {key: PoissonDrive(0.0, 0.0, 0.0, 0.0) for own in family for key in _drives(own)}
     largest = max(family, key=lambda own: getattr(own.parts.model, "nodes", 0))
