@@ -69,6 +69,7 @@ def test_merged_types_fire_as_each_does_alone_and_go_on_from_a_file(sizes, tmp_p
     jn.save_network(network, tmp_path / "half.npz", first)
     network, stored = jn.load_network(tmp_path / "half.npz")
     second = network.simulate(50.0, start=stored.end, **options)
+    assert {"b to gaba_2", "a to glutamate_3"} < stored.end.in_flight.keys()
     for (name, (cell, sites, current)), size in zip(mixed().items(), sizes, strict=True):
         trains = sum(jn.SpikeTrain(TIMES + 3.0, 6.0, to=site) for site in sites)
         record = ["gaba_2.conductance"] if name == "b" else []
