@@ -176,8 +176,13 @@ def _check_again(tree: PyTree) -> None:
             _check_again(part)
 
 
-def dynamic_fields(module: eqx.Module) -> list[dataclasses.Field]:
-    return [own for own in dataclasses.fields(type(module)) if not own.metadata.get("static")]
+def dynamic_fields(module: eqx.Module) -> tuple[dataclasses.Field, ...]:
+    return _dynamic_fields_of(type(module))
+
+
+@functools.cache
+def _dynamic_fields_of(cls: type) -> tuple[dataclasses.Field, ...]:
+    return tuple(own for own in dataclasses.fields(cls) if not own.metadata.get("static"))
 
 
 def slots(
@@ -188,9 +193,7 @@ def slots(
     With `unset`, each `None` counts as a leaf too.
     """
     prefix = f"{name}." if name else ""
-    if isinstance(tree, np.ndarray):
-        yield Slot(name, tree, metadata or {})
-    elif is_foreign(tree):
+    if is_foreign(tree):
         # All cells of a batch share such a module, so none of its axes makes a batch.
         for path, leaf in jax.tree.leaves_with_path(tree, lambda node: unset and node is None):
             own = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -199,6 +202,9 @@ def slots(
         for field in dynamic_fields(tree):
             # Equinox's own look-up takes ten times as long.
             value = object.__getattribute__(tree, field.name)
+            if isinstance(value, np.ndarray) and not field.metadata.get("inline"):
+                yield Slot(prefix + field.name, value, field.metadata)
+                continue
             if field.metadata.get("by_name") and isinstance(tree, Component):
                 yield from (Slot(prefix + k, value[k], tree._declared(k)) for k in sorted(value))
                 continue

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
@@ -287,9 +288,11 @@ class DendriticMap(LearnedMap):
             dendrites = Dendrites(*map(padded, Dendrites.__dataclass_fields__))
         gains = np.ones((len(kinds), len(names)))
         places = Places(tuple(kinds), names, (1,) * len(names), np.arange(len(names)), gains)
-        return dataclasses.replace(
-            self, nodes=largest.nodes, dendrites=dendrites, places=places, currents=dict(currents)
-        )
+        # A network does this in every call, and the constructor's checks are slow.
+        wide, fields = copy.copy(self), {"dendrites": dendrites, "places": places}
+        for name, value in (fields | {"nodes": largest.nodes, "currents": dict(currents)}).items():
+            object.__setattr__(wide, name, value)
+        return wide
 
     def _each_node(self) -> dict[str, Dendrites]:
         """Return each node's own tables as nested lists, by the name of its variables."""
