@@ -174,13 +174,10 @@ class _Assembler(NamedTuple):
             latest += (cells.longest_step or LONGEST_LATENCY) / self.request.dt
         return latest
 
-    def _most_spikes(self, group: int) -> int:
-        """Return how often one cell of the group can fire in an epoch."""
-        if group >= len(self.cells):
-            is_given = self.schedule and group == len(self.cells) + bool(self.network.poisson)
-            return self.per_epoch * (self.schedule.repeats if self.schedule and is_given else 1)
+    def _firing_steps(self, group: int) -> int:
+        """Return in how many steps of an epoch one cell of the group can fire."""
         # The number is compiled in, so a CPU, which does not need it, is spared a new program.
-        if on_cpu() or self.cells[group].stepper.has_own_clock:
+        if on_cpu() or group >= len(self.cells) or self.cells[group].stepper.has_own_clock:
             return self.per_epoch
         refractory = self._of_models(group, lambda model: model.refractory)
         shortest = 0.0 if is_traced(refractory) else np.min(refractory) / self.request.dt
@@ -211,12 +208,12 @@ class _Assembler(NamedTuple):
         (synapses, longest), (latency, latest) = bundle.synapses(), self._source_latency(bundle)
         source, synapse = first.source.group, self.network.synapse_of(first.name)
         latest += self._latest_threshold(source)
-        slots, soonest = math.floor(latest + longest + SLIVER) + 1, 0
+        slots, soonest, repeats = math.floor(latest + longest + SLIVER) + 1, 0, 1
         # A map feels a spike in the step after its arrival, and other cells by the end of that one.
         is_map = self.cells[first.target.group].stepper.has_own_clock
         reach = slots if is_map else max(1, math.ceil(latest + longest))
         if self.schedule and first.wiring.source.population in self.network.given:
-            slots += self.per_epoch
+            slots, repeats = slots + self.per_epoch, self.schedule.repeats
         else:
             soonest = max(
                 1, min(shortest_delay(projection.wiring, dt) for projection in bundle.projections)
@@ -231,7 +228,7 @@ class _Assembler(NamedTuple):
             target=first.target.group,
             sources=bundle.source.size,
             reach=reach,
-            repeats=self._most_spikes(source),
+            repeats=repeats * self._firing_steps(source),
         )
 
     def learning_link(self, bundle: Bundle) -> LearningLink:

@@ -212,7 +212,7 @@ def _with_pieces(varying: Parts, shared: Parts, until: float) -> tuple[Parts, Pa
 
 def _share_a_clock(members: Sequence[Prepared], start: End | None) -> bool:
     """Return whether the cells are maps that are known to iterate together."""
-    # A branch would make an accelerator wait for the host.
+    # To skip a step, an accelerator would have to wait for the host.
     if not isinstance(members[0].stepper, EagerMapStepper) or not on_cpu():
         return False
     times = [

@@ -67,7 +67,7 @@ class ShardLayout(NamedTuple):
     tile: int = 1
 
     @classmethod
-    def of(cls, sizes: Sequence[int], devices: int, models: Sequence[PyTree] = ()) -> "ShardLayout":
+    def of(cls, sizes: Sequence[int], devices: int, models: Sequence[PyTree]) -> "ShardLayout":
         sizes, columns = tuple(map(int, sizes)), zip(*map(slots, models), strict=True)
         if not any(alike[0].metadata.get("ndim") and _is_by_population(alike) for alike in columns):
             return cls(sizes, devices)
@@ -212,6 +212,8 @@ class ShardLayout(NamedTuple):
 
 
 def _filled_to(values: Array, length: int) -> Array:
+    if len(values) == length:
+        return values
     xp = numpy_for(values)
     return xp.concatenate([values, xp.repeat(values[-1:], length - len(values), axis=0)])
 

@@ -16,11 +16,10 @@ from .cells import Cells
 from .layout import ShardLayout
 from .links import with_latency
 from .spike_buffers import Epoch, Fired, SpikeBuffer, for_each_batch
+from .tables import ALIGNMENT
 
 # A full log's count stops growing here, well short of overflowing.
 _MOST_COUNTED = 2**30
-# So many 32-bit numbers make the 64 bytes on which JAX wants an array to begin.
-_ALIGNED = 16
 
 
 class Log(NamedTuple):
@@ -41,7 +40,8 @@ class Logger(eqx.Module):
     @property
     def starts(self) -> np.ndarray:
         """Each is aligned, so that a population's stretch can be handed out without a copy."""
-        return np.cumsum((0, *(room + -room % _ALIGNED for room in self.rooms)), dtype=np.int32)
+        unit = ALIGNMENT // np.dtype(np.int32).itemsize
+        return np.cumsum((0, *(room + -room % unit for room in self.rooms)), dtype=np.int32)
 
     def empty(self) -> Log:
         room, totals = int(self.starts[-1]), jnp.zeros(len(self.rooms), jnp.int32)

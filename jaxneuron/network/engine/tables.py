@@ -23,7 +23,7 @@ _WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 # Finding a row takes as long as delivering this many synapses.
 _ROW_COST = 4
 # JAX uses an array in place, with no copy, if it begins at a multiple of this many bytes.
-_ALIGNMENT = 64
+ALIGNMENT = 64
 # Synapses are visited between these many at a time: fewer waste the loop's overhead, and more
 # fall out of the cache.
 _LEAST_AT_ONCE, _MOST_AT_ONCE = 8, 8192
@@ -77,8 +77,8 @@ def largest_anywhere(values: np.ndarray, mesh: Mesh | None) -> np.ndarray:
 
 def _filled(shape: tuple[int, ...], value: np.ndarray) -> np.ndarray:
     size = math.prod(shape) * value.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
     array = raw[start : start + size].view(value.dtype).reshape(shape)
     array.fill(value)
     return array
@@ -117,7 +117,7 @@ def tabulate(
     best = int(np.argmin(needed * (np.array(_WIDTHS) + _ROW_COST)))
     width, rows = _WIDTHS[best], int(needed[best]) + 1
     if len(local) > 1:
-        rows += -rows % _ALIGNMENT
+        rows += -rows % ALIGNMENT
     first = np.zeros((len(local), keys + 2), np.int32)
     first[:, 1:-1] = np.cumsum(-(-counts // width), axis=1)
     first[:, -1] = first[:, -2]
